@@ -1,0 +1,18 @@
+"""Bloom filters and the G-FIB made of them. Internal; docs/formats.md fixes the encoding."""
+
+from .filter import BITS_PER_KEY, HASHES, MAX_BYTES, BloomFilter, hashes_of
+from .gfib import GroupFib
+from .keys import MAC_PREFIX, V4_PREFIX, ip_key, mac_key
+
+__all__ = [
+    "BITS_PER_KEY",
+    "HASHES",
+    "MAC_PREFIX",
+    "MAX_BYTES",
+    "V4_PREFIX",
+    "BloomFilter",
+    "GroupFib",
+    "hashes_of",
+    "ip_key",
+    "mac_key",
+]

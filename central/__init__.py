@@ -1,0 +1,1 @@
+"""The central controller. Internal: use `lazyctrl central`."""

@@ -1,0 +1,71 @@
+"""Finds the subcommand, imports only its module, and turns its errors into one message.
+
+A subcommand's module has `add_arguments(parser)` and `run(args) -> int`. It reports bad input by
+raising ValueError, and trouble with the machine by raising OSError.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+COMMANDS = {
+    "central": "run the central controller",
+    "edge": "run the agent beside an Open vSwitch",
+    "status": "show edges, groups and hosts",
+    "group": "group the switches of a trace or a traffic matrix",
+    "tune": "find the group size and filter budget that suit a trace",
+    "traffic": "describe, convert and generate traces",
+    "simulate": "run the control plane's decision code at scale",
+    "lab": "run a network of real switches on this machine",
+    "replay": "send a trace through a lab and count what arrives",
+    "drill": "inject a fault into a lab and time the recovery",
+    "demo": "compare normal and lazy mode in a small lab",
+}
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version  # slow to import, and rarely asked for
+
+        print("lazyctrl", version("lazyctrl"))
+        parser.exit()
+
+
+def build_parser(command: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="lazyctrl", description="A multi-tenant overlay on Open vSwitch with a lazy controller."
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == command:
+            module = importlib.import_module(f".{name}", __package__)
+            module.add_arguments(subparser)
+            subparser.set_defaults(run=module.run)
+    return parser
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        args = build_parser(words[0] if words else None).parse_args(words)
+        status = int(args.run(args))
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        return 130
+    except (ValueError, OSError) as error:
+        if isinstance(error, BrokenPipeError):  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        print(f"lazyctrl {words[0]}: {_describe(error)}", file=sys.stderr)
+        return 1

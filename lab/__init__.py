@@ -1,0 +1,1 @@
+"""The namespace lab, replay and drills. Internal: use `lazyctrl lab`."""

@@ -1,0 +1,1 @@
+"""The daemons' decision code, driven without sockets. Internal: use `lazyctrl simulate`."""

@@ -1,0 +1,1 @@
+"""What travels between switches, agents and central. Internal."""
