@@ -17,6 +17,7 @@ COMMANDS = {
     "group": "group the switches of a trace or a traffic matrix",
     "tune": "find the group size and filter budget that suit a trace",
     "traffic": "describe, convert and generate traces",
+    "balance": "assign switches to controllers by a balancing policy",
     "simulate": "run the control plane's decision code at scale",
     "lab": "run a network of real switches on this machine",
     "replay": "send a trace through a lab and count what arrives",

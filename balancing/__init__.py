@@ -1,0 +1,1 @@
+"""Policies that assign switches to controllers."""

@@ -1,0 +1,38 @@
+"""Addresses between text and the forms used inside: an edge is its tunnel address as an integer."""
+
+import ipaddress
+import re
+import struct
+from collections.abc import Iterable
+
+NAME_PATTERN = r"^[^\x00-\x1f\x7f]{1,128}\Z"
+
+
+def address_of(text: str) -> int:
+    return int(ipaddress.IPv4Address(text))
+
+
+def dotted(address: int) -> str:
+    return str(ipaddress.IPv4Address(address))
+
+
+def ip_text(ip: bytes) -> str:
+    return str(ipaddress.ip_address(ip))
+
+
+def mac_of(text: str) -> bytes:
+    if not re.fullmatch(r"[0-9a-fA-F]{1,2}([:-][0-9a-fA-F]{1,2}){5}", text.strip()):
+        raise ValueError(f"{text!r} is not a MAC address")
+    mac = bytes(int(part, 16) for part in re.split("[:-]", text.strip()))
+    if mac[0] & 1 or not any(mac):
+        raise ValueError(f"{text!r} is not the MAC address of one host")
+    return mac
+
+
+def pack_addresses(addresses: Iterable[int]) -> bytes:
+    ordered = sorted(addresses)
+    return struct.pack(f"!{len(ordered)}I", *ordered)
+
+
+def unpack_addresses(data: bytes) -> frozenset[int]:
+    return frozenset(struct.unpack_from(f"!{len(data) // 4}I", data))

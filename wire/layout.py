@@ -1,0 +1,108 @@
+"""The tables and registers of an edge bridge: what the agent and central must agree on."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from . import actions, fields
+
+OPENFLOW_PORT, CONTROL_PORT, PEER_PORT, API_PORT = 6653, 6654, 6655, 8653
+VXLAN_PORT, DETOUR_PORT = 4789, 4788
+VXLAN_OVERHEAD = 50
+CENTRAL_ID, AGENT_ID = 0, 1  # OpenFlow controller ids
+MAX_TENANT = 2**24 - 1
+MAX_EDGES_PER_TENANT = 1500  # what one rule can replicate a broadcast to
+
+
+class Table(IntEnum):
+    """A packet only ever moves on to a later table, except from TUNNEL to this edge's own L-FIB."""
+
+    CLASSIFY = 0
+    SOURCE = 5
+    POLICY = 10
+    DISPATCH = 15
+    FORWARD = 20
+    ARRIVE = 25
+    LFIB = 30
+    CACHE = 35
+    CENTRAL = 40
+    INSPECTED = 41
+    DECIDE = 45
+    GFIB = 50
+    FILTER = 51
+    MATCHED = 52
+    UNMATCHED = 53
+    FLOOD_LOCAL = 60
+    FLOOD_REMOTE = 61
+    TUNNEL = 70
+    LIMIT_PORT = 80
+    LIMIT_TENANT = 81
+    PUNT = 82
+
+
+CENTRALS_TABLES = frozenset({Table.CENTRAL, Table.INSPECTED})
+
+TENANT = fields.register(0)
+PEER = fields.register(1)  # the tunnel address to send to
+FLAGS = fields.register(2)
+ORIGIN = fields.register(3)  # the tunnel address that the frame came from
+KEY = fields.XXREG1  # the address to look up in the G-FIB
+REASON = fields.register(8)
+SCRATCH = fields.register(9)
+
+
+class Flag(IntEnum):
+    """Bits of FLAGS."""
+
+    TUNNELED = 0  # came from another edge
+    SKIP_GFIB = 1  # central decides
+    INSPECT = 2  # central decides, for each connection
+    NEIGHBOR = 3  # ARP or ND, which has a budget of its own
+    FINAL = 4  # for a local host or nobody
+    HIT = 5  # the filter just tested matched
+    SENT = 6  # some filter matched
+
+    def raised(self) -> bytes:
+        return actions.load(FLAGS, 1, self)
+
+    def match(self, value: bool = True) -> bytes:
+        return FLAGS(value << self, 1 << self)
+
+
+class Reason(IntEnum):
+    """Values of REASON: why a packet left the switch. Those from ROUTE up go to central."""
+
+    NEW_SOURCE = 1
+    FIRST_FRAME = 2
+    MISS = 3
+    SOLICIT = 4
+    NEIGHBOR = 5
+    BOUNCE = 6
+    SIGNAL = 7
+    ROUTE = 16
+    RESOLVE = 17
+
+
+class Context(NamedTuple):
+    """The port and registers that come with a packet-in."""
+
+    in_port: int
+    tenant: int
+    reason: int
+    flags: int = 0
+    origin: int = 0
+
+    @classmethod
+    def of(cls, match: bytes) -> "Context":
+        values = fields.Values(match)
+        return cls(values[fields.IN_PORT], values[TENANT], values[REASON], values[FLAGS], values[ORIGIN])
+
+    def has(self, flag: Flag) -> bool:
+        return bool(self.flags >> flag & 1)
+
+
+def to_peer(address: int) -> bytes:
+    return actions.set_field(PEER, address) + actions.resubmit(Table.TUNNEL)
+
+
+def destination(tenant: int, mac: bytes) -> bytes:
+    return TENANT(tenant) + fields.ETH_DST(mac)
