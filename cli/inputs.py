@@ -1,10 +1,11 @@
-"""The traffic file that `group`, `tune`, `replay`, `demo` and `traffic` take, and the flags that go with it."""
+"""The traffic file that `group`, `tune`, `replay`, `demo` and `traffic` take, and its flags."""
 
 import argparse
 import re
 from typing import TYPE_CHECKING
 
 from ..traffic import Placement, Trace, open_trace, read_hosts, to_matrix
+from ..traffic.formats import CURVE
 from ..traffic.options import FORMATS, ROLES, SECONDS_IN
 from ..traffic.placement import OUTSIDE
 from .output import progress
@@ -85,9 +86,17 @@ def open_input(args: argparse.Namespace) -> tuple[Trace, Placement]:
     """The trace has been read once, so its endpoints and figures are complete, and it has flows."""
     trace, placement = open_unread(args)
     report(trace.scan(), placement)
+    require_flows(trace)
+    return trace, placement
+
+
+def require_flows(trace: Trace) -> None:
+    if trace.format == CURVE:
+        raise ValueError(
+            f"{trace.name}: this is an hourly curve, with no hosts; `traffic generate` takes it as --curve"
+        )
     if not trace.flows:
         raise ValueError(f"{trace.name}: there are no flows between hosts")
-    return trace, placement
 
 
 def read_matrix(args: argparse.Namespace) -> "Matrix":
@@ -95,7 +104,7 @@ def read_matrix(args: argparse.Namespace) -> "Matrix":
     matrix = to_matrix(trace, placement)
     report(trace, placement)
     if not matrix.names:
-        raise ValueError(f"{trace.name}: there are no flows between hosts")
+        require_flows(trace)
     return matrix
 
 
@@ -113,6 +122,6 @@ def report(trace: Trace, placement: Placement) -> None:
             f"the switch {OUTSIDE!r}" if placement.site(strays[0]).switch == OUTSIDE else "their own switches"
         )
         progress(
-            f"{trace.name}: warning: the host map or subnet covers only {len(trace.endpoints) - len(strays):,}"
+            f"{trace.name}: warning: the placement covers only {len(trace.endpoints) - len(strays):,}"
             f" of {len(trace.endpoints):,} endpoints; the rest, such as {strays[0]}, are on {fate}"
         )

@@ -1,11 +1,14 @@
 """Reads, converts and generates traces and traffic matrices. See docs/traffic.md."""
 
 from .aggregate import read_matrix, to_matrix
+from .curves import read_curve
 from .draw import draw_flows
+from .expanded import expand
 from .flows import Flows
 from .formats import open_trace
 from .hostmap import read_hosts
 from .placement import Placement, Site, Sites
+from .synthetic import average_centrality, synthetic
 from .trace import Skipped, Trace
 
 __all__ = [
@@ -15,9 +18,13 @@ __all__ = [
     "Sites",
     "Skipped",
     "Trace",
+    "average_centrality",
     "draw_flows",
+    "expand",
     "open_trace",
+    "read_curve",
     "read_hosts",
     "read_matrix",
+    "synthetic",
     "to_matrix",
 ]

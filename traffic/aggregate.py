@@ -54,20 +54,32 @@ class PairTotals:
         return Flows(None, (keys >> 32).astype(np.int32), keys.astype(np.int32), self._weights[0].copy())
 
 
+class SwitchTotals:
+    """Sums batches of one trace by pair of switches."""
+
+    def __init__(self, trace: Trace, placement: Placement | None = None) -> None:
+        self._sites = (placement or Placement()).locate(trace.endpoints)
+        self._totals = PairTotals()
+
+    def add(self, batch: Flows) -> None:
+        src, dst = self._sites.switch[batch.src], self._sites.switch[batch.dst]
+        self._totals.add(np.minimum(src, dst), np.maximum(src, dst), batch.weight)
+
+    def matrix(self) -> "Matrix":
+        from ..grouping import Matrix  # brings in scipy, which reading alone does not need
+
+        pairs = self._totals.pairs()
+        return Matrix.from_indices(self._sites.switches, pairs.src, pairs.dst, pairs.weight)
+
+
 def to_matrix(
     trace: Trace, placement: Placement | None = None, batches: Iterable[Flows] | None = None
 ) -> "Matrix":
     """Flows between different switches; with `batches`, only those of that part of the trace."""
-    from ..grouping import Matrix  # brings in scipy, which reading alone does not need
-
-    sites = (placement or Placement()).locate(trace.endpoints)
-    totals = PairTotals()
+    totals = SwitchTotals(trace, placement)
     for batch in trace if batches is None else batches:
-        src, dst = sites.switch[batch.src], sites.switch[batch.dst]
-        totals.add(np.minimum(src, dst), np.maximum(src, dst), batch.weight)
-    pairs = totals.pairs()
-    del totals
-    return Matrix.from_indices(sites.switches, pairs.src, pairs.dst, pairs.weight)
+        totals.add(batch)
+    return totals.matrix()
 
 
 def read_matrix(path: str | os.PathLike[str], placement: Placement | None = None, **options: Any) -> "Matrix":

@@ -38,7 +38,15 @@ _ENDS = [
     ("u", "v"),
     ("a", "b"),
 ]
-_TIMES = ["time", "ts", "start", "starttime", "stime", "firstseen", "datefirstseen", "dateflowstart", "flowstart", "flowstarttime", "timeflowstart", "timestampstart", "starttimestamp", "startdate", "timestart", "tfirst", "first", "firstswitched", "bidirectionalfirstseen", "eventstart", "timestamp", "datetime", "frametimeepoch", "frametime", "frametimeutc", "frametimerelative", "timestampmin", "stampinserted", "timestamparrival", "timereceived", "receivetime", "timegenerated", "eventtime", "unix", "unixtime", "epoch", "epochtime", "relstart", "absstart", "arrival", "arrivaltime", "t", "date", "end", "endtime", "etime", "te", "lastseen", "flowend"]
+_TIMES = """
+    time ts start starttime stime firstseen datefirstseen dateflowstart flowstart flowstarttime
+    timeflowstart timestampstart starttimestamp startdate timestart tfirst first firstswitched
+    bidirectionalfirstseen eventstart timestamp datetime frametimeepoch frametime frametimeutc
+    frametimerelative timestampmin stampinserted timestamparrival timereceived receivetime timegenerated
+    eventtime unix unixtime epoch epochtime wscoltime
+    relstart absstart arrival arrivaltime t date end endtime etime
+    te lastseen flowend
+"""
 _UNITS = {
     "s": "s sec secs seconds",
     "ms": "ms msec millis milliseconds",
@@ -49,15 +57,24 @@ _UNITS = {
 }
 _TIME_UNITS: dict[str, float | None] = {
     name + word: SECONDS_IN.get(unit)
-    for name in [*_TIMES, ""]
+    for name in [*_TIMES.split(), ""]
     for unit, words in {"": "", **_UNITS, "zone": "utc gmt"}.items()
     for word in words.split() or [""]
     # Alone, only a whole word is a unit; pmacct's timestamp_min is a minimum.
     if (name or len(word) > 3) and name + word != "timestampmin"
 } | {"timestampmin": None}
-_WEIGHTS = ["weight", "flows", "flowcount", "numflows", "nflows", "fl", "deltaflowcount", "records", "count", "connections", "value"]
+_WEIGHTS = """
+    weight flows flowcount numflows nflows fl deltaflowcount records count connections value
+"""
 # The columns of one entry are added up: they are the two directions.
-_BYTES = ["bytes", "totbytes", "totalbytes", "bytestotal", "bytecount", "numbytes", "octets", "doctets", "byt", "ibyt+obyt", "inbytes+outbytes", "origipbytes+respipbytes", "origbytes+respbytes", "octetdeltacount+reverseoctetdeltacount", "octettotalcount+reverseoctettotalcount", "sbytes+dbytes", "srcbytes+dstbytes", "sourcebytes+destinationbytes", "bytessent+bytesreceived", "bytesin+bytesout", "bytestoserver+bytestoclient", "flowbytestoserver+flowbytestoclient", "totlenfwdpkts+totlenbwdpkts", "totallengthoffwdpackets+totallengthofbwdpackets", "totallengthoffwdpacket+totallengthofbwdpacket", "bidirectionalbytes", "size", "framelen", "length"]
+_BYTES = """
+    bytes totbytes totalbytes bytestotal bytecount numbytes octets doctets byt ibyt+obyt inbytes+outbytes
+    origipbytes+respipbytes origbytes+respbytes octetdeltacount+reverseoctetdeltacount
+    octettotalcount+reverseoctettotalcount sbytes+dbytes srcbytes+dstbytes sourcebytes+destinationbytes
+    bytessent+bytesreceived bytesin+bytesout bytestoserver+bytestoclient flowbytestoserver+flowbytestoclient
+    totlenfwdpkts+totlenbwdpkts totallengthoffwdpackets+totallengthofbwdpackets
+    totallengthoffwdpacket+totallengthofbwdpacket bidirectionalbytes size framelen length
+"""
 
 
 @dataclass(frozen=True)
@@ -97,8 +114,8 @@ def find_columns(header: Sequence[str], named: Mapping[str, str]) -> Columns | N
         "src": present(src for src, _ in ends or _ENDS)[: len(ends) or 1],
         "dst": present(dst for _, dst in ends or _ENDS)[: len(ends) or 1],
         "time": present(_TIME_UNITS)[:1],
-        "weight": present(_WEIGHTS)[:1],
-        "bytes": next(filter(None, (present(names.split("+")) for names in _BYTES)), ()),
+        "weight": present(_WEIGHTS.split())[:1],
+        "bytes": next(filter(None, (present(names.split("+")) for names in _BYTES.split())), ()),
     }
     if "date" in places and found["time"] != present(["date"]):
         found["time"] = present(["date"]) + found["time"]

@@ -29,7 +29,7 @@ def split_line(line: str, delimiter: str | None) -> list[str]:
     if '"' not in line:
         return line.split(delimiter)
     try:
-        return next(_reader([line if delimiter else line.strip()], delimiter, strict=False))
+        return list(next(_reader([line if delimiter else line.strip()], delimiter, strict=False)))
     except csv.Error:
         return line.split(delimiter)
 

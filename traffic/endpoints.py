@@ -36,6 +36,11 @@ def canonical(name: str) -> str:
     return name
 
 
+def is_host(name: str) -> bool:
+    """False for a broadcast, multicast or unset address, in its canonical spelling."""
+    return not _NOT_A_HOST.fullmatch(name)
+
+
 class Endpoints(dict[str, int]):
     """Maps each spelling of a name to its index in `names`, adding the names it has not met.
 
@@ -52,7 +57,7 @@ class Endpoints(dict[str, int]):
         name = canonical(spelling)
         if name in self:
             index = self[name]
-        elif not self._multicast and _NOT_A_HOST.fullmatch(name):
+        elif not self._multicast and not is_host(name):
             index = ~len(self.not_hosts)
             self.not_hosts.append(name)
         else:

@@ -9,6 +9,9 @@ from typing import Any
 from .capture import capture_format, read_capture
 from .cells import to_flows
 from .coflow import read_coflow
+from .curves import is_curve_header, parse_curve
+from .endpoints import Endpoints
+from .flows import Flows
 from .jsonlog import json_cells, json_format
 from .layout import find_layout
 from .metis import read_metis
@@ -17,6 +20,7 @@ from .source import Source
 from .table import TableReader
 from .trace import Notes, Reader, Trace
 
+CURVE = "hourly-curve"
 _HEAD_LINES = 200
 
 
@@ -48,13 +52,23 @@ def _detect(source: Source, options: ReadOptions) -> tuple[str, Reader]:
         return json_format(lines), partial(
             to_flows, partial(json_cells, source, options.columns), ",", options
         )
-    layout = find_layout(lines, options.columns)
+    try:
+        layout = find_layout(lines, options.columns)
+    except ValueError:
+        if options.columns or not any(map(is_curve_header, lines[:10])):
+            raise
+        return CURVE, partial(_count_hours, source)
     return layout.format, partial(
         to_flows,
         lambda notes: iter(TableReader(source, layout, options.columns, notes)),
         layout.delimiter,
         options,
     )
+
+
+def _count_hours(source: Source, _: Endpoints, notes: Notes) -> list[Flows]:
+    notes.records = len(parse_curve(source))
+    return []
 
 
 def _text_format(lines: list[str], has_columns: bool) -> str:

@@ -14,9 +14,9 @@ from .source import Source
 from .trace import Notes
 
 _HEADERS = (
-    ["host", "ip", "ipaddress", "address", "addr", "endpoint", "subnet", "prefix", "cidr", "network", "hostname", "vm", "mac", "name"],
-    ["switch", "edge", "tor", "rack", "hypervisor", "chassis", "node", "switchname", "switchid"],
-    ["tenant", "tenantid", "vni", "vlan", "vlanid", "project"],
+    "host ip ipaddress address addr endpoint subnet prefix cidr network hostname vm mac name",
+    "switch edge tor rack hypervisor chassis node switchname switchid",
+    "tenant tenantid vni vlan vlanid project",
 )
 
 
@@ -46,7 +46,8 @@ def _layout(lines: list[str]) -> tuple[int, str | None, list[int]]:
         for delimiter in DELIMITERS:
             header = list(map(plain, split_line(line, delimiter)))
             places = [
-                next((header.index(name) for name in names if name in header), -1) for names in _HEADERS
+                next((header.index(name) for name in names.split() if name in header), -1)
+                for names in _HEADERS
             ]
             if min(places[:2]) >= 0 and (delimiter or len(header) <= 3):
                 return number, delimiter, places

@@ -14,6 +14,10 @@ _EPOCH = re.compile(r"(1\d{9}|[6-9]\d{8}(?=\.)|2[01]\d{8})([.,]\d+|\d{3}|\d{6}|\
 _MAC = re.compile(r"([0-9a-fA-F]{2}[:-]){5}[0-9a-fA-F]{2}")
 _ENI = re.compile(r"eni-\w+")
 _NFDUMP_HEADERS = ({"ts", "te", "sa", "da"}, {"firstseen", "srcaddr", "dstaddr"})
+_FOR_READING = {
+    r"Src IP Addr:Port +Dst IP Addr:Port": "nfdump -r FILE -o csv",
+    r"SrcAddr +Sport +Dir +DstAddr": "ra -r FILE -n -u -L0 -c ,",
+}
 _AWS_NAMES = {"logstatus", "interfaceid", "accountid", "vpcid", "pktsrcaddr"}
 
 
@@ -31,15 +35,23 @@ class Layout:
 
 def find_layout(lines: list[str], named: Mapping[str, str]) -> Layout:
     """`lines` are the file's first hundred or so."""
-    if any("Date first seen" in line and "Src IP Addr:Port" in line for line in lines[:3]):
-        raise ValueError("this is nfdump's output for reading: export it with `nfdump -r FILE -o csv`")
+    for heading, advice in _FOR_READING.items():
+        if any(re.search(heading, line) for line in lines[:3]):
+            raise ValueError(f"this table is laid out for people to read: export it with `{advice}`")
     by_position = all(named.get(end, "").isdecimal() for end in ("src", "dst"))
     for number, line in enumerate(lines, 1):
-        if layout := header_layout(number, line, {} if by_position else named):
-            columns = find_columns(layout.header, named)
-            if columns:
-                return replace(layout, columns=columns)
+        layout = header_layout(number, line, {} if by_position else named)
+        if layout and _fits(layout, lines[number:]) and (columns := find_columns(layout.header, named)):
+            return replace(layout, columns=columns)
     return _without_known_header(lines, named, by_position)
+
+
+def _fits(layout: Layout, below: list[str]) -> bool:
+    """A title or a comment may name columns too, but the lines below it do not split as it does."""
+    rows = [split_line(line, layout.delimiter) for line in below if line.strip() and line[0] != "#"]
+    if layout.delimiter is None:
+        return not rows or any(len(row) == layout.width for row in rows)
+    return len(rows) < 2 or any(len(row) > 1 for row in rows)
 
 
 def header_layout(number: int, line: str, named: Mapping[str, str]) -> Layout | None:
@@ -84,22 +96,18 @@ def _without_known_header(lines: list[str], named: Mapping[str, str], by_positio
     cells = [row for _, row in rows]
     has_header = _looks_like_header(cells)
     format, guess = _guess_columns(cells[has_header:])
-    positions = {role: name for role, name in named.items() if name.isdecimal() or not name}
-    if by_position and format == "csv" and guess and not has_header:
-        guess = {}
-    if positions == named and (by_position or (guess and not has_header)):
-        taken = {name for name in positions.values()}
-        guess = {
-            role: str(at + 1) for role, at in guess.items() if str(at + 1) not in taken or role == "bytes"
-        }
-        guess = {} if has_header else guess
-        header = first if has_header else [""] * len(first)
-        if columns := find_columns(header, guess | positions if not has_header else named):
-            said = ",".join(f"{role}={name}" for role, name in (guess | positions).items())
-            sure = by_position or "bytes" in guess
-            warning = "" if sure else f"there is no header, so it was read as with --columns {said}"
-            start = first_line + has_header
-            return Layout(format, delimiter, len(first), columns, start, tuple(first) * has_header, warning)
+    if has_header and by_position and (columns := find_columns(first, named)):
+        return Layout(format, delimiter, len(first), columns, first_line + 1, tuple(first))
+    if not has_header and all(name.isdecimal() or not name for name in named.values()):
+        known = "bytes" in guess  # only the default VPC record has a place for them
+        guessed = {role: str(at + 1) for role, at in guess.items() if known or not by_position}
+        places = {role: at for role, at in guessed.items() if at not in named.values()} | dict(named)
+        if columns := find_columns([""] * len(first), places):
+            said = ",".join(f"{role}={at}" for role, at in places.items())
+            warning = f"there is no header, so it was read as with --columns {said}"
+            return Layout(
+                format, delimiter, len(first), columns, 1, (), "" if known or by_position else warning
+            )
     wanted = " and ".join(repr(named.get(end, end)) for end in ("src", "dst"))
     raise ValueError(
         f"found no columns {wanted} among {listed(first)} on line {first_line}:"
@@ -160,14 +168,18 @@ def _aws_default(row: list[str]) -> Iterator[tuple[str, int]]:
     """The default record. An export from CloudWatch puts a time before it."""
     for shift in (0, 1):
         cells = row[shift:]
-        if len(cells) >= 14 and _ENI.fullmatch(cells[2]) and _EPOCH.fullmatch(cells[10]):
-            if all(cell == "-" or _is_address(cell) for cell in cells[3:5]):
-                yield from (
-                    ("src", shift + 3),
-                    ("dst", shift + 4),
-                    ("bytes", shift + 9),
-                    ("time", shift + 10),
-                )
+        if (
+            len(cells) >= 14
+            and _ENI.fullmatch(cells[2])
+            and _EPOCH.fullmatch(cells[10])
+            and all(cell == "-" or _is_address(cell) for cell in cells[3:5])
+        ):
+            yield from (
+                ("src", shift + 3),
+                ("dst", shift + 4),
+                ("bytes", shift + 9),
+                ("time", shift + 10),
+            )
 
 
 def _is_address(cell: str) -> bool:

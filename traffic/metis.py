@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .endpoints import Endpoints
-from .flows import BATCH_ROWS, Floats, Flows
+from .flows import BATCH_ROWS, Floats, Flows, Indexes
 from .source import Source
 from .trace import Notes
 
@@ -18,7 +18,8 @@ def read_metis(source: Source, endpoints: Endpoints, notes: Notes) -> Iterator[F
     vertices, edges, lead, weighted = _header(
         *next(((n, line) for n, line in lines if line.strip()), (1, ""))
     )
-    neighbours, weights = [], []
+    neighbours: list[Indexes] = []
+    weights: list[Floats] = []
     for number, line in lines:
         if len(neighbours) < vertices:
             ends, amounts = _adjacency(number, line, lead, weighted, vertices)

@@ -15,20 +15,19 @@ _Rows = NDArray[Any]
 
 
 def sort_by_time(batches: Iterable[Flows], run_rows: int = RUN_ROWS) -> Iterator[Flows]:
-    sized = False
+    columns: tuple[str, ...] = ()
     with tempfile.TemporaryFile(prefix="lazyctrl-sort-") as file:
         runs = []
         for flows in _gathered(batches, run_rows):
-            sized = flows.bytes is not None
+            columns = ("time", "src", "dst", "weight") + ("bytes",) * (flows.bytes is not None)
             rows = np.zeros(len(flows), _ROW)
-            for column in ("time", "src", "dst", "weight", "bytes")[: 4 + sized]:
+            for column in columns:
                 rows[column] = getattr(flows, column)
             runs.append(_Run(file, _sorted(rows)))
         for merged in _merge(runs, run_rows):
             for start in range(0, len(merged), BATCH_ROWS):
                 rows = merged[start : start + BATCH_ROWS]
-                columns = [rows[column].copy() for column in ("time", "src", "dst", "weight")]
-                yield Flows(*columns, bytes=rows["bytes"].copy() if sized else None)
+                yield Flows(*(rows[column].copy() for column in columns))
 
 
 def _gathered(batches: Iterable[Flows], size: int) -> Iterator[Flows]:
@@ -80,3 +79,21 @@ def _merge(runs: list[_Run], budget: int) -> Iterator[_Rows]:
         safe = min((run.head["time"][-1] for run in runs if run.on_disk), default=np.inf)
         yield _sorted(np.concatenate([run.take_until(safe) for run in runs if run.head["time"][0] <= safe]))
         runs = [run for run in runs if run.on_disk or len(run.head)]
+
+
+def interleave(one: Iterator[Flows], other: Iterator[Flows]) -> Iterator[Flows]:
+    """Merges two streams of batches that are each in time order."""
+    streams = one, other
+    heads = [next(stream, None) for stream in streams]
+    while waiting := [
+        (side, head, head.time) for side, head in enumerate(heads) if head and head.time is not None
+    ]:
+        safe = min(time[-1] for *_, time in waiting)
+        parts = []
+        for side, head, time in waiting:
+            cut = int(np.searchsorted(time, safe, side="right"))
+            parts.append(head[:cut])
+            heads[side] = head[cut:] or next(streams[side], None)
+        merged = Flows.join(parts)
+        assert merged.time is not None
+        yield merged[np.argsort(merged.time, kind="stable")]

@@ -9,6 +9,7 @@ from .cells import Cells
 from .delimited import split_rows, whole_rows
 from .layout import Layout, header_layout
 from .source import Source
+from .times import is_date
 from .trace import Notes
 
 _NFDUMP_ENDINGS = ("summary", "no matching flows", "no matched flows")
@@ -52,9 +53,9 @@ class TableReader:
         sources = at[layout.columns.src[0]]
         if len(sources) != len(lines) or delimiter * (layout.width - 1) in lines:
             return None
-        if layout.header and layout.header[layout.columns.src[0]].strip() in "".join(sources):
-            if any(self._is_header(cell) for cell in set(sources)):
-                return None
+        heading = layout.header[layout.columns.src[0]].strip() if layout.header else None
+        if heading and heading in "".join(sources) and any(map(self._is_header, set(sources))):
+            return None
         return Cells(range(first, first + len(lines)), lines, layout.columns, at)
 
     def _is_header(self, source_cell: str) -> bool:
@@ -108,9 +109,11 @@ class TableReader:
         return new
 
     def _mend(self, number: int, line: str, row: list[str]) -> bool:
-        """Whether an odd row holds a flow. If it is short it is filled up, and if it is lost it is counted."""
+        """Whether an odd row holds a flow, once mended in place. One that is lost is counted."""
         layout = self._layout
         if not any(map(str.strip, row)):
+            return False
+        if row[0].startswith("Summary: total flows"):
             return False
         if row[0].strip().lower() in _NFDUMP_ENDINGS and not any(row[1:]):
             self._summary_rows = 2 * (row[0].strip().lower() == "summary")
@@ -119,6 +122,10 @@ class TableReader:
             self._summary_rows -= 1
             if len(list(filter(None, row))) == 6 and (row[0] == "flows" or row[0].isdecimal()):
                 return False
+        for place in layout.columns.time[:1] if len(row) == layout.width + 1 else ():
+            # tshark does not quote the comma in "Mar 18, 2011 19:06:07".
+            if is_date(date := ", ".join(row[place : place + 2])) and not is_date(row[place]):
+                row[place : place + 2] = [date]
         if line.startswith("#"):
             if layout.format == "zeek":
                 return False
