@@ -4,7 +4,8 @@ from .bargain import Capacity, negotiate
 from .incremental import inc_update
 from .initial import group
 from .matrix import Matrix
-from .regrouper import Job, Plan, Regrouper
+from .planning import Job, Plan
+from .regrouper import Regrouper
 from .score import Grouping, centrality, choose_guests, evaluate
 
 __all__ = [

@@ -32,23 +32,26 @@ def evaluate(
     """Scores groups on any traffic. A switch that they do not name is alone."""
     matrix, groups = as_matrix(matrix), frozen(groups)
     held = {name: tuple(others) for name, others in (guests or {}).items()}
-    rows, columns, weights = entries(matrix)
-    labels = labels_of(matrix, groups)
-    crossing = to_central = labels[rows] != labels[columns]
-    if held:
-        index, count = matrix.index, len(matrix.names)
-        covered = [
-            index[name] * count + index[other]
-            for name, others in held.items()
-            if name in index
-            for other in others
-            if other in index
-        ]
-        to_central = crossing & ~np.isin(rows.astype(np.int64) * count + columns, covered)
-    total = weights.sum() or 1.0
-    return Grouping(
-        groups, held, float(weights[crossing].sum() / total), float(weights[to_central].sum() / total)
-    )
+    weights = _scaled(matrix)
+    total = float(weights.sum()) or 1.0
+    crossing = float(weights[reaches_central(matrix, groups, {})].sum()) / total
+    left = float(weights[reaches_central(matrix, groups, held)].sum()) / total if held else crossing
+    return Grouping(groups, held, crossing, left)
+
+
+def reaches_central(matrix: Matrix, groups: Groups, guests: Mapping[str, Iterable[str]]) -> NDArray[np.bool_]:
+    """For each stored entry, whether its row's switch lacks the filter of its column's."""
+    labels, starts, columns = labels_of(matrix, groups), matrix.weights.indptr, matrix.weights.indices
+    lacking: NDArray[np.bool_] = np.repeat(labels, np.diff(starts)) != labels.take(columns)
+    index, held = matrix.index, np.zeros(len(labels), np.bool_)
+    for name, others in guests.items():
+        if name in index:
+            row = slice(starts[index[name]], starts[index[name] + 1])
+            known = [index[other] for other in others if other in index]
+            held[known] = True
+            lacking[row] &= ~held[columns[row]]
+            held[known] = False
+    return lacking
 
 
 def choose_guests(
@@ -76,11 +79,10 @@ def choose_guests(
 def centrality(matrix: Any, groups: Iterable[Iterable[str]]) -> tuple[float, ...]:
     """For each group, its inner traffic over all traffic with an end in it; 1 if it has none."""
     matrix, groups = as_matrix(matrix), frozen(groups)
-    rows, columns, weights = entries(matrix)
-    labels = labels_of(matrix, groups)
-    inner = labels[rows] == labels[columns]
-    inside = np.bincount(labels[rows], weights * inner, len(groups))[: len(groups)] / 2
-    leaving = np.bincount(labels[rows], weights * ~inner, len(groups))[: len(groups)]
+    weights, crossing = _scaled(matrix), reaches_central(matrix, groups, {})
+    sources = np.repeat(labels_of(matrix, groups), np.diff(matrix.weights.indptr))
+    inside = np.bincount(sources, weights * ~crossing, len(groups))[: len(groups)] / 2
+    leaving = np.bincount(sources, weights * crossing, len(groups))[: len(groups)]
     return tuple(
         float(own / (own + out)) if own + out else 1.0 for own, out in zip(inside, leaving, strict=True)
     )
@@ -110,15 +112,14 @@ def labels_of(matrix: Matrix, groups: Groups) -> Labels:
     return labels
 
 
-def entries(matrix: Matrix) -> tuple[Labels, Labels, NDArray[np.float64]]:
-    """Rows, columns and weights, the last scaled so that no sum of them overflows."""
-    weights = matrix.weights
-    rows = np.repeat(np.arange(len(matrix.names), dtype=np.int32), np.diff(weights.indptr))
-    return rows, weights.indices, weights.data / weights.data.max(initial=np.finfo(float).tiny)
-
-
 def budgets_of(names: tuple[str, ...], filters: Filters, unnamed: int) -> Labels:
     counts = [filters.get(name, unnamed) for name in names] if isinstance(filters, Mapping) else [filters]
     if min(counts, default=0) < 0:
         raise ValueError(f"a filter budget cannot be negative, and one is {min(counts)}")
     return np.resize(np.array([min(count, 2**30) for count in counts], dtype=np.int32), len(names))
+
+
+def _scaled(matrix: Matrix) -> NDArray[np.float64]:
+    """Weights of at most 1, so that no sum of them overflows."""
+    weights: NDArray[np.float64] = matrix.weights.data
+    return weights / weights.max(initial=np.finfo(float).tiny)
