@@ -7,6 +7,8 @@ jobs=${JOBS:-$(nproc)}
 build_packages=(autoconf automake gcc libc6-dev libcap-ng-dev libssl-dev libtool libunbound-dev make
     openssl patch pkg-config python3 rsync)
 [[ -n ${OVS_TARBALL:-} ]] || build_packages+=(openvswitch-source)
+# The tree remembers its Python, and a virtual environment's may not last as long.
+[[ ! -x /usr/bin/python3 ]] || export PYTHON3=${PYTHON3:-/usr/bin/python3}
 
 say() { echo "${0##*/}: $*" >&2; }
 die() { say "$@"; exit 1; }
@@ -26,7 +28,8 @@ install_packages() {
         say "not a Debian system: assuming that it has the equivalents of $*"
         return
     fi
-    local package missing=() apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
+    local package missing=() apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300
+        -o DPkg::Use-Pty=0)
     for package; do
         [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed* ]] || missing+=("$package")
     done
