@@ -59,6 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         args = build_parser(words[0] if words else None).parse_args(words)
+        args.words = words[1:]
         status = int(args.run(args))
         sys.stdout.flush()
         return status

@@ -29,12 +29,12 @@ def set_field(field: Field, value: int | bytes) -> bytes:
 
 def load(field: Field, value: int, offset: int = 0, bits: int = 1) -> bytes:
     """Sets part of a field."""
-    return _extension(_LOAD, struct.pack("!HIQ", offset << 6 | bits - 1, field.header, value))
+    return _extension(_LOAD, struct.pack("!HIQ", offset << 6 | bits - 1, field.nxm, value))
 
 
 def move(source: Field, target: Field, bits: int | None = None, offset: int = 0) -> bytes:
     """Copies the low `bits` of one field, by default all, to `offset` in another."""
-    body = struct.pack("!HHHII", bits or 8 * source.size, 0, offset, source.header, target.header)
+    body = struct.pack("!HHHII", bits or 8 * source.size, 0, offset, source.nxm, target.nxm)
     return _extension(_MOVE, body)
 
 
@@ -53,8 +53,8 @@ def controller(controller_id: int) -> bytes:
 
 def bloom(key: Sequence[Field], tested: BloomFilter, target: Field, bit: int, counter: int = 0) -> bytes:
     """Sets a bit to whether the key is in the filter. Only the switch of ovs-patches/ has this action."""
-    head = struct.pack("!BBHHII", tested.hashes, len(key), bit, len(tested.bits), counter, target.header)
-    return _extension(_BLOOM, head + b"".join(field.header.to_bytes(4) for field in key) + tested.bits)
+    head = struct.pack("!BBHHII", tested.hashes, len(key), bit, len(tested.bits), counter, target.nxm)
+    return _extension(_BLOOM, head + b"".join(field.nxm.to_bytes(4) for field in key) + tested.bits)
 
 
 def apply(actions: bytes, meter: int = 0) -> bytes:

@@ -28,13 +28,14 @@ class Api:
         return await listen(self._protocol, host, port)
 
     async def serve_in(self, state_dir: Path) -> asyncio.Server:
+        """The socket is open for only as long as the caller keeps the result."""
         path = state_dir / SOCKET_NAME
         path.unlink(missing_ok=True)
         listener = socket.socket(socket.AF_UNIX)
         with short_path(path) as name:
             listener.bind(name)
         path.chmod(0o600)
-        return await asyncio.get_running_loop().create_server(self._protocol, sock=listener)
+        return await asyncio.get_running_loop().create_unix_server(self._protocol, sock=listener)
 
     def _protocol(self) -> asyncio.Protocol:
         return asyncio.StreamReaderProtocol(asyncio.StreamReader(_MAX_HEAD), self._converse)

@@ -9,6 +9,7 @@ _BASIC, _NXM0, _NXM1 = 0x8000, 0x0000, 0x0001
 class Field(NamedTuple):
     header: int
     size: int
+    nxm: int  # its header in Open vSwitch's own actions
 
     def __call__(self, value: int | bytes, mask: int | bytes | None = None) -> bytes:
         """The entry that matches this field. A match is its entries joined, prerequisites first."""
@@ -20,8 +21,9 @@ class Field(NamedTuple):
         return value.to_bytes(self.size) if isinstance(value, int) else value
 
 
-def _field(space: int, number: int, size: int) -> Field:
-    return Field(space << 16 | number << 9 | size, size)
+def _field(space: int, number: int, size: int, nxm: tuple[int, int] | None = None) -> Field:
+    nxm_space, nxm_number = nxm or (space, number)
+    return Field(space << 16 | number << 9 | size, size, nxm_space << 16 | nxm_number << 9 | size)
 
 
 def register(number: int) -> Field:
@@ -29,22 +31,22 @@ def register(number: int) -> Field:
 
 
 IN_PORT = _field(_BASIC, 0, 4)
-ETH_DST = _field(_BASIC, 3, 6)
-ETH_SRC = _field(_BASIC, 4, 6)
+ETH_DST = _field(_BASIC, 3, 6, (_NXM0, 1))
+ETH_SRC = _field(_BASIC, 4, 6, (_NXM0, 2))
 ETH_TYPE = _field(_BASIC, 5, 2)
 VLAN_VID = _field(_BASIC, 6, 2)
-IP_PROTO = _field(_BASIC, 10, 1)
-IPV4_SRC = _field(_BASIC, 11, 4)
-IPV4_DST = _field(_BASIC, 12, 4)
+IP_PROTO = _field(_BASIC, 10, 1, (_NXM0, 6))
+IPV4_SRC = _field(_BASIC, 11, 4, (_NXM0, 7))
+IPV4_DST = _field(_BASIC, 12, 4, (_NXM0, 8))
 ARP_OP = _field(_BASIC, 21, 2)
 ARP_SPA = _field(_BASIC, 22, 4)
-ARP_TPA = _field(_BASIC, 23, 4)
-IPV6_SRC = _field(_BASIC, 26, 16)
-IPV6_DST = _field(_BASIC, 27, 16)
+ARP_TPA = _field(_BASIC, 23, 4, (_NXM0, 17))
+IPV6_SRC = _field(_BASIC, 26, 16, (_NXM1, 19))
+IPV6_DST = _field(_BASIC, 27, 16, (_NXM1, 20))
 ICMPV6_TYPE = _field(_BASIC, 29, 1)
 ICMPV6_CODE = _field(_BASIC, 30, 1)
-ND_TARGET = _field(_BASIC, 31, 16)
-TUN_ID = _field(_BASIC, 38, 8)
+ND_TARGET = _field(_BASIC, 31, 16, (_NXM1, 23))
+TUN_ID = _field(_BASIC, 38, 8, (_NXM1, 16))
 NX_IN_PORT = _field(_NXM0, 0, 2)
 TUN_SRC = _field(_NXM1, 31, 4)
 TUN_DST = _field(_NXM1, 32, 4)
@@ -55,8 +57,9 @@ ICMP, TCP, UDP, ICMPV6, SCTP = 1, 6, 17, 58, 132
 
 ADDRESSES = {IPV4: (IPV4_SRC, IPV4_DST), IPV6: (IPV6_SRC, IPV6_DST)}
 PORTS = {
-    protocol: (_field(_BASIC, number, 2), _field(_BASIC, number + 1, 2))
-    for protocol, number in ((TCP, 13), (UDP, 15), (SCTP, 17))
+    TCP: (_field(_BASIC, 13, 2, (_NXM0, 9)), _field(_BASIC, 14, 2, (_NXM0, 10))),
+    UDP: (_field(_BASIC, 15, 2, (_NXM0, 11)), _field(_BASIC, 16, 2, (_NXM0, 12))),
+    SCTP: (_field(_BASIC, 17, 2), _field(_BASIC, 18, 2)),
 }
 
 

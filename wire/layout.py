@@ -47,7 +47,6 @@ FLAGS = fields.register(2)
 ORIGIN = fields.register(3)  # the tunnel address that the frame came from
 KEY = fields.XXREG1  # the address to look up in the G-FIB
 REASON = fields.register(8)
-SCRATCH = fields.register(9)
 
 
 class Flag(IntEnum):
@@ -60,12 +59,17 @@ class Flag(IntEnum):
     FINAL = 4  # for a local host or nobody
     HIT = 5  # the filter just tested matched
     SENT = 6  # some filter matched
+    DIRECT = 7  # takes no detour
+
+    @property
+    def bit(self) -> int:
+        return 1 << self
 
     def raised(self) -> bytes:
         return actions.load(FLAGS, 1, self)
 
     def match(self, value: bool = True) -> bytes:
-        return FLAGS(value << self, 1 << self)
+        return FLAGS(value << self, self.bit)
 
 
 class Reason(IntEnum):
@@ -97,7 +101,7 @@ class Context(NamedTuple):
         return cls(values[fields.IN_PORT], values[TENANT], values[REASON], values[FLAGS], values[ORIGIN])
 
     def has(self, flag: Flag) -> bool:
-        return bool(self.flags >> flag & 1)
+        return bool(self.flags & flag.bit)
 
 
 def to_peer(address: int) -> bytes:

@@ -130,7 +130,9 @@ class Health(Message, frozen=True):
 
     version: Count = 0
     designated: Address | None = None
+    ready: bool = False  # the bridge has its rules
     switch_down: bool = False
+    pressure: Annotated[float, Meta(ge=0, le=1)] = 0.0  # the share of a core that the agent uses
     unheard: tuple[Address, ...] = ()  # whose keep-alives are missing
     unreachable: tuple[Address, ...] = ()  # whose switches do not answer through the tunnel
     detours: dict[Address, Address] = {}

@@ -65,6 +65,7 @@ class Flow(NamedTuple):
     cookie: int
     match: bytes
     instructions: bytes = b""
+    packets: int = 0
 
 
 def message(kind: Type, body: bytes = b"", xid: int = 0) -> bytes:
@@ -152,10 +153,6 @@ def meters_request() -> bytes:
     return message(Type.MULTIPART_REQUEST, struct.pack("!HH4xI4x", 10, 0, ANY))
 
 
-def port_request(port: int) -> bytes:
-    return message(Type.MULTIPART_REQUEST, struct.pack("!HH4xI4x", 4, 0, port))
-
-
 def _records(body: bytes, least: int) -> Iterator[bytes]:
     offset = 0
     while offset < len(body):
@@ -169,19 +166,15 @@ def _records(body: bytes, least: int) -> Iterator[bytes]:
 def parse_flows(body: bytes) -> list[Flow]:
     flows = []
     for record in _records(body, 56):
-        table, priority, cookie = struct.unpack_from("!2xB9xH10xQ", record)
+        table, priority, cookie, packets = struct.unpack_from("!2xB9xH10xQQ", record)
         match, end = unpack_match(record, 48)
-        flows.append(Flow(table, priority, cookie, match, record[end:]))
+        flows.append(Flow(table, priority, cookie, match, record[end:], packets))
     return flows
 
 
 def parse_meters(body: bytes) -> dict[int, int]:
     """Each meter's rate."""
     return {int.from_bytes(record[4:8]): int.from_bytes(record[12:16]) for record in _records(body, 8)}
-
-
-def parse_sent_packets(body: bytes) -> int:
-    return int.from_bytes(body[16:24])
 
 
 def parse_packet_in(data: bytes) -> tuple[bytes, bytes]:

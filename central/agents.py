@@ -1,0 +1,78 @@
+"""Central's end of the control and state links."""
+
+import asyncio
+from collections.abc import Callable
+
+from ..wire import messages as m
+from ..wire.link import Link
+from ..wire.openflow import ProtocolError
+from .core import Central
+
+_SILENT_TICKS = 200
+
+
+class Agents:
+    """An edge's newest link replaces its older one."""
+
+    def __init__(self, central: Central, named: Callable[[int], None], flush: Callable[[], None]) -> None:
+        self._central = central
+        self._named = named
+        self._flush = flush
+        self._links: dict[int, Link] = {}
+        self._edges: dict[Link, int] = {}
+        self._strangers: dict[Link, int] = {}  # ticks since they connected, while they have not said hello
+
+    def accept(self) -> Link:
+        link = Link(self._received, self._lost)
+        self._strangers[link] = 0
+        return link
+
+    def carry_out(self) -> None:
+        for edge, message in self._central.outbox.agents:
+            if edge in self._links:
+                self._links[edge].send(message)
+
+    def tick(self) -> None:
+        vitals = self._central.wheel.vitals
+        for link in self._strangers:
+            self._strangers[link] += 1
+        silent = [link for link, ticks in self._strangers.items() if ticks > _SILENT_TICKS]
+        silent += [
+            link
+            for edge, link in self._links.items()
+            if edge not in vitals or vitals[edge].silence > _SILENT_TICKS
+        ]
+        for link in silent:
+            link.close()
+
+    def _received(self, link: Link, message: m.Message) -> None:
+        edge = self._edges.get(link)
+        if edge is not None and edge in self._central.edges:
+            self._central.from_agent(edge, message)
+        elif isinstance(message, m.Hello) and link in self._strangers:
+            self._hello(link, message)
+        else:
+            raise ProtocolError("a control link opens with a hello")
+        if not isinstance(message, m.Health):
+            self._flush()
+
+    def _hello(self, link: Link, hello: m.Hello) -> None:
+        answer = self._central.hello(hello, asyncio.get_running_loop().time())
+        if isinstance(answer, m.Refusal):
+            link.refuse(answer.reason, answer.final)
+            return
+        edge = hello.identity.address
+        if edge in self._links:
+            del self._edges[self._links[edge]]
+            self._links[edge].close()
+        del self._strangers[link]
+        self._links[edge], self._edges[link] = link, edge
+        link.send(answer)
+        self._named(edge)
+
+    def _lost(self, link: Link) -> None:
+        self._strangers.pop(link, None)
+        edge = self._edges.pop(link, None)
+        if edge is not None:
+            del self._links[edge]
+            self._central.lost(edge)

@@ -1,0 +1,136 @@
+"""Central's OpenFlow connections: one for each bridge, the newest."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable
+from typing import cast
+
+from ..wire import openflow
+from ..wire.addresses import address_of
+from ..wire.layout import CENTRAL_ID, CENTRALS_TABLES
+from ..wire.openflow import ProtocolError
+from ..wire.switch import Switch
+from .core import Central
+
+log = logging.getLogger(__name__)
+
+AUDIT_DELAY = 3.0  # lets the other edges report what has changed while central was away
+_SILENT_TICKS = 200
+
+
+class _Connection(Switch):
+    def __init__(self, owner: "Bridges") -> None:
+        super().__init__()
+        self.edge: int | None = None
+        self.remote = 0
+        self.silence = 0
+        self._owner = owner
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        if peer := cast("tuple[str, int] | None", transport.get_extra_info("peername")):
+            self.remote = address_of(peer[0])
+        self._owner.connections.add(self)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._owner.lost(self)
+
+    def ready(self) -> None:
+        self.send(openflow.subscribe(CENTRAL_ID, removals=False))
+        self._owner.ready(self)
+
+    def packets(self, packet_ins: list[bytes]) -> None:
+        if self.edge is not None:
+            self._owner.answer(self, self.edge, packet_ins)
+
+
+class Bridges:
+    """A bridge may connect before its agent does. It is served once the agent has named it."""
+
+    def __init__(self, central: Central, flush: Callable[[], None]) -> None:
+        self.connections: set[_Connection] = set()
+        self._central = central
+        self._flush = flush
+        self._by_datapath: dict[int | None, _Connection] = {}
+        self._by_edge: dict[int, _Connection] = {}
+        self._audits: set[asyncio.Task[None]] = set()
+
+    def accept(self) -> Switch:
+        return _Connection(self)
+
+    def bind(self, edge: int) -> None:
+        connection = self._by_datapath.get(int.from_bytes(self._central.edges[edge].datapath_id))
+        old = self._by_edge.get(edge)
+        if connection is None or connection is old:
+            return
+        if old is not None:
+            old.close()
+        connection.edge, self._by_edge[edge] = edge, connection
+        vitals = self._central.wheel.vitals[edge]
+        vitals.bridge_silence = 0
+        vitals.bridge_relayed = connection.remote != edge and connection.remote in self._central.edges
+        audit = asyncio.create_task(self._audit(connection))
+        self._audits.add(audit)
+        audit.add_done_callback(self._audits.discard)
+
+    def ready(self, connection: _Connection) -> None:
+        old = self._by_datapath.get(connection.datapath_id)
+        self._by_datapath[connection.datapath_id] = connection
+        if old is not None:
+            old.close()
+        if connection.datapath_id in self._central.by_datapath:
+            self.bind(self._central.by_datapath[connection.datapath_id])
+
+    def lost(self, connection: _Connection) -> None:
+        self.connections.discard(connection)
+        if self._by_datapath.get(connection.datapath_id) is connection:
+            del self._by_datapath[connection.datapath_id]
+        if connection.edge is not None and self._by_edge.get(connection.edge) is connection:
+            del self._by_edge[connection.edge]
+            if vitals := self._central.wheel.vitals.get(connection.edge):
+                vitals.bridge_silence, vitals.bridge_relayed = None, False
+
+    def answer(self, connection: _Connection, edge: int, packet_ins: list[bytes]) -> None:
+        router = self._central.router
+        try:
+            connection.send(router.answer(edge, packet_ins, asyncio.get_running_loop().time()))
+        except ValueError as error:
+            raise ProtocolError(f"malformed packet-in: {error}") from None
+        if router.floods:
+            self._flush()
+
+    def tick(self) -> None:
+        for connection in list(self.connections):
+            connection.silence = 0 if connection.heard else connection.silence + 1
+            if connection.heard and connection.edge in self._central.wheel.vitals:
+                self._central.wheel.vitals[connection.edge].bridge_silence = 0
+            connection.heard = False
+            if connection.silence > _SILENT_TICKS:
+                connection.close()
+            elif connection.datapath_id is not None:
+                connection.ping()
+
+    def carry_out(self) -> None:
+        for edge, data in self._central.outbox.bridges:
+            if edge in self._by_edge:
+                self._by_edge[edge].send(data)
+        for edge in self._central.outbox.barriers:
+            if edge in self._by_edge:
+                self._await_barrier(edge)
+
+    def _await_barrier(self, edge: int) -> None:
+        def done(reply: asyncio.Future[bytes]) -> None:
+            if reply.exception() is None:
+                self._central.briefing.preloaded(edge)
+                self._flush()
+
+        self._by_edge[edge].barrier().add_done_callback(done)
+
+    async def _audit(self, connection: _Connection) -> None:
+        await asyncio.sleep(AUDIT_DELAY)
+        with contextlib.suppress(OSError, ValueError):
+            for table in sorted(CENTRALS_TABLES):
+                flows = openflow.parse_flows(await connection.request(openflow.flows_request(table)))
+                connection.send(self._central.router.corrections(flows))

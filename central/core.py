@@ -1,0 +1,278 @@
+"""All of central's decisions, with no socket and no clock: events and `now` in, an outbox out.
+
+Call `settle` after each batch of events, and before reading the outbox.
+"""
+
+import logging
+from collections import deque
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
+
+from ..wire import messages as m
+from ..wire.addresses import dotted
+from ..wire.openflow import ProtocolError
+from ..wire.timers import Timers
+from .briefing import Briefing
+from .clib import Clib
+from .groups import Groups
+from .measure import Measurements
+from .outbox import Outbox
+from .router import Router, withdrawal
+from .wheel import PEER_FAULTS, Failure, Fault, Vitals, Wheel
+
+log = logging.getLogger(__name__)
+
+PULSES_PER_SECOND = 2000  # in all; a larger network gets fewer for each edge
+_BRIEFING_TIME_PER_EDGE = 1e-4  # spaces briefings out, so that a crowd of edges costs one, not one each
+_PATIENCE_WITH_GAPS = 2
+
+
+class Event(NamedTuple):
+    time: float
+    text: str
+
+
+class Central:
+    def __init__(self, settings: m.Settings, limit: int, groups: Groups, window: float = 120.0) -> None:
+        self.settings = settings
+        self.limit = limit
+        self.groups = groups
+        self.edges: dict[int, m.Identity] = {}
+        self.by_name: dict[str, m.Identity] = {}
+        self.by_datapath: dict[int, int] = {}
+        self.events: deque[Event] = deque(maxlen=200)
+        self.unsaved: set[str] = set()  # the names of edges, and "" for the groups
+        self.regroupings = 0
+        self.outbox = Outbox()
+        self.timers = Timers()
+        self.clib = Clib()
+        self.router = Router(self.clib, settings, self._group_of)
+        self.briefing = Briefing(settings, self.clib, self.router, self.outbox, self.timers)
+        self.wheel = Wheel(settings.misses)
+        self.measurements = Measurements(window)
+        self._behind: dict[int, int] = {}
+        self._reseat = False
+        self._quiet_until = 0.0
+        self._alarm_set = False
+
+    @property
+    def interval(self) -> float:
+        """Seconds between ticks."""
+        return max(self.settings.keepalive, len(self.edges) / PULSES_PER_SECOND)
+
+    def outages(self) -> set[int]:
+        return {failure.edge for failure in self.wheel.failures if failure.fault is Fault.SWITCH}
+
+    def is_up(self, edge: int) -> bool:
+        health = self.wheel.vitals[edge].health
+        return (
+            self.wheel.hears(edge)
+            and self.wheel.hears_bridge(edge)
+            and health.ready
+            and not health.switch_down
+        )
+
+    def recall(self, identity: m.Identity, report: m.Report) -> None:
+        """Takes an edge from the store."""
+        self._register(identity)
+        self.clib.apply(report)
+        self._seat(identity)
+
+    def hello(self, hello: m.Hello, now: float) -> m.Welcome | m.Refusal:
+        identity = hello.identity
+        claims = {"name": self.by_name.get(identity.name), "tunnel address": self.edges.get(identity.address)}
+        for what, other in claims.items():
+            is_another = other is not None and other.datapath_id != identity.datapath_id
+            if (
+                other
+                and is_another
+                and (self.wheel.hears(other.address) or self.wheel.hears_bridge(other.address))
+            ):
+                reason = f"its {what} is in use by the edge {other.name} at {dotted(other.address)}"
+                return m.Refusal(reason, final=True)
+        for other in set(claims.values()):
+            if other is not None and (other.name, other.address) != (identity.name, identity.address):
+                self.forget(other.address, keep_seat=other.name == identity.name)
+        self._register(identity)
+        vitals = self.wheel.vitals[identity.address]
+        vitals.linked, vitals.relayed, vitals.silence = True, hello.relay is not None, 0
+        vitals.health = m.Health(ready=vitals.health.ready)
+        self.briefing.disconnected(identity.address)
+        self._note(
+            f"{identity.name} connected" + (f" through {self.name(hello.relay)}" if hello.relay else ""), now
+        )
+        return m.Welcome(self.clib.version(identity.address))
+
+    def forget(self, edge: int, keep_seat: bool = False) -> None:
+        identity = self.edges.pop(edge)
+        del self.by_name[identity.name], self.wheel.vitals[edge]
+        self.by_datapath.pop(int.from_bytes(identity.datapath_id), None)
+        self.clib.withdraw(edge)
+        self.briefing.disconnected(edge)
+        if not keep_seat:
+            self.groups.remove(identity.name)
+        self.unsaved |= {identity.name, ""}
+        self._seat_all()
+
+    def lost(self, edge: int) -> None:
+        if edge in self.edges:
+            self.wheel.vitals[edge].linked = False
+            self.briefing.disconnected(edge)
+
+    def from_agent(self, edge: int, message: m.Message) -> None:
+        vitals = self.wheel.vitals[edge]
+        vitals.silence = 0
+        match message:
+            case m.Health():
+                vitals.health = message
+            case m.Report():
+                if message.advert.edge != edge:
+                    raise ProtocolError("an edge may report only its own hosts on its control link")
+                self._report(message)
+                if message.since is None:
+                    self._seat(self.edges[edge])
+                    self.briefing.connected(edge)
+            case m.State():
+                group = {edge, *self._group_of(edge)}
+                for report in message.reports:
+                    if report.advert.edge in group:  # any other is missed, and made up for by a resync
+                        self._report(report)
+                rows = {
+                    source: {target: count for target, count in row.items() if target in self.edges}
+                    for source, row in message.flows.items()
+                    if source in group
+                }
+                self.measurements.add(rows, local=True)
+
+    def regroup(
+        self, groups: Iterable[Iterable[str]], guests: Mapping[str, Iterable[str]], now: float
+    ) -> None:
+        self.groups.replace(groups, guests)
+        for identity in self.edges.values():  # one may have joined while the plan was being made
+            if identity.address in self.clib.replicas:
+                self._seat(identity)
+        self.regroupings += 1
+        self._groups_changed()
+        self._note(f"regrouped into {len(self.groups.members)} groups", now)
+
+    def tick(self, now: float, judge: bool = True) -> None:
+        """Call once every `interval`. With `judge` off, edges are given time to connect after a start."""
+        began, ended = self.wheel.tick(self.briefing.seats if judge else {})
+        for failure in sorted(ended, key=self.describe):
+            self._note(f"recovered: {self.describe(failure)}", now)
+            if failure.fault is Fault.SWITCH:
+                self._reseat = True
+                self.outbox.agents.append((failure.edge, m.Resync()))
+        for failure in sorted(began, key=self.describe):
+            self._note(f"failed: {self.describe(failure)}", now, logging.WARNING)
+            self._recover(failure)
+        pulses = [m.Pulse(heard, self.interval) for heard in (False, True)]
+        behind = {}
+        for edge, vitals in self.wheel.vitals.items():
+            if vitals.linked:
+                self.outbox.agents.append((edge, pulses[self.wheel.hears_bridge(edge)]))
+                if vitals.health.version > self.clib.version(edge):
+                    behind[edge] = self._behind.get(edge, 0) + 1
+                    if behind[edge] % (_PATIENCE_WITH_GAPS + 1) == 0:
+                        self.outbox.agents.append((edge, m.Resync()))
+        self._behind = behind
+        self.measurements.add(self.router.flows, local=False)
+        self.router.flows.clear()
+        self.measurements.tick(self.router.requests.total(), now)
+
+    def settle(self, now: float) -> None:
+        changes, outbox = self.clib.changes, self.outbox
+        for host in changes.left:
+            deletion = withdrawal(host.tenant, host.mac)
+            outbox.bridges += [(edge, deletion) for edge in self.clib.tenants.get(host.tenant, ())]
+        outbox.agents += [
+            (edge, m.Evict(host.tenant, host.mac, self.clib.version(edge))) for edge, host in changes.losers
+        ]
+        outbox.agents += self.router.floods
+        self.unsaved.update(self.edges[edge].name for edge in changes.edges if edge in self.edges)
+        for done in (changes.left, changes.losers, changes.edges, self.router.floods):
+            done.clear()
+        self.briefing.send_guest_filters()
+        if self._reseat or self.briefing.due or changes.tenants:
+            self._brief(now)
+
+    def name(self, edge: int) -> str:
+        return self.edges[edge].name if edge in self.edges else dotted(edge)
+
+    def describe(self, failure: Failure) -> str:
+        ends = self.name(failure.edge) + (f" to {self.name(failure.other)}" if failure.other else "")
+        return f"{failure.fault} of {ends}"
+
+    def _brief(self, now: float) -> None:
+        if now < self._quiet_until:
+            if not self._alarm_set:
+                self._alarm_set = True
+                self.timers.at(self._quiet_until, lambda _: None)
+            return
+        self._alarm_set = False
+        self._quiet_until = now + len(self.edges) * _BRIEFING_TIME_PER_EDGE
+        if self._reseat:
+            self._seat_all()
+        self.briefing.send(now)
+
+    def _seat_all(self) -> None:
+        self._reseat = False
+        known = {name: edge for name, edge in self.by_name.items() if edge.address in self.clib.replicas}
+        names = {edge.address: name for name, edge in known.items()}
+        self.briefing.reseat(self.groups.seats(known), names, self.outages())
+        self.briefing.due = True
+
+    def _group_of(self, edge: int) -> Collection[int]:
+        seat = self.briefing.seats.get(edge)
+        return seat.group if seat else ()
+
+    def _register(self, identity: m.Identity) -> None:
+        old = self.edges.get(identity.address)
+        if old != identity:
+            if old is not None:
+                self.by_datapath.pop(int.from_bytes(old.datapath_id), None)
+            self.edges[identity.address] = self.by_name[identity.name] = identity
+            self.by_datapath[int.from_bytes(identity.datapath_id)] = identity.address
+            self.wheel.vitals.setdefault(identity.address, Vitals())
+            self.unsaved.add(identity.name)
+            self._reseat = True
+
+    def _seat(self, identity: m.Identity) -> None:
+        tenants = set(self.clib.replicas[identity.address].advert.tenants)
+
+        def limit_of(name: str) -> int:
+            return min(self.limit, self.by_name[name].capacity + 1) if name in self.by_name else self.limit
+
+        def shared_tenants(name: str) -> int:
+            replica = self.clib.replicas.get(self.by_name[name].address) if name in self.by_name else None
+            return len(tenants.intersection(replica.advert.tenants)) if replica else 0
+
+        if (
+            self.groups.place(identity.name, limit_of, shared_tenants)
+            or identity.address not in self.briefing.seats
+        ):
+            self._groups_changed()
+
+    def _groups_changed(self) -> None:
+        self._reseat = True
+        self.unsaved.add("")
+
+    def _report(self, report: m.Report) -> None:
+        if not self.clib.apply(report):
+            self.outbox.agents.append((report.advert.edge, m.Resync()))
+
+    def _recover(self, failure: Failure) -> None:
+        """Edges have already worked around it. Central makes that last, and announces a dead switch."""
+        group = self._group_of(failure.edge)
+        relays = set(tuple(group)[: 1 + self.settings.backups])
+        ends = {failure.edge, failure.other or failure.edge}
+        dead = failure.fault in (Fault.SWITCH, Fault.AGENT)
+        if ends & relays and (dead or (failure.fault in PEER_FAULTS and ends <= set(group))):
+            for edge in sorted(ends, key=lambda end: end in relays):
+                self.groups.demote(self.name(edge))
+            self._groups_changed()
+        self._reseat |= failure.fault is Fault.SWITCH
+
+    def _note(self, text: str, now: float, level: int = logging.INFO) -> None:
+        log.log(level, "%s", text)
+        self.events.append(Event(now, text))

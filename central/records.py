@@ -1,0 +1,66 @@
+"""Central's state as records in a store. docs/formats.md describes them."""
+
+from collections.abc import Mapping
+
+import msgspec
+
+from ..wire import messages as m
+from .core import Central
+from .groups import Groups
+from .store import damaged
+
+FORMAT = 1
+_EDGE = "edge/"
+
+
+class EdgeRecord(m.Record, frozen=True):
+    identity: m.Identity
+    report: m.Report
+
+
+class GroupsRecord(m.Record, frozen=True):
+    groups: list[list[m.Name]] = msgspec.field(default_factory=list)
+    guests: dict[m.Name, list[m.Name]] = msgspec.field(default_factory=dict)
+    origin: str = ""  # a digest of the starting groups that these grew from
+
+
+class Records:
+    """Decodes what a store holds, or raises ValueError."""
+
+    def __init__(self, stored: Mapping[str, bytes], store: object) -> None:
+        try:
+            found = msgspec.json.decode(stored["format"], type=int) if stored else FORMAT
+            if found == FORMAT:
+                self.groups = msgspec.json.decode(stored.get("groups", b"{}"), type=GroupsRecord)
+                self.edges = [
+                    msgspec.json.decode(value, type=EdgeRecord)
+                    for key, value in sorted(stored.items())
+                    if key.startswith(_EDGE)
+                ]
+        except (KeyError, ValueError) as error:
+            raise ValueError(damaged(store, f"bad record: {error}")) from None
+        if found != FORMAT:
+            raise ValueError(f"{store} has format {found}, and this release reads {FORMAT}: upgrade LazyCtrl")
+
+    def starting_groups(self, given: GroupsRecord | None, static: bool) -> Groups:
+        """The stored groups, unless the operator has given other starting groups than last time."""
+        if given is not None and (static or given.origin != self.groups.origin):
+            self.groups = given
+        return Groups(self.groups.groups, self.groups.guests)
+
+    def changes(self, central: Central, names: set[str]) -> dict[str, bytes | None]:
+        """The records for `Central.unsaved`."""
+        changes: dict[str, bytes | None] = {"format": msgspec.json.encode(FORMAT)}
+        for name in names - {""}:
+            identity = central.by_name.get(name)
+            if identity is None or identity.address not in central.clib.replicas:
+                changes[_EDGE + name] = None
+            else:
+                report = central.clib.complete_report(identity.address)
+                changes[_EDGE + name] = msgspec.json.encode(EdgeRecord(identity, report))
+        if "" in names:
+            guests = {name: list(held) for name, held in central.groups.guests.items()}
+            changes["groups"] = msgspec.json.encode(
+                GroupsRecord(central.groups.members, guests, self.groups.origin)
+            )
+        return changes

@@ -1,0 +1,208 @@
+"""Answers packet-ins from the C-LIB: a rule for the sending edge, and the packet back to it."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable
+from functools import lru_cache
+from typing import NamedTuple
+
+from ..wire import actions, fields, frames, openflow
+from ..wire.layout import (
+    CENTRALS_TABLES,
+    MAX_EDGES_PER_TENANT,
+    PEER,
+    TENANT,
+    Context,
+    Flag,
+    Reason,
+    Table,
+    destination,
+    to_peer,
+)
+from ..wire.messages import Flood, Host, Settings
+from ..wire.openflow import MAX_MESSAGE, Command, Flow
+from ..wire.timers import Bucket
+from .clib import Clib, key_of
+
+HOST_RULE, FLOW_RULE, PRELOADED_RULE = 100, 200, 50
+FLOODS_PER_SECOND = 500  # for each tenant
+_MAX_TEMPLATES = 200_000
+
+
+class _Template(NamedTuple):
+    """What the answers to one port's packet-ins share."""
+
+    context: Context
+    tenant: bytes
+    plain: bool  # the answer is a host rule, which is put together from the pieces below
+    rule: bytes  # the flow-mod from after its cookie up to the MAC address
+    out: bytes  # the packet-out from after its length up to the egress edge's address
+
+
+class Router:
+    """A rule's cookie is the edge that it sends to. `flows` counts new flows by source and egress edge."""
+
+    def __init__(self, clib: Clib, settings: Settings, group_of: Callable[[int], Collection[int]]) -> None:
+        self.requests: Counter[int] = Counter()  # packet-ins, by edge
+        self.counts: Counter[str] = Counter()  # those that were not plainly routed
+        self.flows: defaultdict[int, dict[int, int]] = defaultdict(dict)
+        self.floods: list[tuple[int, Flood]] = []
+        self._clib = clib
+        self._settings = settings
+        self._group_of = group_of
+        self._templates: dict[bytes, _Template] = {}
+        self._latest: dict[int, bytes] = {}
+        self._flood_budgets: dict[int, Bucket] = {}
+
+    def answer(self, edge: int, packet_ins: list[bytes], now: float) -> bytes:
+        """This loop is what limits central, so the usual case makes no call that it can do without."""
+        self.requests[edge] += len(packet_ins)
+        templates, macs, flows = self._templates, self._clib.macs, self.flows[edge]
+        latest = self._latest
+        answers: list[bytes] = []
+        for data in packet_ins:
+            start = 26 + (int.from_bytes(data[26:28]) + 7 & ~7)
+            template = templates.get(data[24:start]) or self._template(data, start)
+            key = template.tenant + (mac := data[start : start + 6])
+            egress = macs.get(key, edge)
+            if not template.plain or egress == edge or not 14 <= len(data) - start <= 65_000:
+                answers += self._answer_other(edge, template.context, data[start:], now)
+                continue
+            head, tail, onward = _pieces(egress)
+            size = (_OUT_SIZE + len(data) - start).to_bytes(2)
+            answers += (b"\x04\x0d", size, template.out, onward, data[start:], head, template.rule, mac, tail)
+            if key != latest.get(edge):  # packets that come before the rule has taken hold are one flow
+                latest[edge] = key
+                flows[egress] = flows.get(egress, 0) + 1
+        return b"".join(answers)
+
+    def preload(self, hosts: Iterable[tuple[int, Host]]) -> bytes:
+        """Rules for hosts whose filters an edge is about to lose, so that running traffic never misses."""
+        timeout = self._settings.idle_timeout
+        by_host = self._settings.rules == "host"
+        return b"".join(
+            _rule(Table.CENTRAL, HOST_RULE, destination(host.tenant, host.mac), egress, idle=timeout)
+            if by_host
+            else _rule(
+                Table.CENTRAL,
+                PRELOADED_RULE,
+                destination(host.tenant, host.mac),
+                egress,
+                hard=min(timeout, 10),
+            )
+            for egress, host in hosts
+            if self._clib.macs.get(key_of(host.tenant, host.mac)) == egress
+        )
+
+    def corrections(self, flows: Iterable[Flow]) -> bytes:
+        """Deletes the rules that went wrong while central had no connection to the switch."""
+        deletions = []
+        for flow in flows:
+            if flow.table in CENTRALS_TABLES:
+                values = fields.Values(flow.match)
+                tenant, mac = values[TENANT], values.raw(fields.ETH_DST)
+                too_wide = flow.priority == HOST_RULE and self._settings.rules == "flow"
+                if too_wide or self._clib.macs.get(key_of(tenant, mac), flow.cookie) != flow.cookie:
+                    deletions.append(withdrawal(tenant, mac))
+        return b"".join(dict.fromkeys(deletions))
+
+    def _template(self, data: bytes, start: int) -> _Template:
+        context = Context.of(openflow.parse_packet_in(data)[0])
+        usual = context.reason == Reason.ROUTE and not context.origin and not context.has(Flag.INSPECT)
+        settings = self._settings
+        match = destination(context.tenant, bytes(6))
+        template = _Template(
+            context,
+            context.tenant.to_bytes(4),
+            usual
+            and settings.rules == "host"
+            and all(one.tenant != context.tenant for one in settings.excluded),
+            _rule(Table.CENTRAL, HOST_RULE, match, 0, idle=settings.idle_timeout)[16:_MAC_OFFSET],
+            _packet_out(context, (0,), b"")[4 : _OUT_SIZE - len(to_peer(0))],
+        )
+        if len(self._templates) >= _MAX_TEMPLATES:
+            self._templates.clear()
+        self._templates[data[24:start]] = template
+        return template
+
+    def _answer_other(self, edge: int, context: Context, frame: bytes, now: float) -> list[bytes]:
+        if len(frame) < 14:
+            return []
+        if context.reason == Reason.RESOLVE:
+            self.counts["resolved"] += 1
+            return self._send(context, self._search(edge, context.tenant, frame), frame)
+        tenant, mac = context.tenant, frame[:6]
+        egress = self._clib.macs.get(key_of(tenant, mac))
+        inspected = context.has(Flag.INSPECT)
+        if egress is None or egress == context.origin or (egress == edge and not inspected):
+            self._flood(edge, context, frame, now)
+            return [withdrawal(tenant, mac)] if context.origin else []
+        per_flow = inspected or self._settings.rules == "flow"
+        match = destination(tenant, mac) + (frames.connection(frame) if per_flow else b"")
+        table = Table.INSPECTED if inspected else Table.CENTRAL
+        rule = _rule(
+            table, FLOW_RULE if per_flow else HOST_RULE, match, egress, idle=self._settings.idle_timeout
+        )
+        if inspected:
+            self.counts["inspected"] += 1
+        elif self._settings.excludes(tenant, mac) or self._settings.excludes(tenant, frame[6:12]):
+            self.counts["excluded"] += 1
+        elif self._latest.get(edge) != match:
+            self._latest[edge] = match
+            self.flows[edge][egress] = self.flows[edge].get(egress, 0) + 1
+        return [*self._send(context, (egress,), frame), rule]
+
+    def _search(self, edge: int, tenant: int, frame: bytes) -> list[int]:
+        """The last level of the ARP cascade: the holder, or else every edge that has not been asked."""
+        asked = {edge, *self._group_of(edge)} if self._settings.mode == "lazy" else {edge}
+        neighbor = frames.neighbor(frame)
+        holder = self._clib.ips.get(key_of(tenant, neighbor.target)) if neighbor and neighbor.target else None
+        if holder is not None and holder not in asked:
+            return [holder]
+        return sorted(self._clib.tenants.get(tenant, set()) - asked)[:MAX_EDGES_PER_TENANT]
+
+    def _flood(self, edge: int, context: Context, frame: bytes, now: float) -> None:
+        self.counts["unknown"] += 1
+        edges = self._clib.tenants.get(context.tenant)
+        if not edges:
+            return
+        budget = self._flood_budgets.setdefault(
+            context.tenant, Bucket(FLOODS_PER_SECOND, 2 * FLOODS_PER_SECOND)
+        )
+        if budget.take(now):
+            self.floods += [
+                (other, Flood(context.tenant, frame, context.in_port if other == edge else 0))
+                for other in edges
+            ]
+
+    def _send(self, context: Context, edges: Collection[int], frame: bytes) -> list[bytes]:
+        fits = _OUT_SIZE + len(to_peer(0)) * len(edges) + len(frame) <= MAX_MESSAGE
+        return [_packet_out(context, edges, frame)] if edges and fits else []
+
+
+def withdrawal(tenant: int, mac: bytes) -> bytes:
+    """Deletes central's rules for a host."""
+    match = destination(tenant, mac)
+    return b"".join(openflow.flow_mod(Command.DELETE, table, match) for table in sorted(CENTRALS_TABLES))
+
+
+def _rule(table: Table, priority: int, match: bytes, egress: int, idle: int = 0, hard: int = 0) -> bytes:
+    instructions = actions.apply(actions.set_field(PEER, egress))
+    return openflow.flow_mod(
+        Command.ADD, table, match, instructions, priority=priority, cookie=egress, idle=idle, hard=hard
+    )
+
+
+def _packet_out(context: Context, edges: Iterable[int], frame: bytes) -> bytes:
+    steps = actions.set_field(TENANT, context.tenant) + b"".join(map(to_peer, edges))
+    return openflow.packet_out(context.in_port, steps, frame)
+
+
+_MAC_OFFSET = 52 + len(destination(0, bytes(6))) - 6
+_OUT_SIZE = len(_packet_out(Context(0, 0, 0), (0,), b""))
+
+
+@lru_cache(maxsize=65_536)
+def _pieces(egress: int) -> tuple[bytes, bytes, bytes]:
+    """A host rule up to its cookie and from after its MAC address, and the packet-out's last actions."""
+    rule = _rule(Table.CENTRAL, HOST_RULE, destination(0, bytes(6)), egress)
+    return rule[:16], rule[_MAC_OFFSET + 6 :], to_peer(egress)

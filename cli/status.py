@@ -1,0 +1,83 @@
+"""`lazyctrl status`."""
+
+import argparse
+from typing import Any
+
+from ..wire.api import DEFAULT_URL, fetch
+from .output import print_json, print_table, printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--api",
+        default=DEFAULT_URL,
+        metavar="URL",
+        help=f"or unix:STATE_DIR, also of an agent (default: {DEFAULT_URL})",
+    )
+    add("--hosts", action="store_true", help="list central's C-LIB")
+    add("--json", action="store_true")
+
+
+def run(args: argparse.Namespace) -> int:
+    document = fetch(args.api, "/hosts" if args.hosts else "/status")
+    if args.json:
+        print_json(document)
+    elif args.hosts:
+        rows = ((one["tenant"], one["mac"], one["edge"], " ".join(one["ips"])) for one in document["hosts"])
+        print_table(("tenant", "mac", "edge", "addresses"), sorted(rows))
+    elif "edges" in document:
+        print_central(document)
+    else:
+        _print_agent(document)
+    return 0
+
+
+def print_central(status: dict[str, Any]) -> None:
+    edges = {edge["name"]: edge for edge in status["edges"]}
+    print(
+        f"{printable(status['name'])}: {status['mode']} mode, "
+        f"{sum(edge['up'] for edge in edges.values())} of {len(edges)} edges up, "
+        f"{len(status['groups'])} groups, {status['hosts']} hosts, "
+        f"{status['requests']['total']} requests ({status['requests']['per_second']:g} a second)\n"
+    )
+    rows = []
+    for number, group in enumerate(status["groups"], 1):
+        for edge in (edges[name] for name in group["members"]):
+            role = (
+                "designated"
+                if edge["name"] == group["designated"]
+                else "backup" * (edge["name"] in group["backups"])
+            )
+            state = "up" if edge["up"] else "down"
+            rows.append(
+                (
+                    edge["name"],
+                    edge["address"],
+                    state,
+                    number,
+                    role,
+                    edge["gfib"],
+                    edge["hosts"],
+                    edge["requests"],
+                )
+            )
+    print_table(("edge", "address", "state", "group", "role", "G-FIB", "hosts", "requests"), rows)
+    for failure in status["failures"]:
+        ends = " to ".join(filter(None, (failure["edge"], failure["other"])))
+        print(printable(f"failed: {failure['fault']} of {ends}"))
+
+
+def _print_agent(status: dict[str, Any]) -> None:
+    central = "relayed" if status["relayed"] else "connected" if status["central"] else "not heard"
+    facts = [
+        ("central", central),
+        ("switch", f"{status['rules']} rules" if status["switch"] else "not answering"),
+        ("group", " ".join(status["group"])),
+        ("designated", status["designated"] or "none"),
+        ("G-FIB", f"{status['gfib']}, {len(status['filters'])} filters in {status['filter_bytes']} bytes"),
+        ("L-FIB", f"{len(status['hosts'])} hosts on {len(status['ports'])} ports"),
+        *(("detour", f"to {peer} through {via}") for peer, via in status["detours"].items()),
+        *(("warning", warning) for warning in status["warnings"]),
+    ]
+    print_table(("edge", f"{status['name']} at {status['address']}"), facts)

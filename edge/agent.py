@@ -1,0 +1,250 @@
+"""The agent's process: joins the decisions of `Edge` to Open vSwitch, central and the peers."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..wire import messages as m
+from ..wire.addresses import address_of
+from ..wire.api import Api
+from ..wire.jsonrpc import Rpc
+from ..wire.layout import VXLAN_OVERHEAD
+from ..wire.openflow import ProtocolError
+from ..wire.service import Alarm, claim
+from ..wire.streams import dial_unix
+from . import memory, status, underlay
+from .bridge import Bridge
+from .control import Control
+from .core import Edge
+from .lfib import Limits
+from .mesh import Mesh
+from .watcher import Watcher
+from .wiring import Plan, Wiring
+
+log = logging.getLogger(__name__)
+
+_RETRY = 0.2
+_SAVE_DELAY = 0.1
+_SURVEY_TIMEOUT = 30.0
+
+
+@dataclass(frozen=True)
+class Config:
+    plan: Plan
+    state_dir: Path
+    rundir: Path
+    gfib: str = "auto"
+    capacity: int = 1000
+    tenant_mtu: int = 1450
+    limits: Limits = field(default_factory=Limits)
+
+
+class Agent:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._underlay = underlay.interface_with(config.plan.tunnel_ip)
+        claim(config.state_dir)
+        self._saved = memory.read(config.state_dir)
+        version = max(time.time_ns() // 1000, self._saved.version + 1000 if self._saved else 0)
+        self._edge = Edge(address_of(config.plan.tunnel_ip), config.limits, version)
+        self._management = config.rundir / f"{config.plan.bridge}.mgmt"
+        self._watcher = Watcher(config.rundir, config.plan, self._rewired)
+        self._control = Control(
+            self._edge, self._identity, config.plan.controllers, self._management, self._flush
+        )
+        self._mesh = Mesh(self._edge, lambda: self._control.central, self._flush)
+        self._alarm = Alarm(self._edge.timers, self._flush)
+        self._bridge: Bridge | None = None
+        self._bridge_silence = 0
+        self._datapath_id = b""
+        self._restored = asyncio.Event()
+        self._wired = asyncio.Event()
+        self._unsaved = asyncio.Event()
+        self._noted = (0, 0)
+        self._servers: list[asyncio.Server] = []
+
+    async def run(self) -> None:
+        for warning in self._mtu_warnings():
+            log.warning("%s", warning)
+        api = Api({"/status": self._status})
+        self._servers = [await api.serve_in(self._config.state_dir), await self._mesh.listen()]
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._watcher.run())
+            tasks.create_task(self._keep_bridge())
+            await self._restored.wait()  # to report before knowing the hosts would be to withdraw them all
+            for job in (self._control.run(), self._keep_time(), self._keep_saved()):
+                tasks.create_task(job)
+
+    def _flush(self) -> None:
+        edge = self._edge
+        edge.settle(asyncio.get_running_loop().time())
+        if self._bridge is not None:
+            self._bridge.carry_out()
+        for message in edge.outbox.central:
+            self._control.send(message)
+        self._mesh.carry_out()
+        edge.outbox.clear()
+        self._alarm.set()
+        if self._noted != (progress := (edge.in_force, edge.publisher.version)):
+            self._noted = progress
+            self._unsaved.set()
+            if edge.in_force == edge.generation:
+                self._watcher.mark_live(edge.lfib.ports.values())
+
+    def _identity(self) -> m.Identity:
+        plan, edge = self._config.plan, self._edge
+        return m.Identity(
+            plan.name,
+            edge.address,
+            self._underlay.mac,
+            self._datapath_id,
+            self._config.capacity,
+            "native" if edge.forwarder.native else "agent",
+        )
+
+    def _rewired(self, wiring: Wiring) -> None:
+        (self._wired.set if wiring.tunnels and not wiring.operations else self._wired.clear)()
+        if self._bridge is not None and wiring.tunnels not in (None, self._bridge.tunnels):
+            self._bridge.close()
+        if self._restored.is_set():
+            self._edge.set_ports(wiring.ports, asyncio.get_running_loop().time())
+            self._flush()
+
+    async def _keep_bridge(self) -> None:
+        while True:
+            await self._wired.wait()
+            wiring = self._watcher.wiring
+            if wiring is None or wiring.tunnels is None:
+                continue  # it changed again before this task ran
+            bridge = Bridge(wiring.tunnels, self._flush)
+            try:
+                survey = bridge.survey(self._management, probe=self._config.gfib != "agent")
+                await asyncio.wait_for(survey, _SURVEY_TIMEOUT)
+                await self._use(bridge)
+            except (OSError, ProtocolError) as error:
+                log.debug("no OpenFlow connection to the bridge: %s", error)
+            finally:
+                bridge.close()
+            if self._bridge is not None:
+                log.warning("lost the OpenFlow connection to %s; trying on", self._config.plan.bridge)
+            self._bridge = None
+            self._edge.set_switch(False, 0)
+            await asyncio.sleep(_RETRY)
+
+    async def _use(self, bridge: Bridge) -> None:
+        edge, wiring, now = self._edge, self._watcher.wiring, asyncio.get_running_loop().time()
+        assert wiring is not None
+        if self._config.gfib == "native" and not bridge.native:
+            raise ValueError(
+                "this Open vSwitch has no Bloom action: build it with ovs-patches/build, or use --gfib auto"
+            )
+        if wiring.tunnels != bridge.tunnels:
+            return
+        identity = self._identity()
+        self._datapath_id = wiring.datapath_id
+        edge.set_native(bridge.native)
+        if self._identity() != identity:
+            self._control.reconnect()
+        if not self._restored.is_set():
+            saved = self._saved if self._saved and self._saved.datapath_id == wiring.datapath_id else None
+            edge.set_ports(wiring.ports, now)
+            memory.restore(edge, saved, bridge.flows, now)
+            self._restored.set()
+        log.info("controlling %s, with the %s G-FIB", self._config.plan.bridge, self._identity().gfib)
+        bridge.serve(edge)
+        self._bridge, self._bridge_silence = bridge, 0
+        edge.set_switch(True, now)
+        self._flush()
+        jobs = [
+            asyncio.ensure_future(job)
+            for job in (bridge.closed.wait(), bridge.watch(), self._measure(bridge))
+        ]
+        try:
+            await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for job in jobs:
+                job.cancel()
+            for outcome in await asyncio.gather(*jobs, return_exceptions=True):
+                if isinstance(outcome, Exception):
+                    raise outcome
+
+    async def _measure(self, bridge: Bridge) -> None:
+        """Polls for the agent's own load, traffic in the tunnel, and the native G-FIB's new flows."""
+        while True:
+            interval, used = min(self._edge.settings.report_interval, 1.0), time.process_time()
+            await asyncio.sleep(interval)
+            self._edge.pressure = min(round((time.process_time() - used) / interval, 1), 1.0)
+            self._edge.probes.busy = await bridge.is_busy()
+            if bridge.native and self._edge.probes.busy:
+                with contextlib.suppress(OSError, ValueError):
+                    words = (await self._appctl("bloom/read-counters", self._config.plan.bridge)).split()
+                    counts = zip(map(int, words[::2]), map(int, words[1::2]), strict=True)
+                    self._edge.forwarder.cache.flows.update(dict(counts))
+
+    async def _appctl(self, command: str, *arguments: str) -> str:
+        rundir = self._config.rundir
+        pid = int((rundir / "ovs-vswitchd.pid").read_text())
+        rpc = await dial_unix(Rpc, rundir / f"ovs-vswitchd.{pid}.ctl")
+        try:
+            return str(await rpc.call(command, *arguments))
+        finally:
+            rpc.close()
+
+    async def _keep_time(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            await asyncio.sleep(self._edge.settings.keepalive)
+            if (bridge := self._bridge) is not None:
+                self._bridge_silence = 0 if bridge.heard else self._bridge_silence + 1
+                bridge.heard = False
+                if self._bridge_silence:
+                    bridge.ping()
+                self._edge.set_switch(self._bridge_silence < self._edge.settings.misses, loop.time())
+            self._edge.tick(loop.time())
+            self._mesh.tick()
+            self._control.tick(loop.time())
+            self._flush()
+
+    async def _keep_saved(self) -> None:
+        written, failing = b"", False
+        while True:
+            await self._unsaved.wait()
+            await asyncio.sleep(_SAVE_DELAY)
+            self._unsaved.clear()
+            if self._edge.assignment is None:
+                continue
+            data = memory.snapshot(self._edge, self._edge.assignment, self._datapath_id)
+            try:
+                if data != written:
+                    await asyncio.to_thread(memory.write, self._config.state_dir, data)
+                written, failing = data, False
+            except OSError as error:
+                if not failing:
+                    log.warning("cannot write the state file, so a restart will need central: %s", error)
+                failing = True
+
+    def _mtu_warnings(self) -> list[str]:
+        interface, needed = self._underlay, self._config.tenant_mtu + VXLAN_OVERHEAD
+        if interface.mtu >= needed:
+            return []
+        return [
+            f"the underlay MTU is too small: {interface.name} has {interface.mtu}, and tenants' packets of "
+            f"{self._config.tenant_mtu} bytes need {needed}. Raise it, or give tenants an MTU of "
+            f"{interface.mtu - VXLAN_OVERHEAD} and say so with --tenant-mtu"
+        ]
+
+    def _status(self) -> dict[str, object]:
+        wiring, trouble, relay = self._watcher.wiring, self._watcher.trouble, self._control.relay
+        return {
+            "name": self._config.plan.name,
+            "address": self._config.plan.tunnel_ip,
+            **status.describe(self._edge),
+            "relayed": relay is not None,
+            "rules": len(self._bridge.reconciler) if self._bridge else 0,
+            "warnings": self._mtu_warnings()
+            + (wiring.problems if wiring else [])
+            + ([trouble] if trouble else []),
+        }

@@ -1,0 +1,194 @@
+"""The agent's OpenFlow connection to its own bridge: carries rules and frames, and audits the tables."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+
+from ..bloom import BloomFilter
+from ..wire import actions, fields, openflow
+from ..wire.actions import set_field
+from ..wire.layout import (
+    AGENT_ID,
+    CENTRALS_TABLES,
+    FLAGS,
+    ORIGIN,
+    REASON,
+    TENANT,
+    Context,
+    Flag,
+    Table,
+    to_peer,
+)
+from ..wire.openflow import MAX_MESSAGE, Flow, MeterCommand, Type
+from ..wire.streams import dial_unix
+from ..wire.switch import Rejected, Switch
+from . import memory, pipeline, signals
+from .core import Edge
+from .outbox import Frame, Inject
+from .pipeline import Tunnels
+from .reconciler import Reconciler
+
+log = logging.getLogger(__name__)
+
+AUDIT_INTERVAL = 3.0
+_AUDITED_PER_SECOND = 1000  # rules; a larger table is audited less often
+_PEERS_PER_MESSAGE = 256
+
+_context = lru_cache(maxsize=4096)(Context.of)
+
+
+class Bridge(Switch):
+    """Lasts for one connection. After any error the agent starts over with a new one, and a fresh dump."""
+
+    def __init__(self, tunnels: Tunnels, flush: Callable[[], None]) -> None:
+        super().__init__()
+        self.tunnels = tunnels
+        self.flows: list[Flow] = []
+        self.native = False
+        self.reconciler = Reconciler(())
+        self._flush = flush
+        self._edge: Edge | None = None
+        self._greeted = asyncio.Event()
+        self._meters: dict[int, int] = {}
+        self._sent_generation = 0
+        self._committing = False
+        self._tunneled = 0
+
+    async def survey(self, management: Path, probe: bool) -> None:
+        """Reads what the switch holds, and with `probe` whether it has the Bloom action."""
+        await dial_unix(lambda: self, management)
+        await self._greeted.wait()
+        self.send(openflow.subscribe(AGENT_ID, removals=True))
+        if probe:
+            test = actions.bloom((TENANT,), BloomFilter.of(()), FLAGS, Flag.HIT)
+            rejection = self.request(openflow.packet_out(actions.CONTROLLER, test, bytes(14)))
+            await self.barrier()
+            self.native = not (rejection.done() and isinstance(rejection.exception(), Rejected))
+            rejection.cancel()
+        self._meters = openflow.parse_meters(await self.request(openflow.meters_request()))
+        self.flows = openflow.parse_flows(await self.request(openflow.flows_request()))
+        self.reconciler = Reconciler(self.flows)
+
+    def serve(self, edge: Edge) -> None:
+        self._edge = edge
+        self.flows = []
+        edge.forwarder.cache.changed.update(edge.forwarder.cache.keys())
+
+    def carry_out(self) -> None:
+        """Sends the outbox's frames and signals, and brings the tables up to date."""
+        edge = self._edge
+        if edge is None or edge.assignment is None:
+            return  # the rules of an earlier run stay in force until there is enough state to replace them
+        frames = [message for inject in edge.outbox.injects for message in _packet_outs(inject)]
+        for signal, edges, direct in edge.outbox.datagrams:
+            frame = Frame(signals.encode(signal), 0, actions.CONTROLLER)
+            frames += _packet_outs(Inject(frame, peers=edges, flags=Flag.DIRECT.bit if direct else 0))
+        cache = edge.forwarder.cache
+        for key in cache.changed:
+            self.reconciler.want_one(key, pipeline.cached_rule(edge, key))
+        cache.changed.clear()
+        if edge.generation != self._sent_generation and not self._committing:
+            self._commit(edge)
+        else:
+            frames += self._changes()
+        if frames:
+            self.send(b"".join(frames))
+
+    async def watch(self) -> None:
+        """Audits the tables until the connection ends."""
+        assert self._edge is not None
+        while True:
+            expected = self.reconciler.expected()
+            flows = openflow.parse_flows(await self.request(openflow.flows_request()))
+            self._edge.set_routed(flow.cookie for flow in flows if flow.table in CENTRALS_TABLES)
+            if self._edge.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
+                log.warning("repairing %d rules that something else has changed", wrong)
+            self._flush()
+            await asyncio.sleep(max(AUDIT_INTERVAL, len(flows) / _AUDITED_PER_SECOND))
+
+    async def is_busy(self) -> bool:
+        """Whether tenants' frames have entered the tunnel since the last call."""
+        flows = openflow.parse_flows(await self.request(openflow.flows_request(Table.TUNNEL)))
+        before, self._tunneled = self._tunneled, sum(flow.packets for flow in flows if flow.priority <= 100)
+        return self._tunneled != before
+
+    def ready(self) -> None:
+        self._greeted.set()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._greeted.set()
+
+    def packets(self, packet_ins: list[bytes]) -> None:
+        if self._edge is not None:
+            now = asyncio.get_running_loop().time()
+            for data in packet_ins:
+                match, frame = openflow.parse_packet_in(data)
+                self._edge.packet(_context(match), frame, now)
+            self._flush()
+
+    def event(self, kind: int, data: bytes) -> None:
+        super().event(kind, data)
+        if kind == Type.ERROR and data[13:14] != bytes((Type.PACKET_OUT,)):
+            self.close()
+        elif kind == Type.FLOW_REMOVED and self._edge is not None:
+            flow, timed_out = openflow.parse_flow_removed(data)
+            if self.reconciler.removed(flow.cookie) and timed_out:
+                self._expire(self._edge, flow)
+            self._flush()
+
+    def _expire(self, edge: Edge, flow: Flow) -> None:
+        if (key := memory.cache_key(flow)) is not None:
+            edge.forwarder.cache.drop(key)
+        elif flow.table == Table.SOURCE:
+            values = fields.Values(flow.match)
+            edge.host_idle(values[TENANT], values.raw(fields.ETH_SRC))
+
+    def _changes(self) -> list[bytes]:
+        changes = self.reconciler.changes()
+        if self._edge is not None:
+            self._edge.counts["flow_mods"] += len(changes)
+        return openflow.bundle(changes) if len(changes) > 1 else changes
+
+    def _commit(self, edge: Edge) -> None:
+        generation = self._sent_generation = edge.generation
+        self.reconciler.want(pipeline.rules(edge, self.tunnels))
+        old, self._meters = self._meters, pipeline.meters(edge)
+        # Meters cannot ride in a bundle, and deleting one deletes the rules that use it: hence this order.
+        messages = [
+            openflow.meter_mod(MeterCommand.MODIFY if meter in old else MeterCommand.ADD, meter, rate)
+            for meter, rate in self._meters.items()
+            if old.get(meter) != rate
+        ]
+        messages += self._changes()
+        messages += [
+            openflow.meter_mod(MeterCommand.DELETE, meter) for meter in old.keys() - self._meters.keys()
+        ]
+        self.send(b"".join(messages))
+        self._committing = True
+
+        def committed(reply: asyncio.Future[bytes]) -> None:
+            self._committing = False
+            if reply.exception() is None and not self.closed.is_set():
+                edge.committed(generation)
+                self._flush()
+
+        self.barrier().add_done_callback(committed)
+
+
+def _packet_outs(inject: Inject) -> list[bytes]:
+    data, tenant, in_port = inject.frame
+    registers = ((TENANT, tenant), (FLAGS, inject.flags), (REASON, inject.reason), (ORIGIN, inject.origin))
+    start = b"".join(set_field(register, value) for register, value in registers if value)
+    peers = list(inject.peers)
+    endings = [
+        b"".join(map(to_peer, peers[first : first + _PEERS_PER_MESSAGE]))
+        for first in range(0, len(peers), _PEERS_PER_MESSAGE)
+    ]
+    return [
+        openflow.packet_out(in_port, start + ending, data)
+        for ending in endings or [actions.resubmit(inject.table)]
+        if 24 + len(start) + len(ending) + len(data) <= MAX_MESSAGE
+    ]

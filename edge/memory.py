@@ -1,0 +1,129 @@
+"""What an agent remembers over a restart: its state file, and what it reads back from the switch.
+
+All of it can be rebuilt from central and the hosts. It is there so that a restart changes no rule, and
+works while central is down.
+"""
+
+import logging
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import msgspec
+
+from ..wire import fields, frames
+from ..wire import messages as m
+from ..wire.addresses import pack_addresses
+from ..wire.layout import PEER, TENANT, Table
+from ..wire.openflow import Flow
+from .cache import OUTSIDE, CacheKey
+from .core import Edge
+from .pipeline import CORRECTION, HEARD, LOOKUP
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+FILE_NAME = "edge.json"
+
+
+class _Format(m.Record, frozen=True):
+    format: int
+
+
+class Saved(_Format, frozen=True):
+    datapath_id: bytes
+    version: int
+    assignment: m.Assignment
+    roster: m.Roster
+    tenants: m.Tenants
+    ports: dict[int, str]
+    hosts: list[tuple[int, m.Host]]
+    standby: list[int]
+
+
+def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
+    lfib = edge.lfib
+    saved = Saved(
+        FORMAT,
+        datapath_id,
+        edge.publisher.version,
+        msgspec.structs.replace(assignment, adverts=tuple(edge.filters.adverts.values())),
+        m.Roster(pack_addresses(edge.reach.roster), complete=True),
+        m.Tenants({tenant: pack_addresses(edges) for tenant, edges in edge.reach.listed.items()}),
+        {number: port.name for number, port in lfib.ports.items()},
+        [(entry.port.number, lfib.record(key)) for key, entry in lfib.hosts.items()],
+        sorted(port.number for port in lfib.standby),
+    )
+    return msgspec.json.encode(saved)
+
+
+def write(state_dir: Path, data: bytes) -> None:
+    draft = state_dir / f"{FILE_NAME}.new"
+    draft.write_bytes(data)
+    os.replace(draft, state_dir / FILE_NAME)
+
+
+def read(state_dir: Path) -> Saved | None:
+    path = state_dir / FILE_NAME
+    try:
+        data = path.read_bytes()
+        found = msgspec.json.decode(data, type=_Format).format
+        if found == FORMAT:
+            return msgspec.json.decode(data, type=Saved)
+    except FileNotFoundError:
+        return None
+    except ValueError as error:
+        os.replace(path, path.with_suffix(".damaged"))
+        log.warning(
+            "%s is damaged (%s): it is set aside, and rebuilt from the switch and central", path, error
+        )
+        return None
+    raise ValueError(
+        f"{path} has format {found}, and this release reads {FORMAT}: upgrade, or delete the file"
+    )
+
+
+def restore(edge: Edge, saved: Saved | None, flows: Iterable[Flow], now: float) -> None:
+    """Call after the edge has its ports. The switch is the fresher source, but it knows no IP address."""
+    lfib = edge.lfib
+    names = saved.ports if saved else {}
+    ports = {number: port for number, port in lfib.ports.items() if names.get(number, port.name) == port.name}
+
+    def recall(number: int, host: m.Host) -> None:
+        if number in ports and ports[number].tenant == host.tenant:
+            if host.active:
+                lfib.learn(ports[number], host.mac, now)
+            for ip in host.ips:
+                lfib.bind((host.tenant, host.mac), ip)
+
+    if saved is not None:
+        for port in (ports[number] for number in saved.standby if number in ports):
+            if port.mac is not None:
+                lfib.evict((port.tenant, port.mac))
+        for number, host in saved.hosts:
+            recall(number, host)
+    for flow in flows:
+        if flow.table == Table.SOURCE and flow.priority == HEARD:
+            values = fields.Values(flow.match)
+            recall(values[fields.IN_PORT], m.Host(values[TENANT], values.raw(fields.ETH_SRC)))
+        elif (key := cache_key(flow)) is not None:
+            if key.connection is None:
+                edge.forwarder.cache.correct((key.tenant, key.mac), _first_peer(flow.instructions))
+            elif not edge.forwarder.native:
+                edge.forwarder.cache.keep((key.tenant, key.mac), key.connection, ())
+    if saved is not None:
+        for message in (saved.assignment, saved.roster, saved.tenants):
+            edge.configure(message, now)
+
+
+def cache_key(flow: Flow) -> CacheKey | None:
+    if flow.table != Table.CACHE or flow.priority not in (CORRECTION, LOOKUP):
+        return None
+    values = fields.Values(flow.match)
+    connection = frames.connection_in(values) if flow.priority == LOOKUP else None
+    return CacheKey(values[TENANT], values.raw(fields.ETH_DST), connection)
+
+
+def _first_peer(instructions: bytes) -> int:
+    entry = instructions[12:20]  # of the first action, if that is a set-field
+    return int.from_bytes(entry[4:]) if entry[:4] == PEER(0)[:4] else OUTSIDE

@@ -1,0 +1,138 @@
+"""Keeps the wanted rules apart from the installed ones, and gives the difference.
+
+A rule's cookie is a hash of the rule, so a dump tells what is installed without being decoded.
+"""
+
+from collections.abc import Hashable, Iterable
+
+import mmh3
+
+from ..wire import openflow
+from ..wire.layout import CENTRALS_TABLES
+from ..wire.openflow import Command, Flow
+from .rules import Rule
+
+
+def cookie_of(rule: Rule) -> int:
+    head = b"%d %d %d %d " % (rule.table, rule.priority, rule.idle, len(rule.match))
+    return int.from_bytes(mmh3.mmh3_x64_128_digest(head + rule.match + rule.instructions)[:8]) >> 1
+
+
+class Reconciler:
+    def __init__(self, flows: Iterable[Flow]) -> None:
+        """Starts from a dump of the switch. Whatever is not wanted by the first `changes` is deleted."""
+        self._wanted: dict[int, Rule] = {}
+        self._pipeline: dict[Rule, int] = {}
+        self._singles: dict[Hashable, int] = {}
+        self._installed: dict[int, Flow] = {}
+        self._strays: list[Flow] = []
+        self._respelled: dict[int, bytes | None] = {}
+        for flow in flows:
+            if flow.table not in CENTRALS_TABLES:
+                if flow.cookie in self._installed:
+                    self._strays.append(flow)
+                self._installed.setdefault(flow.cookie, flow)
+        self._doubtful = set(self._installed)
+
+    def __len__(self) -> int:
+        return len(self._installed)
+
+    def want(self, rules: Iterable[Rule]) -> None:
+        """Replaces all rules but those given to `want_one`."""
+        old = self._pipeline
+        self._pipeline = {rule: old.get(rule) or cookie_of(rule) for rule in rules}
+        for rule in old.keys() - self._pipeline.keys():
+            self._set(old[rule], None)
+        for rule in self._pipeline.keys() - old.keys():
+            self._set(self._pipeline[rule], rule)
+
+    def want_one(self, key: Hashable, rule: Rule | None) -> None:
+        if key in self._singles:
+            self._set(self._singles.pop(key), None)
+        if rule is not None:
+            self._singles[key] = cookie_of(rule)
+            self._set(self._singles[key], rule)
+
+    def changes(self) -> list[bytes]:
+        """The flow-mods that make the switch right. They count as applied, and must be applied at once."""
+        deleted, added = self._strays, []
+        for cookie in self._doubtful:
+            rule = self._wanted.get(cookie)
+            if rule is None:
+                self._respelled.pop(cookie, None)
+                if cookie in self._installed:
+                    deleted.append(self._installed.pop(cookie))
+            elif cookie not in self._installed:
+                self._installed[cookie] = Flow(rule.table, rule.priority, cookie, rule.match)
+                added.append(_add(rule, cookie))
+        self._strays, self._doubtful = [], set()
+        return [_delete(flow) for flow in deleted] + added
+
+    def removed(self, cookie: int) -> bool:
+        """The switch no longer has this rule. Returns whether that is news."""
+        self._doubtful.add(cookie)
+        return self._installed.pop(cookie, None) is not None
+
+    def expected(self) -> set[int]:
+        """What a dump that is requested now should show."""
+        return set(self._installed)
+
+    def audit(self, expected: set[int], flows: Iterable[Flow]) -> int:
+        """Notes what someone else has added, changed or deleted. Returns the number of such rules."""
+        missing = set(expected)
+        strays = len(self._strays)
+        for flow in flows:
+            if flow.table in CENTRALS_TABLES:
+                continue
+            if flow.cookie not in missing:
+                self._strays.append(flow)
+            elif flow.cookie not in self._wanted or self._is_intact(flow, self._wanted[flow.cookie]):
+                missing.remove(flow.cookie)
+            else:
+                self._strays.append(flow)
+        return max(len(self._strays) - strays, sum(self.removed(cookie) for cookie in missing))
+
+    def _is_intact(self, flow: Flow, rule: Rule) -> bool:
+        if (flow.table, flow.priority) != (rule.table, rule.priority):
+            return False
+        if flow.instructions == rule.instructions:
+            self._respelled.pop(flow.cookie, None)
+            return True
+        # Another release of the switch may spell the same actions differently. So the rule is written
+        # once more, and what the switch reports right after that is taken as its spelling.
+        if self._respelled.get(flow.cookie, b"?") in (None, flow.instructions):
+            self._respelled[flow.cookie] = flow.instructions
+            return True
+        self._respelled[flow.cookie] = None
+        return False
+
+    def _set(self, cookie: int, rule: Rule | None) -> None:
+        self._doubtful.add(cookie)
+        if rule is None:
+            self._wanted.pop(cookie, None)
+        else:
+            self._wanted[cookie] = rule
+
+
+def _add(rule: Rule, cookie: int) -> bytes:
+    return openflow.flow_mod(
+        Command.ADD,
+        rule.table,
+        rule.match,
+        rule.instructions,
+        priority=rule.priority,
+        cookie=cookie,
+        idle=rule.idle,
+        report_removal=True,
+    )
+
+
+def _delete(flow: Flow) -> bytes:
+    return openflow.flow_mod(
+        Command.DELETE_STRICT,
+        flow.table,
+        flow.match,
+        priority=flow.priority,
+        cookie=flow.cookie,
+        cookie_mask=openflow.EXACT_COOKIE,
+    )

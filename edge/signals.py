@@ -1,0 +1,95 @@
+"""Signals: datagrams between any two agents, carried in the tunnel on VNI 0.
+
+They serve edges that have no peer link to each other, and they test the data path itself. Each is either
+repeated or backed by a timeout, since any may be lost.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import msgspec
+
+from ..wire.messages import VERSION, Address, Mac, Record, Tenant
+
+TO_AGENT = bytes.fromhex("024c43000001")
+TO_REFLECTOR = bytes.fromhex("024c43000002")  # the far switch sends these back without its agent
+_SOURCE_AND_TYPE = bytes.fromhex("024c4300000088b5")
+
+
+class Signal(Record, tag=True, frozen=True):
+    pass
+
+
+class Probe(Signal, frozen=True):
+    pass
+
+
+class WhoHas(Signal, frozen=True):
+    tenant: Tenant
+    mac: Mac
+
+
+class Has(Signal, frozen=True):
+    tenant: Tenant
+    mac: Mac
+    here: bool
+
+
+class Claim(Signal, frozen=True):
+    """This host is at the sender: heard there if `active`, else only announced."""
+
+    tenant: Tenant
+    mac: Mac
+    active: bool
+
+
+class Join(Signal, frozen=True):
+    """The sender has ports of this tenant."""
+
+    tenant: Tenant
+    answer: bool = False
+
+
+class Carry(Signal, frozen=True):
+    """Step 1 of a detour, to the middle edge: carry frames between me and `edge`."""
+
+    edge: Address
+
+
+class Offer(Signal, frozen=True):
+    """Step 2, to the far edge: reach `edge` through me."""
+
+    edge: Address
+
+
+class Accept(Signal, frozen=True):
+    """Step 3, back to the middle edge."""
+
+    edge: Address
+
+
+class Carried(Signal, frozen=True):
+    """Step 4, to the edge that asked: the detour to `edge` stands."""
+
+    edge: Address
+
+
+_ANY_KIND: Any = functools.reduce(operator.or_, Signal.__subclasses__())
+_decoder: msgspec.msgpack.Decoder[Signal] = msgspec.msgpack.Decoder(_ANY_KIND)
+
+
+def encode(signal: Signal) -> bytes:
+    body = msgspec.msgpack.encode(signal)
+    target = TO_REFLECTOR if isinstance(signal, Probe) else TO_AGENT
+    return target + _SOURCE_AND_TYPE + bytes((VERSION, len(body))) + body
+
+
+def decode(frame: bytes) -> Signal | None:
+    """None for what this release cannot read."""
+    if len(frame) < 16 or frame[14] != VERSION:
+        return None
+    try:
+        return _decoder.decode(frame[16 : 16 + frame[15]])
+    except (ValueError, OverflowError):
+        return None

@@ -1,0 +1,57 @@
+"""An agent's state as its API shows it."""
+
+from ..wire.addresses import dotted, ip_text
+from .core import Edge
+
+
+def describe(edge: Edge) -> dict[str, object]:
+    assignment = edge.assignment
+    names = assignment.names if assignment else {}
+
+    def name(address: int) -> str:
+        return names.get(address) or dotted(address)
+
+    designated = edge.member.designated
+    return {
+        "settled": assignment is not None
+        and edge.in_force == edge.generation
+        and not edge.publisher.pending(),
+        "mode": edge.settings.mode,
+        "gfib": "native" if edge.forwarder.native else "agent",
+        "central": edge.hears_central,
+        "switch": edge.switch_up,
+        "version": edge.publisher.version,
+        "advert_version": edge.publisher.advert.version,
+        "group": [name(address) for address in assignment.group] if assignment else [],
+        "guests": [name(address) for address in assignment.guests] if assignment else [],
+        "outages": [name(address) for address in assignment.outages] if assignment else [],
+        "designated": None if designated is None else name(designated),
+        "filters": {name(address): advert.version for address, advert in edge.filters.adverts.items()},
+        "filter_bytes": edge.filters.gfib.size(),
+        "false_positive_rate": edge.filters.gfib.false_positive_rate(),
+        "ports": {port.name: port.tenant for port in edge.lfib.ports.values()},
+        "hosts": [
+            {
+                "tenant": tenant,
+                "mac": mac.hex(":"),
+                "ips": [ip_text(ip) for ip in entry.ips],
+                "port": entry.port.name,
+                "heard": entry.active,
+            }
+            for (tenant, mac), entry in edge.lfib.hosts.items()
+        ],
+        "tenants": {
+            str(tenant): list(map(dotted, sorted(to))) for tenant, to in edge.forwarder.tenant_edges.items()
+        },
+        "known_edges": len(edge.reach.roster),
+        "unprobed": list(map(dotted, edge.probes.cold)),
+        "unheard": list(map(name, edge.member.unheard())),
+        "detours": {name(peer): name(via) for peer, via in edge.detours.via.items()},
+        "counters": {
+            **{key: edge.counts[key] for key in ("packets", "flow_mods", "resyncs")},
+            "bounces": edge.forwarder.bounces.count,
+            "cached_rules": edge.forwarder.cache.lookups,
+            "corrections": len(edge.forwarder.cache.corrections),
+            "refused_addresses": edge.lfib.refused,
+        },
+    }

@@ -1,0 +1,176 @@
+"""Reads the bridge's ports from the OVSDB replica, and works out what the bridge still lacks."""
+
+import hashlib
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ..wire.addresses import mac_of
+from ..wire.layout import DETOUR_PORT, MAX_TENANT, OPENFLOW_PORT, VXLAN_PORT
+from .lfib import Port
+from .ovsdb import Row, Tables, as_map, mapping, members, optional, set_keys, where
+from .pipeline import Tunnels
+
+LIVE_KEY = "lazyctrl-live"
+MAX_PORTS = 4000  # what one rule can replicate a broadcast to
+_LAST_PORT_NUMBER = 0xFEFF
+_CONTROLLER = {"connection_mode": "out-of-band", "max_backoff": 1000}
+
+
+class Plan(NamedTuple):
+    name: str
+    bridge: str
+    tunnel_ip: str
+    controllers: tuple[str, ...]
+    datapath: str | None = None  # for a bridge that must be created; None chooses
+
+
+class Wiring:
+    """A reading of the replica. With no `operations` left and `tunnels` known, the bridge is ready."""
+
+    def __init__(self, tables: Tables, plan: Plan) -> None:
+        self.ports: list[Port] = []
+        self.problems: list[str] = []
+        self.tunnels: Tunnels | None = None
+        self.datapath_id = b""
+        self._tables = tables
+        self._plan = plan
+        self._interfaces: dict[str, tuple[str, Row]] = {}
+        found = [item for item in tables["Bridge"].items() if item[1]["name"] == plan.bridge]
+        if not found:
+            self.operations = list(self._create())
+            return
+        uuid, bridge = found[0]
+        self.datapath_id = hashlib.sha256(f"{plan.name} {plan.tunnel_ip} {uuid}".encode()).digest()[:8]
+        self._read_ports(bridge)
+        self.operations = [*self._configure(uuid, bridge), *self._add_tunnels(uuid)]
+        numbers = [self._number(name) for name in self._tunnel_options()]
+        if all(numbers) and optional(bridge["datapath_id"]) == self.datapath_id.hex():
+            self.tunnels = Tunnels(*numbers)
+
+    def marks(self, live: Collection[Port]) -> list[Row]:
+        """Operations that mark these ports as live, with their tenants, and take the mark off others."""
+        wanted = {port.name: str(port.tenant) for port in self.ports if port in live}
+        operations = []
+        for name, (uuid, row) in self._interfaces.items():
+            if mapping(row["external_ids"]).get(LIVE_KEY) != wanted.get(name):
+                operations.append(
+                    set_keys("Interface", uuid, "external_ids", {LIVE_KEY: wanted.get(name, "")})
+                )
+                if name not in wanted:
+                    operations[-1]["mutations"].pop()
+        return operations
+
+    def _number(self, name: str) -> int:
+        number = optional(self._interfaces[name][1]["ofport"]) if name in self._interfaces else None
+        return number if number is not None and 0 < number <= _LAST_PORT_NUMBER else 0
+
+    def _read_ports(self, bridge: Row) -> None:
+        for port in (self._tables["Port"][uuid] for uuid in members(bridge["ports"])):
+            interfaces = {uuid: self._tables["Interface"][uuid] for uuid in members(port["interfaces"])}
+            self._interfaces |= {row["name"]: (uuid, row) for uuid, row in interfaces.items()}
+            for row in interfaces.values():
+                if row["name"] in self._tunnel_options():
+                    if error := optional(row["error"]):
+                        self.problems.append(f"the tunnel port {row['name']} does not work: {error}")
+                else:
+                    self._read_port(row, optional(port["tag"]), bonded=len(interfaces) > 1)
+        self.ports.sort(key=lambda port: port.number)
+        if len(self.ports) > MAX_PORTS:
+            self.problems.append(f"only the first {MAX_PORTS} of {len(self.ports)} ports carry traffic")
+            del self.ports[MAX_PORTS:]
+
+    def _read_port(self, row: Row, tag: int | None, bonded: bool) -> None:
+        name, ids = row["name"], mapping(row["external_ids"])
+        if "tenant" not in ids and not tag:
+            return
+        tenant = ids.get("tenant", str(tag)).strip()
+        if not (
+            tenant.isascii() and tenant.isdecimal() and len(tenant) < 20 and 1 <= int(tenant) <= MAX_TENANT
+        ):
+            self.problems.append(f"port {name!r} carries nothing: tenant {tenant!r} is not 1 to {MAX_TENANT}")
+            return
+        if bonded:
+            self.problems.append(f"port {name!r} carries nothing: bonds are not supported on this bridge")
+            return
+        try:
+            mac = mac_of(ids["attached-mac"]) if "attached-mac" in ids else None
+        except ValueError as error:
+            mac = None
+            self.problems.append(f"port {name!r} announces no host: {error}")
+        if number := self._number(name):
+            self.ports.append(Port(name, number, int(tenant), mac))
+
+    def _create(self) -> Iterator[Row]:
+        others = {row["datapath_type"] for row in self._tables["Bridge"].values()}
+        in_kernel = Path("/sys/module/openvswitch").exists() and "netdev" not in others
+        name = self._plan.bridge
+        yield from _new_port("local", name, {"type": "internal"})
+        row = {
+            "name": name,
+            "ports": ["named-uuid", "local"],
+            "fail_mode": "secure",
+            "datapath_type": self._plan.datapath or ("system" if in_kernel else "netdev"),
+        }
+        yield {"op": "insert", "table": "Bridge", "row": row, "uuid-name": "bridge"}
+        mutation = ["bridges", "insert", ["named-uuid", "bridge"]]
+        yield {"op": "mutate", "table": "Open_vSwitch", "where": [], "mutations": [mutation]}
+
+    def _configure(self, uuid: str, bridge: Row) -> Iterator[Row]:
+        config = {
+            "datapath-id": self.datapath_id.hex(),
+            "disable-in-band": "true",
+            "controller-queue-size": "512",
+        }
+        if not config.items() <= mapping(bridge["other_config"]).items():
+            yield set_keys("Bridge", uuid, "other_config", config)
+        changes: Row = {}
+        if optional(bridge["fail_mode"]) != "secure":
+            changes["fail_mode"] = "secure"
+        if (protocols := members(bridge["protocols"])) and "OpenFlow13" not in protocols:
+            changes["protocols"] = ["set", [*protocols, "OpenFlow13"]]
+        # The list is replaced in one step: the switch wipes its tables if it is ever empty.
+        present = {self._tables["Controller"][one]["target"]: one for one in members(bridge["controller"])}
+        targets = [f"tcp:{address}:{OPENFLOW_PORT}" for address in self._plan.controllers]
+        if present.keys() != set(targets):
+            references = []
+            for place, target in enumerate(targets):
+                references.append(
+                    ["uuid", present[target]] if target in present else ["named-uuid", f"c{place}"]
+                )
+                if target not in present:
+                    row = {"target": target, **_CONTROLLER}
+                    yield {"op": "insert", "table": "Controller", "row": row, "uuid-name": f"c{place}"}
+            changes["controller"] = ["set", references]
+        if changes:
+            yield {"op": "update", "table": "Bridge", "where": where(uuid), "row": changes}
+
+    def _tunnel_options(self) -> dict[str, dict[str, str]]:
+        shared = {"remote_ip": "flow", "key": "flow", "local_ip": self._plan.tunnel_ip}
+        return {
+            f"{self._plan.bridge}-{kind}": shared | {"dst_port": str(udp_port)}
+            for kind, udp_port in (("vxlan", VXLAN_PORT), ("detour", DETOUR_PORT))
+        }
+
+    def _add_tunnels(self, bridge: str) -> Iterator[Row]:
+        for place, (name, options) in enumerate(self._tunnel_options().items()):
+            wanted = {"type": "vxlan", "options": as_map(options)}
+            if name not in self._interfaces:
+                yield from _new_port(f"t{place}", name, wanted)
+                mutation = ["ports", "insert", ["named-uuid", f"t{place}"]]
+                yield {"op": "mutate", "table": "Bridge", "where": where(bridge), "mutations": [mutation]}
+                continue
+            uuid, row = self._interfaces[name]
+            if row["type"] != "vxlan" or not options.items() <= mapping(row["options"]).items():
+                yield {"op": "update", "table": "Interface", "where": where(uuid), "row": wanted}
+
+
+def _new_port(handle: str, name: str, interface: Row) -> Iterator[Row]:
+    yield {
+        "op": "insert",
+        "table": "Interface",
+        "row": {"name": name, **interface},
+        "uuid-name": f"{handle}i",
+    }
+    row = {"name": name, "interfaces": ["named-uuid", f"{handle}i"]}
+    yield {"op": "insert", "table": "Port", "row": row, "uuid-name": handle}

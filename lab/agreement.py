@@ -1,0 +1,46 @@
+"""Compares what central and each agent say with the truth, which the edges own."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from .spec import Spec
+
+
+def disagreement(spec: Spec, central: Any, agents: Mapping[str, Any]) -> str | None:
+    """The first thing that is not yet as it should be."""
+    return next(_disagreements(spec, central, agents), None)
+
+
+def _disagreements(spec: Spec, central: Any, agents: Mapping[str, Any]) -> Iterator[str]:
+    seen = {edge["name"]: edge for edge in central["edges"]}
+    groups = {name: group for group in central["groups"] for name in group["members"]}
+    holders = defaultdict(set)
+    for name, agent in agents.items():
+        if name not in groups or not seen[name]["up"] or not agent["settled"] or agent["relayed"]:
+            yield f"{name} is not up" + "".join(f"; {warning}" for warning in agent["warnings"])
+        for tenant in agent["ports"].values():
+            holders[tenant].add(agent["address"])
+    for failure in central["failures"]:
+        yield f"central sees a failure: {failure}"
+    for host in spec.hosts:
+        if host.name not in agents[host.edge]["ports"]:
+            yield f"{host.edge} lacks the port {host.name}"
+    for name, agent in agents.items():
+        group, lazy = groups[name], central["mode"] == "lazy"
+        peers = {*group["members"], *seen[name]["guests"]} - {name} if lazy else set()
+        checks = {
+            "its hosts": seen[name]["version"] == agent["version"],
+            "the mode": agent["mode"] == central["mode"],
+            "its group": sorted(agent["group"]) == group["members"] and not agent["outages"],
+            "the designated switch": agent["designated"] == group["designated"] and not agent["unheard"],
+            "its filters": agent["filters"] == {peer: agents[peer]["advert_version"] for peer in peers},
+            "the other edges": agent["known_edges"] == len(seen)
+            and not agent["unprobed"]
+            and not agent["detours"],
+            "its tenants' edges": all(
+                set(edges) >= holders[int(tenant)] - {agent["address"]}
+                for tenant, edges in agent["tenants"].items()
+            ),
+        }
+        yield from (f"{name} is not in step about {what}" for what, agrees in checks.items() if not agrees)

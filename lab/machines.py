@@ -1,0 +1,147 @@
+"""Builds a lab's machines: namespaces on one underlay, each edge with an Open vSwitch of its own."""
+
+import os
+import shlex
+import shutil
+from pathlib import Path
+
+from .sandbox import UNDERLAY, Sandbox
+from .spec import UNDERLAY_NETWORK, Host, Spec
+from .waiting import wait_for
+
+_TOOLS = {
+    "ip": "iproute2",
+    "nsenter": "util-linux",
+    "ethtool": "ethtool",
+    "ovs-vswitchd": "openvswitch-switch",
+    "ovsdb-server": "openvswitch-switch",
+}
+_SYSTEM_PATH = "/usr/local/sbin:/usr/sbin:/sbin"
+# The userspace datapath reads frames as the kernel left them, so their checksums must be complete.
+_NO_OFFLOAD = "ethtool -K {} tx off >/dev/null"
+_NO_IPV6 = "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6"
+
+
+def _search_path(prefix: str | None) -> str:
+    own = [f"{prefix}/sbin", f"{prefix}/bin"] if prefix else []
+    return ":".join([*own, os.environ.get("PATH", os.defpath), _SYSTEM_PATH])
+
+
+def check_tools(spec: Spec) -> None:
+    if spec.ovs and not Path(spec.ovs, "sbin/ovs-vswitchd").exists():
+        raise ValueError(f"{spec.ovs} has no sbin/ovs-vswitchd: make it with ovs-patches/build")
+    path = _search_path(None if spec.stock_edges else spec.ovs)
+    if missing := {package for tool, package in _TOOLS.items() if not shutil.which(tool, path=path)}:
+        raise OSError(f"a lab needs the packages {' and '.join(sorted(missing))}")
+    if spec.datapath == "netdev" and not Path("/dev/net/tun").exists():
+        raise OSError("the userspace datapath needs /dev/net/tun")
+
+
+class Machines:
+    def __init__(self, sandbox: Sandbox, spec: Spec) -> None:
+        self._sandbox = sandbox
+        self._spec = spec
+
+    def environment(self, node: str) -> dict[str, str]:
+        """Points an edge's tools at its own Open vSwitch."""
+        if node not in self._spec.edges:
+            return {"PATH": _search_path(None)}
+        folder = str(self._sandbox.folder / node)
+        return {
+            "PATH": _search_path(None if node in self._spec.stock_edges else self._spec.ovs),
+            **dict.fromkeys(("OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR", "OVS_SYSCONFDIR"), folder),
+        }
+
+    def shell(self, node: str, *lines: str) -> str:
+        return self._sandbox.run(node, ["sh", "-ec", "\n".join(lines)], self.environment(node))
+
+    def build_underlay(self) -> None:
+        self.shell(UNDERLAY, _NO_IPV6, "ip link add underlay type bridge", "ip link set underlay up")
+
+    def add_namespace(self, node: str, ipv6: bool = False) -> None:
+        self.shell(UNDERLAY, f"ip netns add {node}", f"ip -n {node} link set lo up")
+        if not ipv6:
+            self.shell(node, _NO_IPV6)
+
+    def add_machine(self, node: str) -> None:
+        spec, uplink = self._spec, self._spec.uplink(node)
+        (self._sandbox.folder / node).mkdir()
+        self.add_namespace(node)
+        self.shell(
+            UNDERLAY,
+            f"ip link add {uplink} mtu {spec.mtu} type veth peer name eth0 mtu {spec.mtu} netns {node}",
+            _NO_OFFLOAD.format(uplink),
+            f"ip link set {uplink} master underlay up",
+        )
+        self.shell(node, _NO_OFFLOAD.format("eth0"), "ip link set eth0 up")
+        if node in spec.edges:
+            self._add_switch(node)
+        if node not in spec.edges or spec.datapath == "system":
+            self.shell(node, f"ip link set eth0 address {spec.mac(node)}", self._address_line(node, "eth0"))
+
+    def start_database(self, edge: str) -> None:
+        argv = [
+            "ovsdb-server",
+            "--remote=punix:db.sock",
+            "--pidfile",
+            "--overwrite-pidfile",
+            "-vconsole:info",
+        ]
+        self._sandbox.start(edge, "ovsdb-server", [*argv, "-vsyslog:off"], self.environment(edge))
+        wait_for(lambda: self.shell(edge, "ovs-vsctl --no-wait init") == "", f"ovsdb-server on {edge}")
+
+    def start_switch(self, edge: str) -> None:
+        argv = ["ovs-vswitchd", "--pidfile", "--overwrite-pidfile", "-vconsole:info", "-vsyslog:off"]
+        self._sandbox.start(edge, "ovs-vswitchd", argv, self.environment(edge))
+
+    def add_port(self, edge: str, port: str, node: str, device: str, *columns: str) -> None:
+        """Joins a device in `node` to the edge's bridge. `columns` are settings of the OVSDB interface."""
+        mtu = self._spec.tenant_mtu
+        self.shell(
+            edge, f"ip link add {port} mtu {mtu} up type veth peer name {device} mtu {mtu} netns {node}"
+        )
+        self.shell(node, _NO_OFFLOAD.format(device))
+        settings = ["--", "set", "Interface", port, *columns] if columns else []
+        self.shell(edge, shlex.join(["ovs-vsctl", "--timeout=60", "add-port", "br-int", port, *settings]))
+
+    def add_host(self, host: Host) -> None:
+        columns = [f"external_ids:tenant={host.tenant}"]
+        if host.announced:
+            columns.append(f'external_ids:attached-mac="{host.mac}"')
+        self.add_namespace(host.name, host.ipv6)
+        self.add_port(host.edge, host.name, host.name, "eth0", *columns)
+        lines = [f"ip link set eth0 address {host.mac}", f"ip address add {host.ip}/8 dev eth0"]
+        if host.ipv6:
+            lines += ["ip link set eth0 addrgenmode none", f"ip address add {host.ip6}/64 dev eth0 nodad"]
+        self.shell(host.name, *lines, "ip link set eth0 up")
+
+    def remove_host(self, host: Host) -> None:
+        self.shell(
+            host.edge, f"ovs-vsctl --timeout=60 --if-exists del-port {host.name}", f"ip link del {host.name}"
+        )
+        self.shell(UNDERLAY, f"ip netns del {host.name}")
+
+    def _address_line(self, node: str, device: str) -> str:
+        return f"ip address add {self._spec.address(node)}/{UNDERLAY_NETWORK.prefixlen} dev {device}"
+
+    def _add_switch(self, edge: str) -> None:
+        spec = self._spec
+        self.shell(edge, "ovsdb-tool create")
+        self.start_database(edge)
+        # One thread of each kind is plenty here, and the default is two for every core, for every edge.
+        threads = " ".join(f"other_config:n-{kind}-threads=1" for kind in ("handler", "revalidator"))
+        self.shell(edge, f"ovs-vsctl --no-wait set Open_vSwitch . {threads}")
+        self.start_switch(edge)
+        bridge = f"-- add-br br-int -- set Bridge br-int datapath_type={spec.datapath} fail_mode=secure"
+        if spec.datapath == "system":
+            self.shell(edge, f"ovs-vsctl --timeout=60 {bridge}")
+            return
+        # The userspace datapath takes tunnel packets only from a bridge that has the tunnel address.
+        self.shell(
+            edge,
+            "ip link set eth0 arp off",
+            f"ovs-vsctl --timeout=60 {bridge} -- add-br br-phy -- add-port br-phy eth0"
+            f" -- set Bridge br-phy datapath_type=netdev other_config:hwaddr={spec.mac(edge)}",
+            self._address_line(edge, "br-phy"),
+            "ip link set br-phy up",
+        )

@@ -1,0 +1,185 @@
+"""A running lab: central and edges in namespaces, as the same daemons that an operator runs."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self, TypeVar
+
+import msgspec
+
+from ..wire.api import fetch
+from .agreement import disagreement
+from .machines import Machines, check_tools
+from .sandbox import Sandbox
+from .spec import CENTRAL, Host, Spec
+from .waiting import wait_for
+
+T = TypeVar("T")
+
+AGENT = "agent"
+COMMAND = (sys.executable, "-P", "-m", f"{__name__.partition('.')[0]}.cli")
+_MAX_DEVICE_NAME = 15
+
+
+class Lab:
+    """As a context manager it takes the lab down at the end. Processes are named by node and kind:
+    `central` on the node `central`; `agent`, `ovs-vswitchd` and `ovsdb-server` on each edge."""
+
+    def __init__(self, sandbox: Sandbox, spec: Spec) -> None:
+        self.sandbox = sandbox
+        self.spec = spec
+        self.machines = Machines(sandbox, spec)
+
+    @classmethod
+    def up(cls, spec: Spec, name: str | None = None) -> Self:
+        """The lab ends with this process, however that ends, unless `sandbox.detach` is called."""
+        check_tools(spec)
+        lab = cls(Sandbox.create(name or f"lab-{os.urandom(4).hex()}"), spec)
+        try:
+            lab._build()
+        except BaseException:
+            lab.down()
+            raise
+        return lab
+
+    @classmethod
+    def attach(cls, name: str) -> Self:
+        sandbox = Sandbox.attach(name)
+        return cls(sandbox, msgspec.json.decode((sandbox.folder / "spec.json").read_bytes(), type=Spec))
+
+    def down(self) -> None:
+        self.sandbox.destroy()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.down()
+
+    def run(self, node: str, *argv: object, feed: str = "") -> str:
+        return self.sandbox.run(node, argv, self.machines.environment(node), feed)
+
+    def start(self, node: str, process: str) -> None:
+        if process == "ovsdb-server":
+            self.machines.start_database(node)
+        elif process == "ovs-vswitchd":
+            self.machines.start_switch(node)
+        else:
+            argv = self.central_command() if process == CENTRAL else self.agent_command(node)
+            self.sandbox.start(node, process, argv, self.machines.environment(node), self.spec.directory)
+
+    def central_command(self) -> list[object]:
+        folder = self.sandbox.folder / CENTRAL
+        groups = [] if self.spec.groups is None else ["--groups", folder / "groups.json"]
+        own = ["--listen", self.spec.address(CENTRAL), "--state-dir", folder / "state", "--insecure", *groups]
+        return [*COMMAND, "central", *own, *self.spec.central_flags]
+
+    def agent_command(self, edge: str) -> list[object]:
+        spec = self.spec
+        own = [
+            "--name",
+            edge,
+            "--tunnel-ip",
+            spec.address(edge),
+            "--central",
+            spec.address(CENTRAL),
+            "--insecure",
+        ]
+        more = [
+            "--state-dir",
+            self.sandbox.folder / edge / "state",
+            "--gfib",
+            spec.gfib,
+            "--tenant-mtu",
+            spec.tenant_mtu,
+        ]
+        return [*COMMAND, "edge", *own, *more, *spec.edge_flags]
+
+    def status(self, node: str = CENTRAL, route: str = "/status") -> Any:
+        return fetch(f"unix:{self.sandbox.folder / node / 'state'}", route)
+
+    def settle(self, timeout: float = 60.0) -> None:
+        """Waits until every edge is up, and all agree on the groups, the hosts and each other's filters."""
+
+        def agreed() -> bool:
+            for node, process in ((CENTRAL, CENTRAL), *((edge, AGENT) for edge in self.spec.edges)):
+                if not self.sandbox.is_running(node, process):
+                    last = (
+                        self.sandbox.log(node, process)
+                        .read_text(errors="replace")
+                        .strip()
+                        .rpartition("\n")[2]
+                    )
+                    raise ValueError(f"the {process} process on {node} has ended: {last}")
+            if cause := disagreement(
+                self.spec, self.status(), {edge: self.status(edge) for edge in self.spec.edges}
+            ):
+                raise OSError(cause)
+            return True
+
+        wait_for(
+            agreed,
+            "the lab to settle",
+            timeout + len(self.spec.edges),
+            pause=0.02 + len(self.spec.edges) / 200,
+        )
+
+    def add_edge(self, edge: str) -> None:
+        self.spec.edges.append(edge)
+        self._save()
+        self.machines.add_machine(edge)
+        self.start(edge, AGENT)
+
+    def add_hosts(self, hosts: Sequence[Host]) -> None:
+        """Returns once their ports carry traffic."""
+        for host in hosts:
+            if len(host.name) > _MAX_DEVICE_NAME or host.edge not in self.spec.edges:
+                raise ValueError(
+                    f"the host {host.name!r} needs an edge of this lab, and a name of up to 15 characters"
+                )
+        self.spec.hosts += hosts
+        self._save()
+        each(self.machines.add_host, hosts)
+        for host in hosts:
+            self.await_port(host.edge, host.name)
+
+    def await_port(self, edge: str, port: str) -> None:
+        def is_live() -> bool:
+            status = self.status(edge)
+            return bool(port in status["ports"] and status["settled"])
+
+        wait_for(is_live, f"the port {port} on {edge}")
+
+    def remove_host(self, host: Host) -> None:
+        self.spec.hosts.remove(host)
+        self._save()
+        self.machines.remove_host(host)
+
+    def _save(self) -> None:
+        self.spec.__post_init__()
+        (self.sandbox.folder / "spec.json").write_bytes(msgspec.json.encode(self.spec))
+
+    def _build(self) -> None:
+        spec = self.spec
+        self._save()
+        self.machines.build_underlay()
+        self.machines.add_machine(CENTRAL)
+        if spec.groups is not None:
+            groups = json.dumps({"groups": spec.groups, "guests": spec.guests})
+            (self.sandbox.folder / CENTRAL / "groups.json").write_text(groups)
+        self.start(CENTRAL, CENTRAL)
+        each(self.machines.add_machine, spec.edges)
+        each(self.machines.add_host, spec.hosts)
+        each(lambda edge: self.start(edge, AGENT), spec.edges)
+        self.settle()
+
+
+def each(action: Callable[[T], object], items: Iterable[T]) -> None:
+    """Runs a few at a time, since each mostly waits for another process."""
+    pool = ThreadPoolExecutor(2 * (os.cpu_count() or 1))
+    try:
+        list(pool.map(action, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,86 @@
+"""What a lab is made of, and its address plan."""
+
+import ipaddress
+from collections.abc import Sequence
+from typing import Literal
+
+import msgspec
+
+from ..wire.layout import VXLAN_OVERHEAD
+from .sandbox import UNDERLAY, check_name
+
+CENTRAL = "central"
+MAX_EDGES = 1000  # the underlay is one Linux bridge
+UNDERLAY_NETWORK = ipaddress.IPv4Network("198.18.0.0/16")  # set aside for benchmarks; no route leads out
+
+
+class Host(msgspec.Struct, frozen=True):
+    """A namespace with a kernel's own network stack, on one port of an edge."""
+
+    name: str
+    edge: str
+    number: int  # gives the addresses, so that hosts of different tenants can be twins
+    tenant: int = 1
+    announced: bool = True  # the port has `attached-mac`; otherwise the host must be learned
+    ipv6: bool = False
+
+    @property
+    def mac(self) -> str:
+        return (b"\x02\x00" + self.number.to_bytes(4)).hex(":")
+
+    @property
+    def ip(self) -> str:
+        return str(ipaddress.IPv4Address("10.0.0.0") + self.number)
+
+    @property
+    def ip6(self) -> str:
+        return str(ipaddress.IPv6Address("fd00::") + self.number)
+
+
+class Spec(msgspec.Struct):
+    edges: list[str]
+    groups: list[list[str]] | None = None  # the starting groups
+    guests: dict[str, list[str]] = {}
+    hosts: list[Host] = []
+    central_flags: list[str] = []
+    edge_flags: list[str] = []
+    gfib: Literal["auto", "native", "agent"] = "auto"
+    ovs: str | None = None  # a prefix that ovs-patches/build has installed to
+    stock_edges: list[str] = []  # run the system's Open vSwitch in spite of `ovs`
+    datapath: Literal["netdev", "system"] = "netdev"
+    mtu: int = 1500  # of the underlay
+    directory: str = "/"  # where the daemons run, and so where relative paths in their flags start
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.edges) <= MAX_EDGES:
+            raise ValueError(f"a lab has 1 to {MAX_EDGES} edges, not {len(self.edges)}")
+        nodes = [check_name(name, "node") for name in self.nodes()]
+        if len(set(nodes)) < len(nodes):
+            raise ValueError("each edge and host of a lab needs a name of its own")
+
+    def nodes(self) -> list[str]:
+        return [UNDERLAY, CENTRAL, *self.edges, *(host.name for host in self.hosts)]
+
+    @property
+    def tenant_mtu(self) -> int:
+        return self.mtu - VXLAN_OVERHEAD
+
+    def address(self, node: str) -> str:
+        return str(UNDERLAY_NETWORK[1 if node == CENTRAL else 257 + self.edges.index(node)])
+
+    def mac(self, node: str) -> str:
+        return (b"\x02\x4c" + ipaddress.IPv4Address(self.address(node)).packed).hex(":")
+
+    def uplink(self, node: str) -> str:
+        """The node's port on the underlay's bridge."""
+        return f"u{int(ipaddress.IPv4Address(self.address(node))) & 0xFFFF}"
+
+
+def numbered_edges(count: int) -> list[str]:
+    return [f"e{number}" for number in range(1, count + 1)]
+
+
+def spread_hosts(edges: Sequence[str], per_edge: int, tenants: int = 1, ipv6: bool = False) -> list[Host]:
+    """Hosts h1, h2 and so on. Each edge's hosts take the tenants in turn."""
+    places = [(edge, 1 + place % tenants) for edge in edges for place in range(per_edge)]
+    return [Host(f"h{n}", edge, n, tenant, ipv6=ipv6) for n, (edge, tenant) in enumerate(places, 1)]
