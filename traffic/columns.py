@@ -34,9 +34,8 @@ _ENDS = [
     ("saddr", "daddr"),
     *_spellings(_WORDS + _ROLES, "{} {}ip {}addr {}address {}h {}host {}hostname {}name {}node {}id {}vm"),
     *_spellings(_WORDS + _ROLES, "{}switch {}rack {}tor {}nodeid {}mac {}macaddress eth{} mac{}"),
-    *_spellings([("a", "b"), ("1", "2")], "address{} host{} node{} switch{} ip{}"),
+    ("addressa", "addressb"),
     ("u", "v"),
-    ("a", "b"),
 ]
 _TIMES = """
     time ts start starttime stime firstseen datefirstseen dateflowstart flowstart flowstarttime
@@ -60,9 +59,8 @@ _TIME_UNITS: dict[str, float | None] = {
     for name in [*_TIMES.split(), ""]
     for unit, words in {"": "", **_UNITS, "zone": "utc gmt"}.items()
     for word in words.split() or [""]
-    # Alone, only a whole word is a unit; pmacct's timestamp_min is a minimum.
-    if (name or len(word) > 3) and name + word != "timestampmin"
-} | {"timestampmin": None}
+    if name or len(word) > 3  # alone, only a whole word is a unit
+} | dict.fromkeys(_TIMES.split())  # ts is not t in seconds, and timestamp_min is a minimum
 _WEIGHTS = """
     weight flows flowcount numflows nflows fl deltaflowcount records count connections value
 """

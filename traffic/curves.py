@@ -12,6 +12,7 @@ from .endpoints import Endpoints
 from .flows import Floats, Flows
 from .numerals import Numerals
 from .source import Source
+from .texts import encode
 from .trace import Notes, Trace
 
 _MOST_LINES = 100_000
@@ -86,7 +87,7 @@ def _two_columns(source: Source, form: str, second_names: tuple[str, ...]) -> tu
     if not rows:
         raise ValueError(f"there are no rows of `{form}`")
     texts = [cell for *_, cells in rows for cell in cells]
-    values = Numerals(lambda: texts, delimiter).parse(texts).reshape(-1, 2)
+    values = Numerals(lambda: texts, delimiter).parse(encode(texts)).reshape(-1, 2)
     for (number, line, _), pair in zip(rows, values, strict=True):
         if not ((pair >= 0) & (pair < 1e30)).all():
             raise ValueError(f"line {number} is not `{form}` with numbers from 0 up: {line[:60]!r}")

@@ -73,7 +73,7 @@ def _count_hours(source: Source, _: Endpoints, notes: Notes) -> list[Flows]:
 
 def _text_format(lines: list[str], has_columns: bool) -> str:
     first, *rest = [line.strip() for line in lines if line.strip() and line.lstrip()[0] != "%"] or ["0 0"]
-    if re.match(r'\{\s*("|$)|\[\s*(\{|\]|$)', first):
+    if any(re.match(r'\{\s*("|$)|\[\s*(\{|\]|$)', line) for line in [first, *rest[:1]]):
         return "json"
     if has_columns or not re.fullmatch(r"\d+(\s+\d+){1,3}", first):
         return "csv"

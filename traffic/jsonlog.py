@@ -9,6 +9,7 @@ from typing import Any
 from .cells import Cells
 from .columns import Columns, find_columns, listed
 from .source import Source
+from .texts import encode
 from .trace import Notes
 
 _LARGEST_RECORD = 1 << 20
@@ -69,7 +70,7 @@ def _row(record: dict[str, Any], columns: Columns) -> list[str]:
 
 def _cells(rows: list[tuple[int, str, list[str]]], shape: Columns) -> Cells:
     numbers, lines, cells = zip(*rows, strict=True)
-    return Cells(numbers, lines, shape, {at: [row[at] for row in cells] for at in shape.used})
+    return Cells(numbers, lines, shape, {at: encode([row[at] for row in cells]) for at in shape.used})
 
 
 def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -49,8 +49,11 @@ def find_layout(lines: list[str], named: Mapping[str, str]) -> Layout:
 def _fits(layout: Layout, below: list[str]) -> bool:
     """A title or a comment may name columns too, but the lines below it do not split as it does."""
     rows = [split_line(line, layout.delimiter) for line in below if line.strip() and line[0] != "#"]
+    ends = [layout.header[places[0]] for places in (layout.columns.src, layout.columns.dst)]
+    if any(map(_NUMBER.fullmatch, layout.header)) and any(end in row for end in ends for row in rows):
+        return False  # a row of data, between hosts with names such as "client" and "server"
     if layout.delimiter is None:
-        return not rows or any(len(row) == layout.width for row in rows)
+        return 2 * sum(len(row) == layout.width for row in rows) >= len(rows)
     return len(rows) < 2 or any(len(row) > 1 for row in rows)
 
 
@@ -65,8 +68,6 @@ def header_layout(number: int, line: str, named: Mapping[str, str]) -> Layout | 
             continue
         if columns := find_columns(header, named):
             names = set(map(plain, header))
-            if names >= {"a", "b"} and any(_NUMBER.fullmatch(cell.strip()) for cell in header):
-                continue
             warning = ""
             if names & {"framenumber", "frametime", "frametimeepoch", "framelen"} or names >= {"no", "info"}:
                 warning = (

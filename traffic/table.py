@@ -1,7 +1,6 @@
 """Reads the rows of a delimited file: CSV of any dialect, Zeek, nfdump and VPC flow logs."""
 
 from collections.abc import Iterator, Mapping
-from itertools import repeat
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from .cells import Cells
 from .delimited import split_rows, whole_rows
 from .layout import Layout, header_layout
 from .source import Source
+from .texts import characters, cut_columns, encode
 from .times import is_date
 from .trace import Notes
 
@@ -36,25 +36,22 @@ class TableReader:
     def _all_at_once(self, first: int, lines: list[str]) -> Cells | None:
         """The quick way, for lines that are all plain rows of the right width."""
         layout = self._layout
-        delimiter = layout.delimiter or " "
-        if self._summary_rows or set(map(str.count, lines, repeat(delimiter))) != {layout.width - 1}:
+        if self._summary_rows or not (
+            at := cut_columns(lines, layout.delimiter or " ", layout.width, layout.columns.used)
+        ):
             return None
-        text = delimiter.join(lines)
-        if '"' in text or "#" in text or (layout.delimiter is None and ("  " in text or "\t" in text)):
+        text = "\n" + "\n".join(lines)
+        if ("#" in text and "\n#" in text) or (layout.format == "nfdump" and "Summary" in text):
             return None
-        used = sorted(set(layout.columns.used))
-        if layout.width > 2 * len(used):
-            # This makes no Python string of a cell that is not wanted.
-            table = np.loadtxt(lines, object, comments=None, delimiter=delimiter, usecols=used, ndmin=2)
-            at = {place: table[:, index].tolist() for index, place in enumerate(used)}
-        else:
-            cells = text.split(delimiter)
-            at = {place: cells[place :: layout.width] for place in used}
+        if layout.delimiter is None and ("  " in text or "\t" in text):
+            return None
         sources = at[layout.columns.src[0]]
-        if len(sources) != len(lines) or delimiter * (layout.width - 1) in lines:
+        if layout.header and (sources == layout.header[layout.columns.src[0]].encode()).any():
             return None
-        heading = layout.header[layout.columns.src[0]].strip() if layout.header else None
-        if heading and heading in "".join(sources) and any(map(self._is_header, set(sources))):
+        if not all(
+            lines[row].strip(' \t,;|"')
+            for row in np.flatnonzero(characters(sources)[:, 0] <= ord(" ")).tolist()
+        ):
             return None
         return Cells(range(first, first + len(lines)), lines, layout.columns, at)
 
@@ -69,7 +66,7 @@ class TableReader:
         def gathered() -> Iterator[Cells]:
             columns = self._layout.columns
             if rows:
-                at = {place: [row[place] for row in rows] for place in columns.used}
+                at = {place: encode([row[place] for row in rows]) for place in columns.used}
                 yield Cells(
                     [first + place for place in places], [lines[place] for place in places], columns, at
                 )
@@ -113,15 +110,15 @@ class TableReader:
         layout = self._layout
         if not any(map(str.strip, row)):
             return False
-        if row[0].startswith("Summary: total flows"):
+        opening = next(filter(None, map(str.strip, row))).lower()
+        if layout.format == "nfdump" and opening.startswith(_NFDUMP_ENDINGS):
+            # "Summary" is followed by a small table of totals.
+            self._summary_rows = 2 * (opening == "summary")
             return False
-        if row[0].strip().lower() in _NFDUMP_ENDINGS and not any(row[1:]):
-            self._summary_rows = 2 * (row[0].strip().lower() == "summary")
-            return False
-        if self._summary_rows:
+        if self._summary_rows and sum(map(bool, row)) <= 8:
             self._summary_rows -= 1
-            if len(list(filter(None, row))) == 6 and (row[0] == "flows" or row[0].isdecimal()):
-                return False
+            return False
+        self._summary_rows = 0
         for place in layout.columns.time[:1] if len(row) == layout.width + 1 else ():
             # tshark does not quote the comma in "Mar 18, 2011 19:06:07".
             if is_date(date := ", ".join(row[place : place + 2])) and not is_date(row[place]):

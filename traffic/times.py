@@ -5,7 +5,9 @@ a shape, and the digits of all its cells are then read at once from the places t
 """
 
 import re
-from collections.abc import Callable, Iterable
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +15,7 @@ from numpy.typing import NDArray
 
 from .flows import Floats
 from .numerals import Numerals
+from .texts import Places, Texts, characters, decode, encode
 from .trace import Notes
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -39,8 +42,11 @@ _PATTERNS = (
     rf"(?:(?P<month>00)/(?P<day>00)[. ])?{_CLOCK}{_ZONE}",
 )
 _ZEROS = str.maketrans("123456789", "000000000")
+_ZERO_BYTES = bytes.maketrans(b"123456789", b"000000000")
 _LONGEST = 80
 _SLASHED = re.compile(r"(?<![\d/-])(\d\d?)[-/](\d\d?)[-/](\d\d|\d{4})\b")
+# Days since 1900, as a spreadsheet saves a date whose cell has lost its format.
+_SERIAL_DATE = re.compile(r"[34]\d{4}[.,](\d{5}|\d{7,8}|\d{10,})")
 _DAY = 86400.0
 
 
@@ -53,6 +59,16 @@ def _match(shape: str) -> re.Match[str] | None:
 
 def is_date(text: str) -> bool:
     return _match(text.strip().translate(_ZEROS)) is not None
+
+
+def _by_shape(texts: Texts) -> Iterator[tuple[str, Places]]:
+    shapes = np.frombuffer(texts.tobytes().translate(_ZERO_BYTES), texts.dtype)
+    if (shapes == shapes[0]).all():
+        yield shapes[0].decode("latin-1"), np.arange(len(texts))
+        return
+    order = np.argsort(shapes, kind="stable")
+    for rows in np.split(order, np.flatnonzero(shapes[order][1:] != shapes[order][:-1]) + 1):
+        yield shapes[rows[0]].decode("latin-1"), rows
 
 
 class Times:
@@ -72,44 +88,39 @@ class Times:
         self._order = date_order
         self._last_clock: float | None = None
 
-    def parse(self, cells: list[str], unit: float | None = None) -> Floats:
+    def parse(self, texts: Texts, unit: float | None = None) -> Floats:
         """`unit` is the seconds that a plain number stands for, if anything says so."""
-        if not is_date(cells[0]):
-            try:
-                return _in_seconds(self._numerals.parse_all(cells), unit)
-            except ValueError:
-                pass
-        cells = list(map(str.strip, cells))
-        shapes = "\0".join(cells).translate(_ZEROS).split("\0")
-        if len(shapes) != len(cells):
-            shapes = [cell.translate(_ZEROS) for cell in cells]
-        numbers = {shape: number for number, shape in enumerate(dict.fromkeys(shapes))}
-        kinds = np.fromiter(map(numbers.__getitem__, shapes), np.int32, len(cells))
-        groups = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
-        seconds, dateless = np.empty(len(cells)), np.zeros(len(cells), bool)
-        for shape, rows in zip(numbers, groups, strict=True):
-            alike = cells if len(groups) == 1 else [cells[row] for row in rows.tolist()]
-            if match := _match(shape):
-                seconds[rows] = self._from_digits(match, alike)
+        if not texts.tobytes().isascii():
+            texts = encode(unicodedata.normalize("NFKC", cell) for cell in decode(texts))
+        first = decode(texts[:3])
+        if unit is None and all(map(_SERIAL_DATE.fullmatch, first)):
+            self._notes.warn(
+                "times were read as seconds; if they are a spreadsheet's dates, give --time-unit d"
+            )
+        if not is_date(first[0]):
+            with suppress(ValueError):
+                return _in_seconds(self._numerals.parse_all(texts), unit)
+        seconds, dateless = np.empty(len(texts)), np.zeros(len(texts), bool)
+        for shape, rows in _by_shape(texts):
+            if match := _match(shape.strip()):
+                indent = len(shape) - len(shape.lstrip())
+                seconds[rows] = self._from_digits(match, characters(texts[rows])[:, indent:])
                 dateless[rows] = not any(map(match.groupdict().get, ("year", "day")))
             else:
-                seconds[rows] = _in_seconds(self._numerals.parse(alike), unit)
+                seconds[rows] = _in_seconds(self._numerals.parse(texts[rows]), unit)
         dateless &= ~np.isnan(seconds)
         if dateless.any():
             seconds[dateless] = self._across_midnight(seconds[dateless])
         return seconds
 
-    def _from_digits(self, match: re.Match[str], cells: list[str]) -> Floats:
+    def _from_digits(self, match: re.Match[str], cells: NDArray[np.uint8]) -> Floats:
         parts = match.groupdict()
-        characters = np.frombuffer("".join(cells).encode("ascii", "replace"), np.uint8).reshape(
-            len(cells), -1
-        )
 
         def field(name: str, default: int = 0) -> NDArray[np.int64]:
             value = np.full(len(cells), 0 if parts.get(name) else default)
             if parts.get(name):
                 for place in range(*match.span(name))[:9]:
-                    value = value * 10 + (characters[:, place] - ord("0"))
+                    value = value * 10 + (cells[:, place] - ord("0"))
             return value
 
         year, month, day = (

@@ -1,0 +1,179 @@
+"""How fast, and in how much memory, flows and captures are read.
+
+Each reading runs in a process of its own, for its CPU time and peak memory. The peers are a loop over
+Python's csv module that does the same work, and scapy's full dissection.
+"""
+
+import argparse
+import csv
+import json
+import statistics
+import struct
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lazyctrl.traffic import Flows, open_trace, synthetic, to_matrix
+
+HEADERS = {
+    "narrow": "time,src,dst",
+    "exporter": "firstSeen,duration,proto,srcAddr,srcPort,dstAddr,dstPort,packets,bytes,flows",
+}
+
+
+def day_of_rows(shape: str, count: int) -> str:
+    """Syn-A's flows, among 65,090 addresses. The exporter's are out of order, as real ones are."""
+    trace, _ = synthetic("syn-a", count=count)
+    hosts = [f"10.{host >> 16}.{host >> 8 & 255}.{host & 255}" for host in range(len(trace.endpoints))]
+    flows, random = Flows.join(list(trace)), np.random.default_rng(0)
+    ends = zip(flows.src.tolist(), flows.dst.tolist(), strict=True)
+    if shape == "narrow":
+        rows = zip((flows.time + 1.7e9).tolist(), ends, strict=True)
+        return "".join(f"\n{at:.6f},{hosts[src]},{hosts[dst]}" for at, (src, dst) in rows)
+    dates = ((flows.time + 1.7e9 - random.random(count) * 300) * 1000).astype("datetime64[ms]").astype(str)
+    rows = zip(dates.tolist(), ends, random.integers(1024, 65536, count).tolist(), strict=True)
+    return "".join(
+        f"\n{date.replace('T', ' ')},0.120,6,{hosts[src]},{port},{hosts[dst]},443,12,{port * 3},1"
+        for date, (src, dst), port in rows
+    )
+
+
+def write_csv(path: Path, shape: str, count: int) -> None:
+    """One day's rows, at ten different dates."""
+    day = day_of_rows(shape, count // 10)
+    first_digits = 170 if shape == "narrow" else 2023
+    with path.open("w") as file:
+        file.write(HEADERS[shape])
+        file.writelines(day.replace(f"\n{first_digits}", f"\n{first_digits + step}") for step in range(10))
+        file.write("\n")
+
+
+def write_capture(path: Path, count: int) -> None:
+    """TCP over Ethernet, in connections of about ten packets."""
+    random = np.random.default_rng(0)
+    with path.open("wb") as file:
+        file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
+        for number, jitter in enumerate(random.integers(200, size=count).tolist()):
+            connection = number // 10 + jitter
+            src, dst = 0x0A000000 + connection % 5000, 0x0A010000 + connection % 97
+            ip = struct.pack("!BBHIBBHII", 0x45, 0, 240, 0, 64, 6, 0, src, dst)
+            tcp = struct.pack("!HHIIBBHI", 20000 + connection % 40000, 9000, 1, 1, 0x50, 0x10, 512, 0)
+            frame = b"\2" * 12 + b"\x08\x00" + ip + tcp + bytes(200)
+            file.write(
+                struct.pack("<IIII", number // 1000, number % 1000 * 1000, len(frame), len(frame)) + frame
+            )
+
+
+def scan(path: str) -> int:
+    return open_trace(path).records
+
+
+def matrix(path: str) -> int:
+    trace = open_trace(path)
+    to_matrix(trace)
+    return trace.records
+
+
+def time_order(path: str) -> int:
+    return sum(map(len, open_trace(path).in_time_order()))
+
+
+def csv_module(path: str) -> int:
+    pairs: Counter[tuple[str, str]] = Counter()
+    latest = 0.0
+    with open(path, newline="") as file:
+        rows = csv.reader(file)
+        if len(next(rows)) == 3:
+            for at, src, dst in rows:
+                latest = max(latest, float(at))
+                pairs[src, dst] += 1
+        else:
+            for row in rows:
+                latest = max(latest, datetime.fromisoformat(row[0]).timestamp())
+                pairs[row[3], row[5]] += int(row[9])
+    return pairs.total()
+
+
+def scapy_dissection(path: str) -> int:
+    from scapy.utils import PcapReader
+
+    with PcapReader(path) as packets:
+        return sum("TCP" in packet for packet in packets)
+
+
+JOBS = {job.__name__: job for job in (scan, matrix, time_order, csv_module, scapy_dissection)}
+
+
+def run_job(name: str, path: str) -> None:
+    """Times the work alone: no side pays for its imports."""
+    if name == "scapy_dissection":
+        import scapy.layers.inet  # noqa: F401
+    elif name == "matrix":
+        import lazyctrl.grouping  # noqa: F401
+    started = time.process_time()
+    records = JOBS[name](path)
+    seconds = time.process_time() - started
+    # Unlike ru_maxrss, this peak does not start from that of the parent process.
+    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    print(json.dumps([records, seconds, int(peak) * 1024 / 1e6]))
+
+
+def measure(label: str, path: Path, records: int, jobs: list[str], runs: int) -> list[dict[str, Any]]:
+    """The last job is the peer. Jobs take turns, so that a busy spell slows them alike."""
+    samples: dict[str, list[list[float]]] = {job: [] for job in jobs}
+    for _ in range(runs):
+        for job in jobs:
+            command = [sys.executable, "-m", "benchmarks.reading", "--job", job, str(path)]
+            read, *sample = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+            if read != records:
+                raise SystemExit(f"{job} read {read:,} of {records:,} records")
+            samples[job].append(sample)
+    peer = statistics.median(seconds for seconds, _ in samples[jobs[-1]])
+    results = []
+    for job, pairs in samples.items():
+        seconds, megabytes = zip(*pairs, strict=True)
+        median = statistics.median(seconds)
+        print(
+            f"{label:<14}{records:>11,}  {job:<17}{median:7.2f} s CPU"
+            f" ({min(seconds):.2f} to {max(seconds):.2f})"
+            f"{max(megabytes):6.0f} MB {peer / median:6.1f} times the peer's speed",
+            flush=True,
+        )
+        results.append(
+            {"file": label, "records": records, "job": job, "cpu_seconds": median, "runs": seconds}
+            | {"peak_mb": max(megabytes), "times_peer": peer / median}
+        )
+    return results
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small files")
+    parser.add_argument("--json", type=Path, metavar="FILE")
+    parser.add_argument("--job", nargs=2, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.job:
+        run_job(*args.job)
+        return
+    flows, packets = (200_000, 10_000) if args.quick else (10_000_000, 100_000)
+    results = []
+    with tempfile.TemporaryDirectory(prefix="lazyctrl-reading-") as folder:
+        path = Path(folder) / "input"
+        for shape, jobs in (("narrow", ["matrix"]), ("exporter", ["matrix", "time_order"])):
+            write_csv(path, shape, flows)
+            results += measure(f"{shape} CSV", path, flows, [*jobs, "csv_module"], runs=3)
+        write_capture(path, packets)
+        results += measure("pcap", path, packets, ["scan", "scapy_dissection"], runs=3)
+    if args.json:
+        args.json.write_text(json.dumps(results, indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    main()
