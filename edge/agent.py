@@ -69,7 +69,7 @@ class Agent:
     async def run(self) -> None:
         for warning in self._mtu_warnings():
             log.warning("%s", warning)
-        api = Api({"/status": self._status})
+        api = Api({"/status": self._status, "/rules": self._rules})
         self._servers = [await api.serve_in(self._config.state_dir), await self._mesh.listen()]
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._watcher.run())
@@ -235,6 +235,9 @@ class Agent:
             f"{self._config.tenant_mtu} bytes need {needed}. Raise it, or give tenants an MTU of "
             f"{interface.mtu - VXLAN_OVERHEAD} and say so with --tenant-mtu"
         ]
+
+    def _rules(self) -> dict[str, object]:
+        return status.fresh_rules(self._edge, self._bridge.tunnels if self._bridge else None)
 
     def _status(self) -> dict[str, object]:
         wiring, trouble, relay = self._watcher.wiring, self._watcher.trouble, self._control.relay

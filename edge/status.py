@@ -1,7 +1,18 @@
 """An agent's state as its API shows it."""
 
 from ..wire.addresses import dotted, ip_text
+from . import pipeline
 from .core import Edge
+from .reconciler import cookie_of
+
+
+def fresh_rules(edge: Edge, tunnels: pipeline.Tunnels | None) -> dict[str, object]:
+    """The cookies of all wanted rules, computed without regard to what was sent to the switch."""
+    if tunnels is None or edge.assignment is None:
+        return {"cookies": []}
+    keys = edge.forwarder.cache.keys()
+    rules = (*pipeline.rules(edge, tunnels), *(pipeline.cached_rule(edge, key) for key in keys))
+    return {"cookies": [hex(cookie_of(rule)) for rule in rules if rule is not None]}
 
 
 def describe(edge: Edge) -> dict[str, object]:
@@ -43,6 +54,7 @@ def describe(edge: Edge) -> dict[str, object]:
         "tenants": {
             str(tenant): list(map(dotted, sorted(to))) for tenant, to in edge.forwarder.tenant_edges.items()
         },
+        "busy": edge.probes.busy,
         "known_edges": len(edge.reach.roster),
         "unprobed": list(map(dotted, edge.probes.cold)),
         "unheard": list(map(name, edge.member.unheard())),

@@ -1,15 +1,30 @@
 """Compares what central and each agent say with the truth, which the edges own."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from ..wire.layout import CENTRALS_TABLES
 from .spec import Spec
 
 
 def disagreement(spec: Spec, central: Any, agents: Mapping[str, Any]) -> str | None:
     """The first thing that is not yet as it should be."""
     return next(_disagreements(spec, central, agents), None)
+
+
+def wrong_rule(cookies: Iterable[str], dump: str) -> str | None:
+    """Compares the cookies of the wanted rules with what `ovs-ofctl dump-flows` printed."""
+    missing = set(cookies)
+    for line in dump.splitlines():
+        cookie, table = re.search(r"cookie=(\w+)", line), re.search(r"\btable=(\d+)", line)
+        if table and int(table[1]) in CENTRALS_TABLES:
+            continue
+        if cookie is None or cookie[1] not in missing:
+            return f"a rule is not wanted: {line.strip()}"
+        missing.remove(cookie[1])
+    return f"{len(missing)} rules are missing" if missing else None
 
 
 def _disagreements(spec: Spec, central: Any, agents: Mapping[str, Any]) -> Iterator[str]:

@@ -37,6 +37,11 @@ def check_tools(spec: Spec) -> None:
         raise OSError("the userspace datapath needs /dev/net/tun")
 
 
+def _columns(host: Host) -> list[str]:
+    announcement = [f'external_ids:attached-mac="{host.mac}"'] if host.announced else []
+    return [f"external_ids:tenant={host.tenant}", *announcement]
+
+
 class Machines:
     def __init__(self, sandbox: Sandbox, spec: Spec) -> None:
         self._sandbox = sandbox
@@ -101,19 +106,28 @@ class Machines:
             edge, f"ip link add {port} mtu {mtu} up type veth peer name {device} mtu {mtu} netns {node}"
         )
         self.shell(node, _NO_OFFLOAD.format(device))
+        self.plug(edge, port, *columns)
+
+    def plug(self, edge: str, port: str, *columns: str) -> None:
         settings = ["--", "set", "Interface", port, *columns] if columns else []
         self.shell(edge, shlex.join(["ovs-vsctl", "--timeout=60", "add-port", "br-int", port, *settings]))
 
     def add_host(self, host: Host) -> None:
-        columns = [f"external_ids:tenant={host.tenant}"]
-        if host.announced:
-            columns.append(f'external_ids:attached-mac="{host.mac}"')
         self.add_namespace(host.name, host.ipv6)
-        self.add_port(host.edge, host.name, host.name, "eth0", *columns)
+        self.add_port(host.edge, host.name, host.name, "eth0", *_columns(host))
         lines = [f"ip link set eth0 address {host.mac}", f"ip address add {host.ip}/8 dev eth0"]
         if host.ipv6:
             lines += ["ip link set eth0 addrgenmode none", f"ip address add {host.ip6}/64 dev eth0 nodad"]
         self.shell(host.name, *lines, "ip link set eth0 up")
+
+    def move_host(self, old: Host, new: Host) -> None:
+        self.shell(
+            old.edge,
+            f"ovs-vsctl --timeout=60 del-port {old.name}",
+            f"ip link set {old.name} netns {new.edge}",
+        )
+        self.shell(new.edge, f"ip link set {new.name} up")
+        self.plug(new.edge, new.name, *_columns(new))
 
     def remove_host(self, host: Host) -> None:
         self.shell(

@@ -1,5 +1,6 @@
 """A running lab: central and edges in namespaces, as the same daemons that an operator runs."""
 
+import functools
 import json
 import os
 import sys
@@ -10,7 +11,7 @@ from typing import Any, Self, TypeVar
 import msgspec
 
 from ..wire.api import fetch
-from .agreement import disagreement
+from .agreement import disagreement, wrong_rule
 from .machines import Machines, check_tools
 from .sandbox import Sandbox
 from .spec import CENTRAL, Host, Spec
@@ -26,6 +27,8 @@ _MAX_DEVICE_NAME = 15
 class Lab:
     """As a context manager it takes the lab down at the end. Processes are named by node and kind:
     `central` on the node `central`; `agent`, `ovs-vswitchd` and `ovsdb-server` on each edge."""
+
+    python = sys.executable  # on the lab's machines
 
     def __init__(self, sandbox: Sandbox, spec: Spec) -> None:
         self.sandbox = sandbox
@@ -104,7 +107,7 @@ class Lab:
         """Waits until every edge is up, and all agree on the groups, the hosts and each other's filters."""
 
         def agreed() -> bool:
-            for node, process in ((CENTRAL, CENTRAL), *((edge, AGENT) for edge in self.spec.edges)):
+            for node, process in self._daemons():
                 if not self.sandbox.is_running(node, process):
                     last = (
                         self.sandbox.log(node, process)
@@ -156,6 +159,45 @@ class Lab:
         self.spec.hosts.remove(host)
         self._save()
         self.machines.remove_host(host)
+
+    def move_host(self, host: Host, edge: str, announced: bool = False) -> Host:
+        """Like a migration, this leaves the host's sockets open and makes it send nothing."""
+        moved = self.relocate(host, edge, announced)
+        self.machines.move_host(host, moved)
+        self.await_port(edge, host.name)
+        return moved
+
+    def relocate(self, host: Host, edge: str, announced: bool) -> Host:
+        """Changes only the lab's record of where a host is."""
+        moved = msgspec.structs.replace(host, edge=edge, announced=announced)
+        self.spec.hosts[self.spec.hosts.index(host)] = moved
+        self._save()
+        return moved
+
+    def memory(self, node: str, process: str) -> int:
+        """Resident bytes."""
+        pages = (self.sandbox.proc(node, process) / "statm").read_text().split()[1]
+        return int(pages) * os.sysconf("SC_PAGESIZE")
+
+    def crashed(self) -> list[str]:
+        """The nodes whose daemons have logged a traceback."""
+        logs = {node: self.sandbox.log(node, process) for node, process in self._daemons()}
+        return [node for node, log in logs.items() if b"Traceback" in log.read_bytes()]
+
+    def _daemons(self) -> list[tuple[str, str]]:
+        return [(CENTRAL, CENTRAL), *((edge, AGENT) for edge in self.spec.edges)]
+
+    def check_tables(self) -> None:
+        """Waits until each bridge holds just the rules that its agent gets by computing them anew."""
+
+        def agrees(edge: str) -> bool:
+            dump = self.run(edge, "ovs-ofctl", "-O", "OpenFlow13", "--no-stats", "dump-flows", "br-int")
+            if cause := wrong_rule(self.status(edge, "/rules")["cookies"], dump):
+                raise OSError(cause)
+            return True
+
+        for edge in self.spec.edges:
+            wait_for(functools.partial(agrees, edge), f"the tables of {edge}")
 
     def _save(self) -> None:
         self.spec.__post_init__()

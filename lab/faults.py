@@ -1,0 +1,56 @@
+"""Real faults for a lab. Each lasts for its `with` block."""
+
+import contextlib
+import itertools
+import os
+import signal
+from collections.abc import Iterator
+
+from ..wire.layout import PEER_PORT
+from .network import Lab
+from .sandbox import UNDERLAY
+
+TUNNELS = ("meta l4proto udp",)
+PEER_LINKS = (f"tcp dport {PEER_PORT}", f"tcp sport {PEER_PORT}")
+
+_numbers = itertools.count()
+
+
+@contextlib.contextmanager
+def cut(lab: Lab, one: str, two: str, only: tuple[str, ...] = ("",)) -> Iterator[None]:
+    """Silently drops what two nodes send each other: all of it, or what these nftables matches name."""
+    table = f"bridge cut{os.getpid()}_{next(_numbers)}"
+    ends = itertools.permutations(map(lab.spec.address, (one, two)))
+    drops = "".join(f"ip saddr {a} ip daddr {b} {match} drop\n" for a, b in ends for match in only)
+    lab.run(
+        UNDERLAY,
+        "nft",
+        "-f",
+        "-",
+        feed=f"table {table} {{\nchain cut {{\ntype filter hook forward priority 0\n{drops}}}\n}}",
+    )
+    try:
+        yield
+    finally:
+        lab.run(UNDERLAY, "nft", f"delete table {table}")
+
+
+@contextlib.contextmanager
+def frozen(lab: Lab, node: str, process: str) -> Iterator[None]:
+    lab.sandbox.send_signal(node, process, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        lab.sandbox.send_signal(node, process, signal.SIGCONT)
+
+
+@contextlib.contextmanager
+def killed(lab: Lab, node: str, *processes: str) -> Iterator[None]:
+    """The processes get SIGKILL, and are started again at the end."""
+    for process in processes:
+        lab.sandbox.stop(node, process)
+    try:
+        yield
+    finally:
+        for process in processes:
+            lab.start(node, process)

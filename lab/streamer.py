@@ -1,0 +1,99 @@
+"""Sends and counts numbered datagrams for the hosts of one machine. `streams.Streams` runs it.
+
+The first line on standard input is the job. Each later line is a command, and gets one line of JSON.
+"""
+
+import contextlib
+import json
+import os
+import select
+import socket
+import struct
+import sys
+import time
+from array import array
+from typing import Any
+
+from .keeper import NEW_NETWORK, call
+
+PORT = 7001
+MAX_SECONDS = 24 * 3600
+_PACKET = struct.Struct("!II")
+_FORCE_RECEIVE_BUFFER = 33
+
+
+def _socket_in(namespace: str) -> socket.socket:
+    with open(f"/run/netns/{namespace}", "rb") as target:
+        call("setns", target.fileno(), NEW_NETWORK)
+    made = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    made.setsockopt(socket.SOL_SOCKET, _FORCE_RECEIVE_BUFFER, 8 << 20)
+    made.setblocking(False)
+    made.bind(("0.0.0.0", PORT))
+    return made
+
+
+class Streamer:
+    def __init__(self, job: dict[str, Any]) -> None:
+        sockets = {name: _socket_in(name) for name in job["hosts"]}
+        self._sockets = {made.fileno(): (name, made) for name, made in sockets.items()}
+        self._senders = [(stream, sockets[host], (ip, PORT)) for stream, host, ip in job["send"]]
+        self._receivers: dict[int, str] = dict(job["receive"])
+        self._gap = 1 / job["rate"] / max(len(self._senders), 1)
+        self._sent = {stream: array("d") for stream, _, _ in self._senders}
+        self._received = {stream: array("I") for stream in self._receivers}
+        self._strays = 0
+        self._sending = False
+
+    def run(self) -> None:
+        poller = select.epoll()
+        for number in (0, *self._sockets):
+            poller.register(number, select.EPOLLIN)
+        print("{}", flush=True)
+        due, turn, end = 0.0, 0, time.monotonic() + MAX_SECONDS
+        while (now := time.monotonic()) < end:
+            due = max(due, now - 0.01)  # after a stall, carry on rather than burst
+            while self._sending and due <= now:
+                self._send(*self._senders[turn % len(self._senders)])
+                due, turn = due + self._gap, turn + 1
+            for number, _ in poller.poll(max(due - now, 0) if self._sending else 1):
+                if number:
+                    self._receive(*self._sockets[number])
+                elif command := os.read(0, 64).decode().strip():
+                    print(json.dumps(self._answer(command)), flush=True)
+                else:
+                    return
+
+    def _send(self, stream: int, sender: socket.socket, target: tuple[str, int]) -> None:
+        times = self._sent[stream]
+        with contextlib.suppress(OSError):  # counts as lost: the host has found no way to its peer
+            sender.sendto(_PACKET.pack(stream, len(times)), target)
+        times.append(time.time())
+
+    def _receive(self, host: str, receiver: socket.socket) -> None:
+        with contextlib.suppress(OSError):
+            while len(data := receiver.recv(64)) == _PACKET.size:
+                stream, number = _PACKET.unpack(data)
+                if self._receivers.get(stream) == host:
+                    self._received[stream].append(number)
+                else:
+                    self._strays += 1
+
+    def _answer(self, command: str) -> dict[str, object]:
+        if command in ("start", "stop"):
+            self._sending = command == "start" and bool(self._senders)
+        if command == "report":
+            return {
+                "sent": {stream: times.tolist() for stream, times in self._sent.items()},
+                "received": {stream: numbers.tolist() for stream, numbers in self._received.items()},
+                "strays": {os.getpid(): self._strays},
+            }
+        return {
+            "sent": {stream: len(times) for stream, times in self._sent.items()},
+            "received": {
+                stream: max(numbers[-64:], default=-1) + 1 for stream, numbers in self._received.items()
+            },
+        }
+
+
+if __name__ == "__main__":
+    Streamer(json.loads(sys.stdin.readline())).run()

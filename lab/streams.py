@@ -1,0 +1,101 @@
+"""Numbered UDP streams between a lab's hosts, counted at the receivers."""
+
+import contextlib
+import itertools
+import json
+import subprocess
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
+
+from .network import Lab
+from .sandbox import UNDERLAY
+from .spec import Host
+from .waiting import wait_for
+
+Pair = tuple[Host, Host]
+
+
+class Tally(NamedTuple):
+    sent: int
+    lost: int
+    duplicated: int
+    strays: int  # arrived at a host that they were not for
+    resumed: float | None  # the time of day of the first packet after the last loss
+
+
+def all_pairs(hosts: Iterable[Host]) -> list[Pair]:
+    return [(one, two) for one, two in itertools.permutations(hosts, 2) if one.tenant == two.tenant]
+
+
+class Streams:
+    """On entry every stream is flowing. `rate` is packets a second for each."""
+
+    def __init__(self, lab: Lab, pairs: Sequence[Pair], rate: float) -> None:
+        self._pairs = pairs
+        job = {
+            "hosts": sorted({host.name for pair in pairs for host in pair}),
+            "send": [(stream, source.name, target.ip) for stream, (source, target) in enumerate(pairs)],
+            "receive": [(stream, target.name) for stream, (_, target) in enumerate(pairs)],
+            "rate": rate,
+        }
+        command = lab.sandbox.command(UNDERLAY, [lab.python, "-m", f"{__package__}.streamer"])
+        self._workers = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)]
+        self._ask(json.dumps(job))
+
+    def __enter__(self) -> Self:
+        try:
+            self._ask("start")
+            self.await_flow()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for worker in self._workers:
+            with contextlib.suppress(OSError):
+                worker.communicate()
+
+    def await_flow(self, packets: int = 3, timeout: float = 30.0) -> None:
+        """Waits until each stream has delivered something that is sent at least `packets` from now."""
+        marks = {stream: count + packets for stream, count in self._ask("count")["sent"].items()}
+        wait_for(lambda: self._has_passed(marks), "the streams to flow", timeout)
+
+    def finish(self) -> Tally:
+        """Stops sending, and waits for what is under way."""
+        marks = self._ask("stop")["sent"]
+        with contextlib.suppress(TimeoutError):
+            wait_for(lambda: self._has_passed(marks), "the last packets", 2.0)
+        report = self._ask("report")
+        sent = lost = duplicated = 0
+        resumptions = []
+        for stream, times in report["sent"].items():
+            received = report["received"][stream]
+            missing = set(range(len(times))).difference(received)
+            sent += len(times)
+            lost += len(missing)
+            duplicated += len(received) - len(set(received))
+            if missing:
+                resumptions.append(times[min(max(missing) + 1, len(times) - 1)])
+        return Tally(sent, lost, duplicated, sum(report["strays"].values()), max(resumptions, default=None))
+
+    def _has_passed(self, marks: dict[str, int]) -> bool:
+        received = self._ask("count")["received"]
+        for stream, mark in marks.items():
+            if received[stream] < mark:
+                source, target = self._pairs[int(stream)]
+                raise OSError(f"nothing arrives from {source.name} at {target.name}")
+        return True
+
+    def _ask(self, line: str) -> dict[str, dict[str, Any]]:
+        answers: defaultdict[str, dict[str, Any]] = defaultdict(dict)
+        for worker in self._workers:
+            assert worker.stdin is not None and worker.stdout is not None
+            print(line, file=worker.stdin, flush=True)
+            answer = worker.stdout.readline()
+            if not answer:
+                raise ValueError("the traffic source has ended")
+            for key, values in json.loads(answer).items():
+                answers[key] |= values
+        return answers

@@ -1,0 +1,143 @@
+"""Broadcast, and the ARP and ND cascade, on real bridges."""
+
+import pytest
+from scapy.layers.inet6 import ICMPv6ND_NA, IPv6
+from scapy.layers.l2 import ARP, Ether
+
+from lazyctrl.lab.waiting import wait_for
+from support.labs import BROADCAST, Tap, answers, datagram, new_hosts, requests, who_has
+
+EVERYWHERE = ("e1", "e1", "e2", "e3", "e4", "e5", "e5")
+
+
+def reaches_each_once(lab, hosts, *frames):
+    """The first host sends. A later broadcast shows that no second copy is still on its way."""
+    sender, *taps = (Tap(lab, host) for host in hosts)
+    last = datagram(hosts[0], hosts[0], b"the end", dst=BROADCAST)
+    sender.send(*frames)
+    for tap in taps:
+        tap.expect(*frames)
+    lab.settle()
+    sender.send(last)
+    for tap in taps:
+        tap.expect(last)
+    assert [tap.count(frame) for tap in taps for frame in frames] == [1] * len(taps) * len(frames)
+    assert not any(sender.count(frame) for frame in frames)
+
+
+def test_broadcast_and_multicast_reach_each_port_once_without_central(lab):
+    hosts = new_hosts(lab, *EVERYWHERE)
+    lab.settle()
+    before = requests(lab)
+    groups = (BROADCAST, "01:00:5e:00:00:12", "33:33:00:00:00:fb")
+    reaches_each_once(lab, hosts, *(datagram(hosts[0], hosts[0], b"hello", dst=group) for group in groups))
+    assert requests(lab) == before
+
+
+def test_gratuitous_arp_and_unsolicited_advertisements_reach_each_host_once(lab):
+    hosts = new_hosts(lab, *EVERYWHERE)
+    first = hosts[0]
+    lab.run(hosts[2].name, "ip", "address", "add", "10.9.9.9/8", "dev", "eth0")  # so that a filter has it
+    lab.settle()
+    assert answers(lab, first, "10.9.9.9")
+    lab.settle()
+    head = Ether(src=first.mac, dst=BROADCAST)
+    advertisement = IPv6(src=first.ip6, dst="ff02::1") / ICMPv6ND_NA(tgt=first.ip6)
+    reaches_each_once(
+        lab,
+        hosts,
+        *(
+            head / ARP(op=op, hwsrc=first.mac, psrc=ip, pdst=ip)
+            for op in (1, 2)
+            for ip in (first.ip, "10.9.9.9")
+        ),
+        Ether(src=first.mac, dst="33:33:00:00:00:01") / advertisement,
+    )
+
+
+def test_a_request_for_nobody_passes_all_three_levels_and_each_port_once(lab):
+    hosts = new_hosts(lab, *EVERYWHERE)
+    lab.settle()
+    before = lab.status()["requests"]["resolved"]
+    reaches_each_once(lab, hosts, who_has(hosts[0], "10.250.0.1"))
+    assert lab.status()["requests"]["resolved"] == before + 1
+
+
+@pytest.mark.parametrize(("owner", "asked"), [(1, 0), (2, 0), (4, 1)], ids=["local", "group", "central"])
+def test_a_request_for_a_known_address_is_steered_to_its_owner(lab, owner, asked):
+    hosts = new_hosts(lab, *EVERYWHERE)
+    taps = [Tap(lab, host) for host in hosts]
+    for host, tap in zip(hosts, taps, strict=True):
+        tap.send(who_has(host, host.ip))
+    wait_for(lambda: sum(bool(one["ips"]) for one in lab.status(route="/hosts")["hosts"]) == 7, "the C-LIB")
+    lab.settle()
+    before = lab.status()["requests"]["resolved"]
+    request = who_has(hosts[0], hosts[owner].ip)
+    taps[0].send(request)
+    wait_for(
+        lambda: any(Ether(frame).src == hosts[owner].mac and frame[0] == 2 for frame in taps[0].frames()),
+        "the reply",
+    )
+    lab.settle()
+    assert lab.status()["requests"]["resolved"] - before == asked
+    if owner < 4:
+        assert [tap.count(request) for tap in taps[4:]] == [0, 0, 0]
+    else:
+        assert [tap.count(request) for tap in taps[4:]] == [1, 0, 0]
+
+
+def test_nobody_answers_for_a_dead_host(lab):
+    one, dead, alive = new_hosts(lab, "e1", "e2", "e2")
+    lab.settle()
+    assert answers(lab, one, dead.ip)
+    lab.run(dead.name, "ip", "address", "flush", "dev", "eth0")
+    asker, listener = Tap(lab, one), Tap(lab, dead)
+    probes = [who_has(one, dead.ip, dst=dead.mac), who_has(one, dead.ip)]
+    asker.send(*probes)
+    listener.expect(*probes)
+    assert answers(lab, one, alive.ip)
+    assert not any(ARP in (frame := Ether(data)) and frame[ARP].psrc == dead.ip for data in asker.frames())
+
+
+@pytest.mark.parametrize("edge", ["e2", "e4"])
+def test_duplicate_address_detection_finds_just_the_duplicates(lab, edge):
+    one, two = new_hosts(lab, "e1", edge, ipv6=True)
+    lab.settle()
+    for address in (two.ip6, "fd00::ffff:1"):
+        lab.run(one.name, "ip", "address", "add", f"{address}/64", "dev", "eth0")
+
+    def outcomes():
+        lines = lab.run(one.name, "ip", "-6", "-oneline", "address", "show", "dev", "eth0").splitlines()
+        if not any("tentative" in line and "dadfailed" not in line for line in lines):
+            return {line.split()[3]: "dadfailed" in line for line in lines}
+        return None
+
+    assert wait_for(outcomes, "detection") == {
+        f"{two.ip6}/64": True,
+        "fd00::ffff:1/64": False,
+        f"{one.ip6}/64": False,
+    }
+
+
+@pytest.mark.parametrize("announce", [True, False], ids=["announced", "silently"])
+@pytest.mark.parametrize("vrrp_mac", [None, "00:00:5e:00:01:07"])
+def test_peers_reach_the_new_holder_of_a_virtual_ip(lab, vrrp_mac, announce):
+    *peers, first, second, third = new_hosts(lab, "e1", "e5", "e2", "e3", "e4")
+    lab.settle()
+    vip, previous = "10.200.0.1", None
+    for holder in (first, second, third):
+        if previous:
+            lab.run(
+                previous.name,
+                "sh",
+                "-ec",
+                f"ip address del {vip}/8 dev eth0; ip link set eth0 address {previous.mac}",
+            )
+        mac, previous = vrrp_mac or holder.mac, holder
+        lab.run(holder.name, "sh", "-ec", f"ip link set eth0 address {mac}; ip address add {vip}/8 dev eth0")
+        if announce:
+            Tap(lab, holder).send(Ether(src=mac, dst=BROADCAST) / ARP(hwsrc=mac, psrc=vip, pdst=vip))
+        for peer in peers:
+            if not announce:
+                lab.run(peer.name, "ip", "neigh", "flush", "all")
+            wait_for(lambda peer=peer: answers(lab, peer, vip, wait=2), "the new holder", timeout=10)

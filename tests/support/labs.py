@@ -1,0 +1,153 @@
+"""Labs for tests, and ways to send and watch frames in them."""
+
+import contextlib
+import itertools
+import os
+import socket
+import struct
+from collections import Counter
+
+import pytest
+from scapy.layers.inet import IP, UDP
+from scapy.layers.l2 import ARP, Ether
+
+from lazyctrl.lab.machines import check_tools
+from lazyctrl.lab.network import Lab
+from lazyctrl.lab.spec import Host, Spec
+from lazyctrl.lab.waiting import wait_for
+from support.patched_ovs import patched_prefix
+
+BROADCAST = "ff:ff:ff:ff:ff:ff"
+KINDS = ("agent", "native")
+# A test that is not about failures should not see one because the machine is busy.
+PATIENT = ["--misses", "40", "--arp-wait", "0.1"]
+
+_numbers = itertools.count(1000)
+
+
+def require_lab():
+    """Skips where no lab can run, except in CI, where it fails."""
+    try:
+        if os.geteuid():
+            raise OSError("a lab needs root")
+        check_tools(Spec(["e1"]))
+    except OSError as error:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(str(error))
+
+
+@contextlib.contextmanager
+def running(groups, gfib="agent", flags=PATIENT, static=True, **spec):
+    """The agent's G-FIB runs on the system's Open vSwitch, and the native one on the patched."""
+    require_lab()
+    spec.setdefault("ovs", str(patched_prefix()) if gfib != "agent" else None)
+    spec.setdefault("datapath", os.environ.get("LAZYCTRL_TEST_DATAPATH", "netdev"))
+    edges = spec.pop("edges", sorted(edge for group in groups or () for edge in group))
+    flags = [*flags, *(["--static-groups"] if static else [])]
+    with Lab.up(Spec(edges, groups, central_flags=flags, gfib=gfib, **spec)) as lab:
+        try:
+            yield lab
+            assert lab.crashed() == []
+        except BaseException:
+            print(logs(lab))
+            raise
+
+
+def logs(lab):
+    found = [*lab.sandbox.folder.glob("*/central.log"), *sorted(lab.sandbox.folder.glob("*/agent.log"))]
+    return "".join(f"--- {path.parent.name}\n{path.read_text()}" for path in found)
+
+
+def fresh_number():
+    return next(_numbers)
+
+
+def new_hosts(lab, *edges, tenant=None, **options):
+    """One host on each edge named, by default in a tenant of their own."""
+    tenant = tenant or fresh_number()
+    hosts = []
+    for edge in edges:
+        serial = fresh_number()
+        hosts.append(Host(f"h{serial}", edge, tenant=tenant, **{"number": serial, **options}))
+    lab.add_hosts(hosts)
+    return hosts
+
+
+def answers(lab, source, address, *options, wait=5):
+    """Whether one single ping is answered."""
+    try:
+        lab.run(source.name, "ping", "-n", "-c", 1, "-W", wait, *options, address)
+    except OSError:
+        return False
+    return True
+
+
+def requests(lab):
+    return lab.status()["requests"]["total"]
+
+
+def counter(lab, edge, name):
+    return lab.status(edge)["counters"][name]
+
+
+def rules(lab, edge, *match):
+    dump = lab.run(edge, "ovs-ofctl", "-O", "OpenFlow13", "--no-stats", "dump-flows", "br-int", *match)
+    return sorted(line.strip() for line in dump.splitlines())
+
+
+def datagram(source, target, payload, port=9, **ethernet):
+    ethernet = {"src": source.mac, "dst": target.mac, **ethernet}
+    return Ether(**ethernet) / IP(src=source.ip, dst=target.ip) / UDP(sport=port, dport=9) / payload
+
+
+def who_has(source, ip, **ethernet):
+    ethernet = {"src": source.mac, "dst": BROADCAST, **ethernet}
+    return Ether(**ethernet) / ARP(hwsrc=ethernet["src"], psrc=source.ip, pdst=ip)
+
+
+def rarp(host):
+    """What QEMU sends after a migration."""
+    return Ether(src=host.mac, dst=BROADCAST, type=0x8035) / bytes(
+        ARP(op=3, hwsrc=host.mac, hwdst=host.mac, psrc="0.0.0.0", pdst="0.0.0.0")
+    )
+
+
+class Tap:
+    """A packet socket on a host's device, or on all devices of a node."""
+
+    def __init__(self, lab, node, device="eth0"):
+        with lab.sandbox.inside(getattr(node, "name", node)):
+            self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+            if device:
+                self._socket.bind((device, 0))
+        self._socket.setsockopt(socket.SOL_SOCKET, 33, 32 << 20)  # SO_RCVBUFFORCE
+        self._socket.setsockopt(263, 8, 1)  # PACKET_AUXDATA, for the VLAN tag that the kernel takes off
+        self._frames = []
+        self.devices = Counter()
+
+    def __del__(self):
+        self._socket.close()
+
+    def send(self, *frames):
+        for frame in frames:
+            self._socket.send(bytes(frame))
+
+    def frames(self):
+        with contextlib.suppress(OSError):
+            while True:
+                data, extra, _, (device, _, direction, *_) = self._socket.recvmsg(
+                    65536, 64, socket.MSG_DONTWAIT
+                )
+                status, tag, kind = struct.unpack("I12xHH", extra[0][2])
+                if direction != socket.PACKET_OUTGOING:
+                    self._frames.append(
+                        data[:12] + struct.pack("!HH", kind, tag) * bool(status & 16) + data[12:]
+                    )
+                    self.devices[device] += 1
+        return self._frames
+
+    def count(self, frame):
+        return self.frames().count(bytes(frame))
+
+    def expect(self, *frames):
+        wanted = {bytes(frame) for frame in frames}
+        wait_for(lambda: wanted <= set(self.frames()), f"{len(wanted)} frames", timeout=15)
