@@ -51,6 +51,7 @@ class Adapter:
         # Loads are kept by switch, so a migration does not spoil them, as it would a controller's.
         self._samples: deque[dict[str, float]] = deque(maxlen=max(settings.window, _NOISE_SAMPLES))
         self._fresh = 0  # samples since the last decision
+        self._hasty = False
         self._pool: set[str] = set()
         self._growing_until = self._retiring_until = -math.inf
         self._retiring: str | None = None
@@ -121,21 +122,32 @@ class Adapter:
     def _rebalance(self, problem: Problem) -> Decision | None:
         if self.policy in DISTRIBUTED or self._fresh < PERSISTENCE:
             return None
-        streak = self._hot_streak(problem)
-        if streak < PERSISTENCE:
-            return None
-        # The first hot sample may cover only part of the rise.
-        plan = balance(
-            self._averaged(problem, min(streak - 1, self.settings.window)), self.policy, self.settings
-        )
+        streak, window = self._hot_streak(problem), self.settings.window
+        if streak >= PERSISTENCE:
+            # The first hot sample may cover only part of the rise.
+            decision = self._relieve(problem, min(streak - 1, window))
+            self._hasty = self._hasty or decision is not None
+            return decision
+        if self._hasty and self._fresh >= window:
+            # A plan made from one noisy sample can leave a controller on the verge of being hot. Look once
+            # more, or noise would tip it over at some later time.
+            self._hasty = False
+            recent = self._averaged(problem, window)
+            limit = 1 + self.settings.tolerance / 2
+            if any(load > recent.shares[name] * limit for name, load in recent.loads().items()):
+                return self._relieve(problem, window)
+        return None
+
+    def _relieve(self, problem: Problem, samples: int) -> Decision | None:
+        plan = balance(self._averaged(problem, samples), self.policy, self.settings)
         decision = _moves(problem, plan)
         touched = {name for move in decision.migrations for name in (move.source, move.target) if name}
         if not touched:
             return None
-        before = _peaks(self._history(problem, PERSISTENCE), touched)
-        after = _peaks(self._history(problem, PERSISTENCE, plan), touched)
-        helps = all(new <= old * (1 - _RELIEF) for old, new in zip(before, after, strict=True))
-        return decision if helps and min(before) >= self.settings.trivial else None
+        # A plan fitted to one sample always looks good on that sample.
+        count = max(samples, PERSISTENCE)
+        before, after = (_peak(self._history(problem, count, each), touched) for each in (None, plan))
+        return decision if after <= before * (1 - _RELIEF) and before >= self.settings.trivial else None
 
     def _hot_streak(self, problem: Problem) -> int:
         """For how many samples in a row, up to now, one controller has been a hot spot."""
@@ -148,12 +160,13 @@ class Adapter:
             # The median ignores the step or two of a real rise, once there are enough others.
             steps = [abs(new - old) for old, new in pairwise(series)]
             noise = _NOISE_MARGIN * statistics.median(steps) if len(steps) > 2 * PERSISTENCE else 0.0
-            streak = 0
+            hot = strained = 0
             for value, mean in zip(series, means, strict=True):
-                allowed = min(mean * settings.tolerance, max(settings.high - mean, mean * _RELIEF))
-                hot = value >= settings.trivial and value - mean > max(allowed, noise)
-                streak = streak + 1 if hot else 0
-            longest = max(longest, streak)
+                excess = value - mean if value >= settings.trivial else 0.0
+                hot = hot + 1 if excess > max(mean * settings.tolerance, noise) else 0
+                strained = strained + 1 if value >= settings.high and excess > noise / 2 else 0
+            # Near its capacity a controller is relieved of a smaller excess too, once that has lasted.
+            longest = max(longest, hot, strained if strained >= settings.window else 0)
         return longest
 
     def _resize(self, problem: Problem, now: float, keep: Collection[str]) -> Decision:
@@ -231,5 +244,5 @@ def _moves(problem: Problem, plan: Assignment) -> Decision:
     return Decision(tuple(problem.migrations(plan)))
 
 
-def _peaks(history: Mapping[str, list[float]], names: Iterable[str]) -> list[float]:
-    return [max(sample) for sample in zip(*(history[name] for name in names), strict=True)]
+def _peak(history: Mapping[str, list[float]], names: Iterable[str]) -> float:
+    return max(statistics.fmean(history[name]) for name in names)

@@ -107,7 +107,7 @@ def _resembles(key: str, keys: tuple[str, ...]) -> str | None:
 def _name(value: Any, where: str, key: str) -> str:
     if type(value) is int or (isinstance(value, str) and value):
         return str(value)
-    raise ValueError(f"{where}: {key} must be a name, but is {_show(value)}")
+    raise ValueError(f"{where}: {key} must be text or a whole number, but is {_show(value)}")
 
 
 def _names(value: Any, where: str, key: str) -> tuple[str, ...] | None:

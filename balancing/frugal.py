@@ -10,11 +10,12 @@ and `rebalance` chooses where to stop.
 
 import math
 from collections.abc import Iterator
-from itertools import chain, product
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from .compound import best_compound_move
 from .ledger import NOWHERE, Ledger
 from .problem import Assignment, Problem
 from .settings import Settings
@@ -27,7 +28,7 @@ GOOD = 0.05  # ...until it is down to this
 
 _TOLL_STEP = 0.75
 _SWEEPS = 4
-_SWAPS = 40
+_COMPOUND_MOVES = 40
 _NEGLIGIBLE = 1e-12
 
 
@@ -61,7 +62,7 @@ class _Plan(NamedTuple):
 
 def _over_budget(search: "_Search", thrifty: _Plan) -> _Plan:
     plans = [thrifty]
-    for plan in chain(search.descend(math.inf), search.swaps()):
+    for plan in chain(search.descend(math.inf), search.untangle()):
         if plan.reaches(GOOD):
             return plan
         plans.append(plan)
@@ -78,8 +79,14 @@ class _Search:
         self.home, self.kind = np.array(ledger.home), np.array(ledger.kind)
         self.options = np.fromiter(chain.from_iterable(ledger.kinds), np.intp)
         self.starts = np.cumsum([0, *map(len, ledger.kinds[:-1])])
+        self.option_shares = self.share[self.options]
         self.equal = min(ledger.share) == max(ledger.share)
-        self.largest = np.maximum.reduceat(self.share[self.options], self.starts)[self.kind]
+        self.sizes = np.diff([*self.starts, len(self.options)])
+        self.lightest, self.heaviest = np.full(len(self.sizes), np.inf), np.zeros(len(self.sizes))
+        np.minimum.at(self.lightest, self.kind, self.weight)
+        np.maximum.at(self.heaviest, self.kind, self.weight)
+        span = np.maximum(self.heaviest - self.lightest, _NEGLIGIBLE)
+        self.position = (self.weight - self.lightest[self.kind]) / span[self.kind]
         problem = ledger.problem
         self.full = (
             sum(problem.capacities.values()) / problem.total * (1 + 1e-9) if problem.fits else math.inf
@@ -110,11 +117,18 @@ class _Search:
         """For each switch: the most that moving on could gain, what going home would, and if it is away."""
         at, weight = np.array(self.ledger.at), self.weight
         level = np.array(self.ledger.load) / self.share
-        lowest = np.minimum.reduceat(level[self.options], self.starts)[self.kind]
+        # The least price among a kind's candidates is concave in the weight, so its chord is a lower bound.
+        light, heavy = self._least_price(level, self.lightest), self._least_price(level, self.heaviest)
+        price = light + (heavy - light) * self.position
         relief = 2 * level[at] - weight / self.share[at]
-        onward = weight * (relief - 2 * lowest - weight / self.largest)
+        onward = weight * (relief - price)
         homeward = weight * (relief - 2 * level[self.home] - weight / self.share[self.home])
         return onward, np.where(self.home == NOWHERE, -np.inf, homeward), at != self.home
+
+    def _least_price(self, level: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """For each switch: the least imbalance per unit that its kind's weight adds to a candidate."""
+        prices = 2 * level[self.options] + np.repeat(weights, self.sizes) / self.option_shares
+        return np.take(np.minimum.reduceat(prices, self.starts), self.kind)
 
     def _sweep(self, budget: float) -> bool:
         """Gives each switch that may gain its best place, given where the others are by then."""
@@ -145,31 +159,15 @@ class _Search:
                 changed = True
         return changed
 
-    def swaps(self) -> Iterator[_Plan]:
-        """Exchanges of two switches, which even out a few heavy ones where no single move can."""
-        ledger = self.ledger
-        for _ in range(_SWAPS):
-            gain, first, second = max(self._exchanges(), default=(0.0, 0, 0))
+    def untangle(self) -> Iterator[_Plan]:
+        """Several moves at once, for where heavy switches or narrow candidates let no single one help."""
+        for _ in range(_COMPOUND_MOVES):
+            gain, moves = best_compound_move(self.ledger)
             if gain < EVEN**2:
                 return
-            source, target = ledger.at[first], ledger.at[second]
-            ledger.move(first, target)
-            ledger.move(second, source)
+            for switch, target in moves:
+                self.ledger.move(switch, target)
             yield self.plan()
             self.toll = gain / 2
             self._sweep(math.inf)
             yield self.plan()
-
-    def _exchanges(self) -> Iterator[tuple[float, int, int]]:
-        ledger = self.ledger
-        ranked = sorted(range(len(ledger.names)), key=ledger.level)
-        heavy = {c: ledger.heaviest_first(c)[:12] for c in {*ranked[-6:], *ranked[:8]}}
-        for busy, idle in product(ranked[-6:], ranked[:8]):
-            gap = 2 * (ledger.level(busy) - ledger.level(idle))
-            curve = 1 / ledger.share[busy] + 1 / ledger.share[idle]
-            if gap > 0:
-                outward = [switch for switch in heavy[busy] if idle in ledger.options[switch]]
-                inward = [switch for switch in heavy[idle] if busy in ledger.options[switch]]
-                for first, second in product(outward, inward):
-                    net = ledger.weight[first] - ledger.weight[second]
-                    yield net * (gap - net * curve), first, second

@@ -4,6 +4,8 @@ import math
 from collections import deque
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from .messages import Acc, Confirm, Help, Message, Mig, Mode, Rej, Status
 from .peer import PERSISTENCE, Actions, Peer
 from .problem import Migration, Switch
@@ -108,6 +110,8 @@ class Migrator(Peer):
         room = 0.0 if filled or self._mode == "sending" else max(0.0, self._effluence - self._load)
         if request.load > room and request.switch not in self._arriving:
             return Rej(self.name, request.switch, room)
+        if request.switch not in self._arriving:
+            self._correct(request.sender, -request.load)
         self._expect(request.switch, request.load, now)
         return Acc(self.name, request.switch)
 
@@ -120,5 +124,12 @@ class Migrator(Peer):
         else:
             self._hand_over(switch.name, reply.sender, now, actions)
             self._carried[reply.sender] += switch.load
+            self._correct(reply.sender, switch.load)
             self._queue.popleft()
         self._ask(now, actions)
+
+    def _correct(self, neighbor: str, added: float) -> None:
+        """Its last status predates the migration, and would skew the next round's mean."""
+        if neighbor in self._heard:
+            status, heard_at = self._heard[neighbor]
+            self._heard[neighbor] = replace(status, load=max(0.0, status.load + added)), heard_at

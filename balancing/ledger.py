@@ -22,7 +22,7 @@ class Ledger:
         # Switches with the same candidates are of one kind, and most work is done once for a kind.
         kinds: dict[tuple[str, ...] | None, int] = {}
         self.kind = [kinds.setdefault(switch.candidates, len(kinds)) for switch in problem.switches]
-        self.kinds = [sorted({self.index[name] for name in names or self.names}) for names in kinds]
+        self.kinds = [sorted(set(map(self.index.__getitem__, names or self.names))) for names in kinds]
         self.options = [self.kinds[kind] for kind in self.kind]
 
         self.home = [NOWHERE if fresh else self._home(switch) for switch in problem.switches]

@@ -59,7 +59,7 @@ def _table(axes: Axes, rows: list[dict[str, Any]]) -> None:
     )
     axes.set_xticks(places, [f"{row['alpha']}\n{row['beta']}\n{row['gamma']}" for row in rows])
     axes.set(title="Table 2: naive LBDC-CM", xlabel="alpha, beta, gamma", ylabel="deviation")
-    axes.margins(y=0.15)
+    axes.margins(y=0.2)
     axes.legend(ncols=2, loc="upper right")
 
 
