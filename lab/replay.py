@@ -53,9 +53,32 @@ class Replay:
         return dict(zip(names, numbered_edges(len(names)), strict=True))
 
     def run(self, mode: str, progress: Callable[[int], None] = lambda _: None) -> dict[str, Any]:
-        with Lab.up(self._spec(mode)) as lab:
+        with Lab.up(self.spec(mode)) as lab:
             self.prepare(lab)
             return self.play(lab, progress)
+
+    def spec(self, mode: str) -> Spec:
+        def renamed(switches: Sequence[str]) -> list[str]:
+            return [self.edges[switch] for switch in switches if switch in self.edges]
+
+        groups = [members for members in map(renamed, self.groups) if members]
+        seated = {edge for members in groups for edge in members}
+        flags = ["--mode", mode, "--rules", self.rules, "--idle-timeout", str(self.idle_timeout)]
+        return replace(
+            self.base,
+            edges=list(self.edges.values()),
+            groups=groups + [[edge] for edge in self.edges.values() if edge not in seated],
+            guests={
+                self.edges[name]: renamed(held) for name, held in self.guests.items() if name in self.edges
+            },
+            central_flags=[
+                *flags,
+                *["--static-groups"] * self.static,
+                *_CENTRAL_FLAGS,
+                *self.base.central_flags,
+            ],
+            edge_flags=[*_EDGE_FLAGS, *self.base.edge_flags],
+        )
 
     def prepare(self, lab: Lab) -> None:
         """Adds the ports, and returns once the whole network knows every host."""
@@ -115,26 +138,3 @@ class Replay:
     def _strangers(self, lab: Lab) -> list[int]:
         known = {host["mac"] for host in lab.status(route="/hosts")["hosts"] if host["ips"]}
         return [host for host in self.script.hosts.tolist() if host_mac(host).hex(":") not in known]
-
-    def _spec(self, mode: str) -> Spec:
-        def renamed(switches: Sequence[str]) -> list[str]:
-            return [self.edges[switch] for switch in switches if switch in self.edges]
-
-        groups = [members for members in map(renamed, self.groups) if members]
-        seated = {edge for members in groups for edge in members}
-        flags = ["--mode", mode, "--rules", self.rules, "--idle-timeout", str(self.idle_timeout)]
-        return replace(
-            self.base,
-            edges=list(self.edges.values()),
-            groups=groups + [[edge] for edge in self.edges.values() if edge not in seated],
-            guests={
-                self.edges[name]: renamed(held) for name, held in self.guests.items() if name in self.edges
-            },
-            central_flags=[
-                *flags,
-                *["--static-groups"] * self.static,
-                *_CENTRAL_FLAGS,
-                *self.base.central_flags,
-            ],
-            edge_flags=[*_EDGE_FLAGS, *self.base.edge_flags],
-        )
