@@ -61,9 +61,7 @@ def parse_flow_sizes(lines: Iterable[str]) -> FlowSizes:
 
 def _looks_like_data(fields: list[str]) -> bool:
     """A first point with a typing error must be refused, not skipped as a title."""
-    return (len(fields) <= 2 and any(_NUMBER.fullmatch(field) for field in fields)) or all(
-        _NUMBER.match(field) for field in fields[:2]
-    )
+    return bool(_NUMBER.match(fields[0]) or (len(fields) == 2 and _NUMBER.fullmatch(fields[1])))
 
 
 def _fields(line: str) -> list[str]:

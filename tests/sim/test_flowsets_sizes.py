@@ -30,6 +30,7 @@ def test_the_ways_people_save_a_distribution_read_alike(text):
         ("10 0.5\n5 1", "line 2: the size falls"),
         ("1 0.5\n2 0.4\n3 1", "line 2: the cdf falls"),
         ("1O 0.5\n20 1", "line 1: expected two numbers"),
+        ("0,about 0\n20,1", "line 1: expected two numbers"),
         ("0 0\n5 nan", "line 2: expected two numbers"),
         ("0 0\n0.5 1000", "comes second"),
         ("-1 0\n5 1", "not a size"),
