@@ -64,7 +64,13 @@ class Daemon:
     async def run(self) -> None:
         config, central = self._config, self._central
         self._flush()
-        api = Api({"/status": self._status, "/hosts": lambda: status.list_hosts(central)})
+        api = Api(
+            {
+                "/status": self._status,
+                "/hosts": lambda: status.list_hosts(central),
+                "/matrix": lambda: status.list_flows(central),
+            }
+        )
         self._servers = [
             await listen(self._bridges.accept, config.listen, OPENFLOW_PORT),
             await listen(self._agents.accept, config.listen, CONTROL_PORT),

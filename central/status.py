@@ -53,6 +53,13 @@ def list_hosts(central: Central) -> dict[str, object]:
     return {"hosts": hosts}
 
 
+def list_flows(central: Central) -> dict[str, object]:
+    pairs = sorted(central.measurements.matrix().items())
+    return {
+        "pairs": [{"src": central.name(one), "dst": central.name(two), "flows": n} for (one, two), n in pairs]
+    }
+
+
 def _edge(central: Central, address: int, master: str) -> dict[str, object]:
     identity, seat = central.edges[address], central.briefing.seats.get(address)
     replica = central.clib.replicas.get(address)

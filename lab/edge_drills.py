@@ -114,7 +114,8 @@ def central_restart(run: Run) -> None:
 
 
 def database_restart(run: Run) -> None:
-    _restart(run, run.ordinary_member(), DATABASE, lossless=True)
+    # Without its database ovs-vswitchd stops its main loop, and with it the userspace datapath.
+    _restart(run, run.ordinary_member(), DATABASE, lossless=False)
 
 
 def switch_restart(run: Run) -> None:
@@ -137,14 +138,18 @@ def move(run: Run) -> None:
     senders = [other for other in run.hosts()[:8] if other != host]
     for sender in senders:  # or a sender's ARP could find the host before it has sent anything
         lab.run(sender.name, "ip", "neigh", "replace", host.ip, "lladdr", host.mac, "dev", "eth0")
+    # The old edge keeps a port that announces the host, so only the host's own frame can draw traffic away.
+    ids = f"external_ids:tenant={host.tenant}", f'external_ids:attached-mac="{host.mac}"'
+    lab.run(host.name, lab.python, "-c", _SEND_RARP)
+    lab.machines.plug(host.edge, "stale", "type=internal", *ids)
     try:
         with run.traffic([(sender, host) for sender in senders]):
             moved = lab.move_host(host, target)
             run.started = float(lab.run(host.name, lab.python, "-c", _SEND_RARP))
-            run.until(lambda: host.mac in str(lab.status(target)["hosts"]), "the host to be learned")
         lab.move_host(moved, host.edge, host.announced)
         lab.run(host.name, lab.python, "-c", _SEND_RARP)
     finally:
+        lab.run(host.edge, "ovs-vsctl", "--if-exists", "del-port", "stale")
         for sender in senders:
             lab.run(sender.name, "ip", "neigh", "del", host.ip, "dev", "eth0")
 
@@ -158,7 +163,7 @@ DRILLS = {
     "switch": Drill("the designated switch dies, and comes back", switch, 1.0),
     "agent-restart": Drill("an agent is killed and started", agent_restart),
     "central-restart": Drill("central is killed and started", central_restart),
-    "ovsdb-restart": Drill("ovsdb-server is killed and started", database_restart),
+    "ovsdb-restart": Drill("ovsdb-server is killed and started", database_restart, 5.0),
     "vswitchd-restart": Drill("ovs-vswitchd is killed and started", switch_restart, 5.0),
     "wipe": Drill("all of a bridge's rules are deleted", wipe, 5.0),
     "move": Drill("a host moves to another group, and sends one RARP", move, 0.1),

@@ -5,12 +5,18 @@ import pytest
 from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import Host
 from lazyctrl.lab.waiting import wait_for
-from support.labs import BROADCAST, Tap, answers, counter, datagram, fresh_number, new_hosts, rarp, rules
-
-
-def located(lab, host):
-    listed = lab.status(route="/hosts")["hosts"]
-    return [one["edge"] for one in listed if (one["tenant"], one["mac"]) == (host.tenant, host.mac)]
+from support.labs import (
+    BROADCAST,
+    Tap,
+    answers,
+    counter,
+    datagram,
+    fresh_number,
+    located,
+    new_hosts,
+    rarp,
+    rules,
+)
 
 
 def holds(lab, edge, host):

@@ -81,6 +81,11 @@ def answers(lab, source, address, *options, wait=5):
     return True
 
 
+def located(lab, host):
+    listed = lab.status(route="/hosts")["hosts"]
+    return [one["edge"] for one in listed if (one["tenant"], one["mac"]) == (host.tenant, host.mac)]
+
+
 def requests(lab):
     return lab.status()["requests"]["total"]
 
