@@ -58,7 +58,7 @@ class Graph:
         return cls(
             weights.indptr.astype(np.int32),
             weights.indices.astype(np.int32),
-            np.maximum(np.rint(scaled), 1).astype(np.int64),
+            np.ceil(scaled, out=scaled).clip(1, out=scaled).astype(np.int64),
             np.ones(len(matrix.names), np.int32),
         )
 
@@ -72,7 +72,7 @@ class Graph:
 
     @cached_property
     def degree(self) -> Labels:
-        return np.diff(self.start)
+        return self.start[1:] - self.start[:-1]
 
     @cached_property
     def source(self) -> Labels:
@@ -81,8 +81,12 @@ class Graph:
     @cached_property
     def grip(self) -> NDArray[np.float64]:
         """Sorted, for each vertex with traffic: roughly the temperature below which it settles."""
-        norms = np.sqrt(np.bincount(self.source, self.weight.astype(np.float64) ** 2))
-        return np.sort(norms[norms > 0]) if self.weight.size else np.ones(1)
+        if not self.weight.size:
+            return np.ones(1)
+        norms = np.sqrt(
+            np.add.reduceat(np.square(self.weight, dtype=float), self.start[:-1][self.degree > 0])
+        )
+        return np.sort(norms)
 
     def cut(self, labels: Labels) -> int:
         return int(self.weight @ (np.repeat(labels, self.degree) != labels.take(self.target))) // 2
@@ -90,6 +94,18 @@ class Graph:
     def heaviest_first(self) -> "Graph":
         order = np.lexsort((-self.weight, self.source))
         return Graph(self.start, self.target[order], self.weight[order], self.size)
+
+    def backbone(self, degree: int) -> "Graph":
+        """About `degree` edges to a vertex: those that matter most to their lighter end."""
+        if len(self.target) <= 2 * degree * len(self):
+            return self
+        strength = np.bincount(self.source, self.weight, len(self)).astype(np.float32)
+        share = self.weight.astype(np.float32) / np.minimum(strength[self.source], strength[self.target])
+        kept = np.flatnonzero(share > np.partition(share, -degree * len(self))[-degree * len(self)])
+        if len(kept) < len(self):  # the weights are all alike
+            return self
+        start = np.searchsorted(kept, self.start).astype(np.int32)
+        return Graph(start, self.target[kept], self.weight[kept], self.size)
 
     def contract(self, labels: Labels, count: int) -> "Graph":
         """One vertex for each label below `count`. Vertices labelled -1 are left out."""

@@ -68,7 +68,9 @@ def within_budgets(labels: Labels, filters: Labels) -> Labels:
     return labels
 
 
-def search_with_guests(graph: Graph, limit: int, filters: Labels, work: float, seed: int) -> Labels:
+def search_with_guests(
+    graph: Graph, limit: int, filters: Labels, work: float, seed: int, metis: bool
+) -> Labels:
     """Starts from the best groups at several sizes, and lets each group find its own size."""
     model, do = GuestModel(graph, filters, limit), Operators(limit, seed)
 
@@ -79,7 +81,7 @@ def search_with_guests(graph: Graph, limit: int, filters: Labels, work: float, s
         return model.pack(model.anneal(labels, schedule))
 
     def start(size: int, effort: float) -> Labels:
-        return compact(within_budgets(search(graph, size, effort, do.seed()), filters))
+        return compact(within_budgets(search(graph, size, effort, do.seed(), metis), filters))
 
     full = start(limit, 0.3 * work)
     if not model.loss(full, np.arange(len(graph))):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .graph import TOTAL, Graph, Schedule, compact
 from .guests import COHESION, GuestModel, filled, within_budgets
@@ -21,8 +22,12 @@ from .score import Filters, Grouping, Groups, Labels, budgets_of, frozen, labels
 MOVE_COST = 0.02
 """What moving a switch must save, as a share of the traffic per switch."""
 PAIR_ROUNDS = 2
-WIDE_ROUNDS = 2
+WIDE_ROUNDS = 3
+SETTLED = 0.05
+"""A round over many groups that moves less than this share of the switches is the last."""
 WIDE_SPAN = 64
+TANGLED = 0.2
+"""A pair is split afresh, and not just annealed, if this share of its traffic runs between the two."""
 
 
 def inc_update(
@@ -89,8 +94,8 @@ class Update:
         tried: set[tuple[int, int]] = set()
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "regroup") as threads:
             for turn in range(PAIR_ROUNDS + WIDE_ROUNDS):
-                excess = self._left(labels) - target * TOTAL
-                if excess <= 0 and target:
+                excess = self._left(labels) - target * TOTAL if target else math.inf
+                if excess <= 0:
                     break
                 ties = self.graph.contract(labels, int(labels.max()) + 1)
                 if turn < PAIR_ROUNDS:
@@ -99,7 +104,9 @@ class Update:
                     # A pair cannot send a switch to a third group, nor gather many small ones.
                     span = min(WIDE_SPAN, max(2, math.isqrt(PULL_ENTRIES // self.limit)))
                     regions = related(ties, span, self.do.random)
-                labels = self._round(threads, labels, regions, excess if target else math.inf)
+                before, labels = labels, self._round(threads, labels, regions, excess)
+                if turn >= PAIR_ROUNDS and np.mean(before != labels) < SETTLED:
+                    break
         return labels
 
     def nearest(self, labels: Labels) -> Labels:
@@ -167,14 +174,16 @@ class Update:
         home = np.where(np.isin(self.home[vertices], used), np.searchsorted(used, self.home[vertices]), -1)
         home = home.astype(np.int32)
         # Small networks can afford more care for each switch.
-        work = (250 * len(part) + 25 * part.bulk) * max(1, min(1000 / len(self.graph), 6))
+        care = max(1, min(1000 / len(self.graph), 6))
+        work = care * min(250 * len(part) + 25 * part.bulk, 4000 * len(part))
 
         def schedule(start: Labels, hot: float) -> Schedule:
             count = max(len(used), int(start.max()) + 1) + 1
             return Schedule(count, self.limit, cooling(part, hot), work, do.seed(), home, self.move_cost)
 
         starts = [old]
-        if len(used) == 2 or len(part) <= 100:
+        tangled = part.cut(old) > TANGLED * int(part.weight.sum()) / 2
+        if len(self.graph) <= 100 or (tangled and len(used) == 2):
             starts.append(matched(do.grow(part), home, len(used)))
         hot = 0.3 * float(np.median(part.grip))
         options = [old, *(part.anneal(start, schedule(start, hot)) for start in starts)]
@@ -222,17 +231,17 @@ def _away(labels: Labels, home: Labels) -> NDArray[np.bool_]:
 def _grown_most(now: Graph, before: Graph | None, tried: set[tuple[int, int]]) -> list[list[int]]:
     """Disjoint pairs of groups, not yet in `tried`, by the growth in their share of the traffic."""
     growth = now.weight.astype(np.float64)
-    if before is not None and before.weight.size:
-        codes = before.source.astype(np.int64) * len(now) + before.target
-        order, wanted = np.argsort(codes), now.source.astype(np.int64) * len(now) + now.target
-        found = order[np.searchsorted(codes, wanted, sorter=order) % len(codes)]
-        growth -= np.where(codes[found] == wanted, before.weight[found], 0)
+    if before is not None and before.weight.size and now.weight.size:
+        earlier = sparse.csr_array((before.weight, before.target, before.start), shape=(len(now),) * 2)
+        growth -= earlier.sorted_indices()[now.source, now.target]
     upper = np.flatnonzero(now.source < now.target)
-    upper = upper[np.lexsort((-now.weight[upper], -growth[upper]))][: 8 * len(now)]
+    # Where nothing has grown, the heavier pair goes first.
+    upper = upper[np.argsort(-growth[upper] - now.weight[upper] / 1e6, kind="stable")][: 8 * len(now)]
     pairs, busy = [], set()
     for pair in zip(now.source[upper].tolist(), now.target[upper].tolist(), strict=True):
         if pair not in tried and busy.isdisjoint(pair):
-            tried.add(pair)
             busy.update(pair)
             pairs.append(list(pair))
+    del pairs[max(8, len(now) // 6) :]
+    tried.update((one, other) for one, other in pairs)
     return pairs

@@ -27,20 +27,22 @@ def group(
     """
     matrix, limit = as_matrix(traffic), checked_limit(limit)
     filters = filled(matrix.names, filters, limit)
-    return scored(matrix, named(matrix, initial_labels(matrix, limit, filters, seed, budget)), filters)
+    return scored(
+        matrix, named(matrix, initial_labels(matrix, limit, filters, seed, budget, metis=True)), filters
+    )
 
 
 def initial_labels(
-    matrix: Matrix, limit: int, filters: Filters | None, seed: int, budget: float | None
+    matrix: Matrix, limit: int, filters: Filters | None, seed: int, budget: float | None, *, metis: bool
 ) -> Labels:
     graph, work = Graph.of(matrix), work_for(len(matrix.names), budget)
     limit = min(limit, max(len(graph), 1))
     if filters is None:
-        return search(graph, limit, work, seed)
+        return search(graph, limit, work, seed, metis)
     budgets = budgets_of(matrix.names, filters, unnamed=0)
     if not len(graph):
         return budgets
-    return search_with_guests(graph, min(limit, int(budgets.max()) + 1), budgets, work, seed)
+    return search_with_guests(graph, min(limit, int(budgets.max()) + 1), budgets, work, seed, metis)
 
 
 def work_for(switches: int, budget: float | None) -> float:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .graph import Graph, Schedule, compact
+from .graph import TOTAL, Graph, Schedule, compact
 from .score import Labels
 
 STAGES = 30
@@ -29,32 +29,34 @@ class Operators:
         return float(low * (high / low) ** self.random.random())
 
     def charge(self, graph: Graph, passes: float = 1) -> None:
-        self.spent += passes * (10_000 + 2 * graph.bulk)
+        self.spent += passes * (14_000 + 2 * graph.bulk)
 
     def fewest_groups(self, graph: Graph) -> int:
         return -(-len(graph) // self.limit)
 
-    def suits_metis(self, graph: Graph) -> bool:
-        """Asked for very small parts, METIS finds some empty and complains on standard output."""
-        return self.limit >= 8 and len(graph) >= 32
+    def metis_work(self, graph: Graph) -> float:
+        # Asked for very small parts, METIS finds some empty and complains on standard output.
+        if self.limit < 8 or len(graph) < 32:
+            return math.inf
+        return (20 * graph.bulk + 250 * len(graph)) * math.log2(self.fewest_groups(graph) + 1)
 
     def metis(self, graph: Graph) -> Labels:
-        import pymetis  # central need not load it until it first groups
+        import pymetis  # central never loads it
 
         parts = self.fewest_groups(graph)
         parts += int(self.random.integers(2 + parts // 6))
         slack = 1000 * self.limit * parts // len(graph) - 1000
-        options = pymetis.Options(seed=self.seed(), ufactor=max(1, slack))
+        options = pymetis.Options(seed=self.seed(), ufactor=max(1, slack if parts <= 64 else slack // 16))
         # METIS may be built with 32-bit sums.
         weights = np.maximum(graph.weight * (2**29 / graph.weight.sum()), 1).astype(np.int64)
         found = pymetis.part_graph(
             parts,
             pymetis.CSRAdjacency(graph.start.astype(np.int64), graph.target.astype(np.int64)),
             eweights=weights,
-            recursive=False,
+            recursive=parts > 64,  # direct k-way refinement grows with the square of the parts
             options=options,
         )
-        self.charge(graph, 12 * math.log2(parts) + 10)
+        self.spent += self.metis_work(graph)
         return self.repair(graph, np.asarray(found.vertex_part, np.int32))
 
     def grow(self, graph: Graph) -> Labels:
@@ -109,11 +111,10 @@ class Operators:
         return self.warm(graph, self.repair(graph, labels), work * 0.6)
 
     def pin(self, graph: Graph, labels: Labels, work: float) -> Labels:
-        """Holds a busy switch in another group while the rest adapt: a hub never leaves its partners unforced."""
+        """Holds a busy switch in another group while the rest adapt. Unforced, a hub never moves."""
         groups, home = _with_spares(labels), np.full(len(graph), -1, np.int32)
-        odds = np.cumsum(graph.weight)
-        if self.random.random() < 0.5:
-            odds = np.cumsum(graph.weight * (labels[graph.source] != labels[graph.target]))
+        crossing = labels[graph.source] != labels[graph.target]
+        odds = np.cumsum(graph.weight * crossing if self.random.random() < 0.5 else graph.weight)
         edge = np.searchsorted(odds, self.random.integers(odds[-1]), side="right")
         one, other = graph.source[edge], graph.target[edge]
         if graph.degree[one] < graph.degree[other]:
@@ -124,7 +125,7 @@ class Operators:
             home[one] = self.random.integers(groups)
             home[other] = labels[other]
         hot = self.between(0.1, 0.5) * _quantile(graph, self.random.uniform(0.3, 0.95))
-        schedule = Schedule(groups, self.limit, cooling(graph, hot), work, self.seed(), home, 2**52)
+        schedule = Schedule(groups, self.limit, cooling(graph, hot), work, self.seed(), home, 2 * TOTAL)
         self.spent += work
         self.charge(graph, 8)
         return self.settle(graph, compact(graph.anneal(labels, schedule)), work / 10)

@@ -86,7 +86,10 @@ class Job:
         self, update: Update, forced: Labels, before: Grouping
     ) -> tuple[Labels, Method, float | None]:
         def from_scratch() -> Labels:
-            return initial_labels(update.matrix, self.limit, update.filters, self.seed, self.budget)
+            # METIS holds the GIL and takes over SIGTERM while it runs, which a daemon cannot have.
+            return initial_labels(
+                update.matrix, self.limit, update.filters, self.seed, self.budget, metis=False
+            )
 
         if not self.groups:
             labels = from_scratch()

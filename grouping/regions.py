@@ -14,16 +14,16 @@ def related(ties: Graph, span: int, random: np.random.Generator) -> list[list[in
 
     `ties` has a vertex for each group.
     """
-    keys = ties.weight * random.random(len(ties.weight)) ** 3
-    order = np.lexsort((-keys, ties.source))
-    targets, keys, start = ties.target[order], keys[order], ties.start.tolist()
+    keys = ties.weight * random.random(len(ties.weight)) ** 2
+    start = ties.start.tolist()
     free = dict.fromkeys(random.permutation(len(ties)).tolist())
     regions = []
     while free:
         region, pull = [free.popitem()[0]], dict[int, float]()
         while free and len(region) < span:
-            row = slice(start[region[-1]], min(start[region[-1] + 1], start[region[-1]] + FOLLOWED_TIES))
-            for other, key in zip(targets[row].tolist(), keys[row].tolist(), strict=True):
+            first, end = start[region[-1] : region[-1] + 2]
+            row = first + keys[first:end].argsort()[-FOLLOWED_TIES:]
+            for other, key in zip(ties.target[row].tolist(), keys[row].tolist(), strict=True):
                 if other in free:
                     pull[other] = pull.get(other, 0) + key
             if pull:

@@ -14,6 +14,8 @@ from .score import Labels
 HEATS = ((4, 0.5), (2, 0.7), (1, 0.98))
 """How many candidates are still refined, and until what part of the work is spent."""
 PARENTS = 6
+BACKBONE_DEGREE = 64
+"""Starts on a dense matrix see only this many pairs to a switch. Refinement sees them all."""
 
 
 @dataclass
@@ -22,21 +24,21 @@ class Candidate:
     cut: int
 
 
-def search(graph: Graph, limit: int, work: float, seed: int) -> Labels:
+def search(graph: Graph, limit: int, work: float, seed: int, metis: bool) -> Labels:
     """Labels from 0, with at most `limit` vertices to each and no two groups that would fit together."""
     if limit == 1 or limit >= len(graph) or not graph.weight.size:
         return np.arange(len(graph), dtype=np.int32) // limit
-    return _Search(graph, limit, work, seed).run()
+    return _Search(graph, limit, work, seed, metis).run()
 
 
 class _Search:
-    def __init__(self, graph: Graph, limit: int, work: float, seed: int) -> None:
-        self.graph, self.limit, self.work = graph, limit, work
+    def __init__(self, graph: Graph, limit: int, work: float, seed: int, metis: bool) -> None:
+        self.graph, self.limit, self.work, self.metis = graph, limit, work, metis
         self.do = Operators(limit, seed)
         self.widest = max(2, math.isqrt(PULL_ENTRIES // limit))
 
     def run(self) -> Labels:
-        pool = self._starts(0.25 * self.work)
+        pool = self._starts(0.3 * self.work)
         for keep, until in HEATS:
             pool.sort(key=lambda candidate: candidate.cut)
             del pool[PARENTS:]
@@ -49,17 +51,19 @@ class _Search:
         return pack(labels, self.limit)
 
     def _starts(self, until: float) -> list[Candidate]:
-        do, graph = self.do, self.graph
+        do, graph = self.do, self.graph.backbone(BACKBONE_DEGREE)
+        do.charge(self.graph, 2 if graph is self.graph else 8)
         effort = min(max(2 * _effort(graph), until / 40), until / 4)
         pool: list[Candidate] = []
-        while len(pool) < 2 or do.spent < until:
+        while not pool or (pool[-1].cut and (len(pool) < 3 or do.spent < until)):
             kind = len(pool) % 3
-            labels = do.metis(graph) if kind == 1 and do.suits_metis(graph) else do.grow(graph)
+            # METIS cannot be stopped, and after its first turn must not crowd out the other starts.
+            affordable = do.metis_work(graph) < (self.work / 2 if len(pool) == 1 else until / 4)
+            labels = do.metis(graph) if self.metis and kind == 1 and affordable else do.grow(graph)
             if labels.max() < self.widest:
                 labels = do.melt(graph, labels, 2 * effort) if kind == 2 else do.shift(graph, labels, effort)
-            pool.append(Candidate(labels, graph.cut(labels)))
-            if not pool[-1].cut:
-                break
+            pool.append(Candidate(labels, self.graph.cut(labels)))
+            do.charge(self.graph)
         return pool
 
     def _refine(self, candidate: Candidate, pool: list[Candidate], until: float) -> None:
@@ -91,8 +95,8 @@ class _Search:
 
     def _vary(self, graph: Graph, labels: Labels, other: Labels) -> Labels:
         do = self.do
-        effort = _effort(graph) * do.between(0.3, 3)
-        match do.random.integers(9):
+        effort = min(_effort(graph) * do.between(0.25, 2.5), self.work / 20)
+        match do.random.integers(8):
             case 0:
                 return do.melt(graph, labels, effort)
             case 1:
@@ -103,12 +107,6 @@ class _Search:
                 return do.shift(graph, do.grow(graph), effort)
             case 4 | 5:
                 return do.shift(graph, labels, effort, other)
-            case 6:
-                return (
-                    do.pin(graph, labels, effort)
-                    if do.random.random() < 0.5
-                    else do.warm(graph, labels, effort)
-                )
             case _:
                 return do.shift(graph, labels, effort)
 

@@ -1,0 +1,61 @@
+import json
+
+import pytest
+
+from lazyctrl.cli.main import main
+
+FLOWS = "src,dst,weight\na,b,40\nb,a,10\nc,d,30\nb,c,20\n"
+
+
+@pytest.fixture
+def run(tmp_path, capfd):
+    def run(text, *flags):
+        (tmp_path / "traffic").write_text(text)
+        status = main(["group", str(tmp_path / "traffic"), *flags])
+        return status, *capfd.readouterr()
+
+    return run
+
+
+def test_json_has_the_groups_and_their_share(run):
+    status, out, _ = run(FLOWS, "--limit", "2", "--json")
+    assert status == 0
+    assert json.loads(out) == {"groups": [["a", "b"], ["c", "d"]], "inter_group_share": pytest.approx(0.2)}
+
+
+def test_filters_add_every_switchs_guests_and_centrals_share(run):
+    document = json.loads(run(FLOWS, "--limit", "2", "--filters", "2", "--json")[1])
+    assert document["guests"] == {"a": [], "b": ["c"], "c": ["b"], "d": []}
+    assert document["central_share"] == 0
+
+
+def test_a_metis_graphs_switches_are_numbered_from_1_isolated_ones_too(run):
+    document = json.loads(run("5 3 001\n2 9\n1 9 3 1\n2 1 4 9\n3 9\n\n", "--limit", "2", "--json")[1])
+    assert document["groups"] == [["1", "2"], ["3", "4"], ["5"]]
+
+
+def test_the_table_shows_members_centrality_and_the_share(run):
+    lines = run(FLOWS, "--limit", "2")[1].splitlines()
+    assert [line.split() for line in lines[:2]] == [
+        ["group", "size", "centrality", "members"],
+        ["1", "2", "0.71", "a", "b"],
+    ]
+    assert lines[-1] == "Traffic between groups: 20.00%"
+
+
+def test_a_long_group_is_abridged_and_says_so(run):
+    out = run("src,dst\n" + "".join(f"hub,leaf{number}\n" for number in range(300)), "--limit", "999")[1]
+    assert "(+" in out
+    assert "--json lists every member" in out
+
+
+def test_a_limit_of_0_is_refused(run, capfd):
+    with pytest.raises(SystemExit):
+        run(FLOWS, "--limit", "0")
+    assert "not a whole number from 1" in capfd.readouterr().err
+
+
+def test_a_missing_file_gets_one_line(tmp_path, capfd):
+    assert main(["group", str(tmp_path / "absent.csv"), "--limit", "2"]) == 1
+    out, err = capfd.readouterr()
+    assert (out, err.count("\n"), "absent.csv" in err) == ("", 1, True)
