@@ -31,7 +31,7 @@ _COLUMNS = {
     "G-FIB B": "{gfib_bytes:,}",
     "false pos.": "{false_positive_rate:.4%}",
     "peer B/s": "{peer_bytes_per_second:,.0f}",
-    "peer B/change": "{host_change_peer_bytes:,}",
+    "B/change: peer+central": "{host_change_peer_bytes:,}+{host_change_central_bytes:,}",
 }
 
 

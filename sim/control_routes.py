@@ -37,10 +37,10 @@ class Routes:
         self.owner = self.sites.switch[self.host].astype(np.int64)
         pairs, self.pair = np.unique(self.edge << 32 | self.owner, return_inverse=True)
         self.pair_edge, self.pair_owner = np.divmod(pairs, 1 << 32)
-        self._keys = self.edge << 32 | self.host
+        self.keys = self.edge << 32 | self.host
 
     def __len__(self) -> int:
-        return len(self._keys)
+        return len(self.keys)
 
     def of_edge(self, edge: int) -> slice:
         return slice(*np.searchsorted(self.edge, (edge, edge + 1)).tolist())
@@ -62,11 +62,11 @@ class Routes:
     def _split(self, flows: Flows, start: float, length: int) -> Iterator["Step"]:
         assert flows.time is not None
         time = flows.time - start
-        numbers, firsts = np.unique(time // length, return_index=True)
-        route = np.searchsorted(self._keys, self.sites.switch[flows.src].astype(np.int64) << 32 | flows.dst)
-        bounds = [*firsts.tolist(), len(flows)]
-        for number, rows in zip(numbers.tolist(), map(slice, bounds, bounds[1:]), strict=True):
-            yield Step(self, int(number) * length, time[rows], route[rows], flows.weight[rows])
+        numbers = time // length
+        firsts = np.flatnonzero(np.diff(numbers, prepend=-1)).tolist()
+        keys = self.sites.switch.take(flows.src).astype(np.int64) << 32 | flows.dst
+        for rows in map(slice, firsts, [*firsts[1:], len(flows)]):
+            yield Step(self, int(numbers[rows.start]) * length, time[rows], keys[rows], flows.weight[rows])
 
 
 class Step:
@@ -75,13 +75,16 @@ class Step:
     No rule that one of them uses can expire before the last, so each route needs one decision.
     """
 
-    def __init__(self, routes: Routes, start: int, time: Floats, route: Numbers, weight: Floats) -> None:
+    def __init__(self, routes: Routes, start: int, time: Floats, keys: Numbers, weight: Floats) -> None:
         self.start = start
         self.time, self.weight = time, weight
-        self.routes, self.first_row, self.place = np.unique(route, return_index=True, return_inverse=True)
+        keys, self.place = np.unique(keys, return_inverse=True)
+        self.routes = np.searchsorted(routes.keys, keys)
         self.flows = np.bincount(self.place, weight)
-        self.first, self.last = time[self.first_row], np.zeros(len(self.routes))
+        self.first_row, self.last = np.full(len(keys), len(time)), np.zeros(len(keys))
+        np.minimum.at(self.first_row, self.place, np.arange(len(time)))
         np.maximum.at(self.last, self.place, time)
+        self.first = time[self.first_row]
         self._all = routes
 
     @cached_property

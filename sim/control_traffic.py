@@ -29,17 +29,19 @@ def tunneled(batches: Iterable[Flows], sites: Sites, left_out: Counter[str] | No
         total += batch.weight.sum()
         if total > _MOST_FLOWS:
             raise ValueError("the weights add up to more than 9e15, so they are not numbers of flows")
-        fractions, weight = np.modf(batch.weight)
-        sums = owed + np.cumsum(fractions)
-        weight += np.diff(np.floor(sums), prepend=0)
-        owed = sums[-1] % 1 if len(sums) else owed
-        local = sites.switch[batch.src] == sites.switch[batch.dst]
-        foreign = ~local & (sites.tenant[batch.src] != sites.tenant[batch.dst])
+        weight = np.floor(batch.weight)
+        if (fractions := batch.weight - weight).any():
+            sums = owed + np.cumsum(fractions)
+            weight += np.diff(np.floor(sums), prepend=0)
+            owed = sums[-1] % 1
+        local = sites.switch.take(batch.src) == sites.switch.take(batch.dst)
+        foreign = ~local & (sites.tenant.take(batch.src) != sites.tenant.take(batch.dst))
         for reason, rows in ((SAME_SWITCH, local), (OTHER_TENANT, foreign)):
             if count := int(weight[rows].sum()):
                 left_out[reason] += count
-        if len(kept := replace(batch, weight=weight, bytes=None)[~local & ~foreign & (weight > 0)]):
-            yield kept
+        batch, kept = replace(batch, weight=weight, bytes=None), ~local & ~foreign & (weight > 0)
+        if kept.any():
+            yield batch if kept.all() else batch[kept]
 
 
 def nothing_to_carry(name: str, left_out: Counter[str]) -> ValueError:

@@ -152,6 +152,7 @@ def _figures(result: dict[str, Any], normal: int, duration: float, switches: int
         "false_positive_rate": result["false_positive_rate"]["mean"],
         "stray_copies": result["stray_copies"],
         "peer_bytes_per_second": round(steady / duration / switches, 1),
+        "host_change_bytes": result["host_change"]["peer_bytes"] + result["host_change"]["central_bytes"],
         "host_change_peer_bytes": result["host_change"]["peer_bytes"],
         "host_change_central_bytes": result["host_change"]["central_bytes"],
     }

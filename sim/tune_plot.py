@@ -8,7 +8,7 @@ _COSTS = (
     ("mean_gfib_bytes", 1, "mean G-FIB, bytes"),
     ("false_positive_rate", 100, "false positives, % of lookups"),
     ("peer_bytes_per_second", 1, "peer links, bytes a second for each edge"),
-    ("host_change_peer_bytes", 1, "peer links, bytes for each host that comes or goes"),
+    ("host_change_bytes", 1, "bytes for each host that comes or goes, on peer links and central's"),
 )
 _MARKERS = "os^vDP<>"
 
@@ -30,13 +30,13 @@ def draw(report: dict[str, Any]) -> Figure:
     for axes, (key, factor, label) in zip(panels.flat, _COSTS, strict=True):
         for place, ((limit, bits), points) in enumerate(series.items()):
             x, y = [factor * row[key] for row in points], [100 * row["request_share"] for row in points]
-            look = {"marker": _MARKERS[place % len(_MARKERS)], "color": f"C{place % 10}"}
+            look = {"marker": _MARKERS[place % len(_MARKERS)], "color": f"C{place % 10}", "clip_on": False}
             axes.plot(x, y, markerfacecolor="white", linewidth=1, **look)
             axes.plot(x[0], y[0], label=f"groups of {limit}" + f", {bits:g} bits" * several, **look)
         if chosen:
             spot = factor * chosen[key], 100 * chosen["request_share"]
             axes.plot(*spot, "o", markersize=16, fillstyle="none", color="black", label="recommended")
-        axes.set(xlabel=label, xlim=(0, None))
+        axes.set(xlabel=label, xlim=(0, 1.08 * max(0.001, *(factor * row[key] for row in rows))))
         axes.grid(alpha=0.25)
     first = panels[0][0]
     first.set_ylim(0, 115 * max(row["request_share"] for row in rows) or 100)
