@@ -19,7 +19,7 @@ Weights = NDArray[np.int64]
 
 TOTAL = 2**50
 """What a matrix's traffic is scaled to, so that cuts are exact both as int64 and as float64."""
-SECOND = 4 * 10**8
+SECOND = 3 * 10**8
 """Units of work in about a second."""
 
 

@@ -225,7 +225,7 @@ def matched(labels: Labels, home: Labels, homes: int) -> Labels:
 
 
 def _away(labels: Labels, home: Labels) -> NDArray[np.bool_]:
-    return (home >= 0) & (labels != home)
+    return (home >= 0) & np.not_equal(labels, home)
 
 
 def _grown_most(now: Graph, before: Graph | None, tried: set[tuple[int, int]]) -> list[list[int]]:
@@ -237,7 +237,7 @@ def _grown_most(now: Graph, before: Graph | None, tried: set[tuple[int, int]]) -
     upper = np.flatnonzero(now.source < now.target)
     # Where nothing has grown, the heavier pair goes first.
     upper = upper[np.argsort(-growth[upper] - now.weight[upper] / 1e6, kind="stable")][: 8 * len(now)]
-    pairs, busy = [], set()
+    pairs, busy = [], set[int]()
     for pair in zip(now.source[upper].tolist(), now.target[upper].tolist(), strict=True):
         if pair not in tried and busy.isdisjoint(pair):
             busy.update(pair)

@@ -122,4 +122,4 @@ def budgets_of(names: tuple[str, ...], filters: Filters, unnamed: int) -> Labels
 def _scaled(matrix: Matrix) -> NDArray[np.float64]:
     """Weights of at most 1, so that no sum of them overflows."""
     weights: NDArray[np.float64] = matrix.weights.data
-    return weights / weights.max(initial=np.finfo(float).tiny)
+    return weights / float(weights.max(initial=np.finfo(float).tiny))

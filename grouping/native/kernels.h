@@ -1,6 +1,6 @@
 /* The inner loops of grouping. Nothing here touches Python, so all of it runs without the GIL.
  *
- * Work is counted, never timed, so that a seed fixes the result. One unit is about a nanosecond.
+ * Work is counted, never timed, so that a seed fixes the result. One unit is about an edge updated.
  * A function that can fail returns a negative number when memory runs out.
  */
 #ifndef LAZYCTRL_KERNELS_H
