@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _PLOT_TYPES = (".png", ".svg", ".pdf")
 _DRAWING = ("flows", "curve", "duration", "hosts_per_switch", "host_pairs")
 _SHARES_SAMPLE = 1_000_000
+_FLOWS_PER_PAIR = 20
 
 
 def add_study_arguments(parser: argparse.ArgumentParser, default_flows: str) -> None:
@@ -59,7 +60,11 @@ def check_outputs(args: argparse.Namespace, *paths: Path | None) -> None:
 def timed(
     args: argparse.Namespace, trace: "Trace", placement: "Placement", most: int | None = None
 ) -> tuple["Trace", "Placement"]:
-    """The trace itself, or flows drawn from one that has no times. `most` flows keep their rate."""
+    """The trace itself, or flows drawn from one that has no times.
+
+    With `most`, it is a sample to be split: no larger than that, at the same rate, and large enough for a
+    pair to be in both parts.
+    """
     from ..traffic import draw_flows, read_curve
 
     if trace.timed:
@@ -72,6 +77,8 @@ def timed(
     curve = read_curve(args.curve, args.encoding) if args.curve else [1.0] * 24
     count = args.flows or (round(trace.flows) if trace.flows >= trace.records else _SHARES_SAMPLE)
     duration = args.duration or 3600.0 * len(curve)
+    if most and not args.flows:
+        count = max(count, min(_FLOWS_PER_PAIR * trace.records, most))
     if most and count > most and not (args.flows or args.curve or args.duration):
         count, duration = most, max(duration * most / count, 10.0 * args.idle_timeout)
     progress(f"{trace.name} has no times: drawing {count:,} flows over {duration:,.0f} s from it")

@@ -20,6 +20,7 @@ from .values import number, whole
 T = TypeVar("T")
 
 _SAMPLE = 2_000_000
+_FEW_FLOWS = 3  # for each switch
 _COLUMNS = {
     "limit": "{limit}",
     "filters": "{filters}",
@@ -65,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the earlier flows, to group on (50)",
     )
     add("--csv", type=Path, metavar="FILE", help="write a row for each setting")
-    add_study_arguments(parser, f"FILE's, up to {_SAMPLE:,}")
+    add_study_arguments(parser, f"FILE's, from 20 a pair up to {_SAMPLE:,}")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -121,6 +122,10 @@ def _print(report: dict[str, Any]) -> None:
     notes = [report["verdict"]]
     if not report["timed"]:
         notes.append("The file has no times, so this cannot tell whether its pattern lasts.")
+    if report["fitted_flows"] < _FEW_FLOWS * report["switches"]:
+        notes.append(
+            "These are few flows for so many switches: a longer trace may show locality that this cannot."
+        )
     if report["hosts"] == report["switches"]:
         flags = "--host-map or --subnet" + (
             "" if report["timed"] else ", or --hosts-per-switch for a matrix,"

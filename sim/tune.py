@@ -88,9 +88,10 @@ def advise(rows: Sequence[dict[str, Any]], switches: int, most_bytes: float) -> 
         verdict = f"No setting tried fits in {most_bytes:,.0f} bytes: try smaller --limits or --filter-bits."
     elif locality is not None and locality < LOCALITY and not any(row["groups"] == 1 for row in allowed):
         chosen = None
+        gain = f"at best {locality:.1%}" if locality > 0 else "no"
         verdict = (
             "Grouping will not help: this traffic has no locality that lasts. Fitted groups leave central"
-            f" at best {max(locality, 0):.0%} fewer flows than random groups of the same size, so the only"
+            f" {gain} fewer flows than random groups of the same size, so the only"
             f" saving is from holding more of the {switches:,} switches' filters."
         )
     elif not best:

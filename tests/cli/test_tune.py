@@ -69,6 +69,13 @@ def test_fewer_filter_bits_cost_false_positives_and_meet_a_byte_limit(trace, cap
     assert "No setting tried fits" in report_of(capsys, *words, "--max-bytes", 1)["verdict"]
 
 
+def test_tune_finds_the_circles_in_a_bare_list_of_pairs(tmp_path, capsys):
+    path = tmp_path / "pairs.csv"
+    path.write_text("src,dst\n" + "".join(f"a{n},b{n}\n" for n in range(10)))
+    report = report_of(capsys, "tune", path, "--limits", "2")
+    assert report["recommended"]["requests"] == 0 and not report["timed"]
+
+
 def test_tune_finds_no_locality_in_the_coflow_trace(public_data, capsys):
     assert main(["tune", str(public_data / "traffic/coflow-fb2010.txt"), "--limits", "32"]) == 0
     assert "Grouping will not help" in capsys.readouterr().out
@@ -87,22 +94,16 @@ def test_the_papers_figures_come_from_a_matrix_and_a_curve(tmp_path, capsys):
     matrix, curve, plot = tmp_path / "pairs.csv", tmp_path / "curve.csv", tmp_path / "paper.png"
     matrix.write_text("src,dst,weight\na,b,90\nc,d,90\na,c,20\n")
     curve.write_text("hour,flows\n" + "".join(f"{hour},{1 + 2 * (hour < 12)}\n" for hour in range(24)))
+    groups = tmp_path / "groups.json"
+    groups.write_text('{"groups": [["a", "b"], ["c", "d"]]}')
     flags = "--curve", curve, "--group-size", 2, "--paper", 0.005, "--plot", plot, "--static-groups"
-    report = report_of(
-        capsys, "simulate", "control", matrix, *flags, "--bin", 43_200, "--groups", groups(tmp_path)
-    )
+    report = report_of(capsys, "simulate", "control", matrix, *flags, "--bin", 43_200, "--groups", groups)
     assert report["flows"] == 200 and report["flows_by_bin"][0] == pytest.approx(150, abs=5)
     assert report["scenarios"]["static"]["reduction"] == pytest.approx(0.9)
     assert report["expanded"]["flows"] + sum(report["expanded"]["left_out"].values()) == 260
     for rows in report["figure6"].values():
         assert rows[0]["inter_group_share"] < rows[-1]["inter_group_share"]
     assert plot.read_bytes().startswith(PNG)
-
-
-def groups(folder):
-    path = folder / "groups.json"
-    path.write_text('{"groups": [["a", "b"], ["c", "d"]]}')
-    return path
 
 
 @pytest.mark.parametrize(
