@@ -162,7 +162,7 @@ def main() -> None:
     if args.job:
         run_job(*args.job)
         return
-    flows, packets = (200_000, 10_000) if args.quick else (10_000_000, 100_000)
+    flows, packets = (200_000, 5000) if args.quick else (10_000_000, 20_000)
     results = []
     with tempfile.TemporaryDirectory(prefix="lazyctrl-reading-") as folder:
         path = Path(folder) / "input"

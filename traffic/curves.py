@@ -20,7 +20,7 @@ _VALUES = ("flows", "weight", "count", "share", "value", "load")
 
 
 def is_curve_header(line: str) -> bool:
-    names = list(map(plain, split_line(line, _delimiter(line))))
+    names = list(map(plain, split_line(line[:1000], _delimiter(line))))
     return names[:1] == ["hour"] and not set(_VALUES).isdisjoint(names)
 
 
@@ -69,9 +69,9 @@ def _delimiter(line: str) -> str | None:
 
 
 def _two_columns(source: Source, form: str, second_names: tuple[str, ...]) -> tuple[Floats, Floats]:
-    """The first column, and the one that a header gives a known name, or else the second."""
+    """The columns that a header names, or else the first two."""
     rows: list[tuple[int, str, list[str]]] = []
-    second, delimiter = 1, None
+    first, second, headed, delimiter = 0, 1, False, None
     for number, line in source.numbered_lines(Notes()):
         if number > _MOST_LINES:
             raise ValueError(f"a table of `{form}` has at most {_MOST_LINES:,} lines")
@@ -79,11 +79,16 @@ def _two_columns(source: Source, form: str, second_names: tuple[str, ...]) -> tu
             continue
         delimiter = delimiter if rows else _delimiter(line)
         cells = [cell.strip() for cell in split_line(line, delimiter)]
-        if rows or cells[0][:1].isdecimal():
-            rows.append((number, line, [cells[0].removesuffix(":00"), "".join(cells[second : second + 1])]))
-        else:
-            names = list(map(plain, cells))
-            second = next((names.index(name) for name in second_names if name in names), second)
+        names = list(map(plain, cells))
+        if (
+            not (rows or headed)
+            and len(cells) > 1
+            and (known := [name for name in second_names if name in names])
+        ):
+            first, second, headed = names.index("hour") if "hour" in names else 0, names.index(known[0]), True
+        elif rows or any(cell[:1].isdecimal() for cell in (cells if headed else cells[:1])):
+            key, value = ("".join(cells[place : place + 1]) for place in (first, second))
+            rows.append((number, line, [key.removesuffix(":00"), value]))
     if not rows:
         raise ValueError(f"there are no rows of `{form}`")
     texts = [cell for *_, cells in rows for cell in cells]

@@ -52,14 +52,17 @@ def _layout(lines: list[str]) -> tuple[int, str | None, list[int]]:
             if min(places[:2]) >= 0 and (delimiter or len(header) <= 3):
                 return number, delimiter, places
     first = next(filter(str.strip, lines), "")
-    return 0, next((mark for mark in DELIMITERS if mark and mark in first), None), [0, 1, 2]
+    delimiter = next((mark for mark in DELIMITERS if mark and mark in first), None)
+    if {"host", "switch", "tenant"} & set(map(plain, split_line(first, delimiter))):
+        raise ValueError(f"the header {first[:60]!r} needs both a host and a switch column")
+    return 0, delimiter, [0, 1, 2]
 
 
 def _sites(rows: list[tuple[int, str, str, str]]) -> dict[str, Site]:
     if not rows:
         raise ValueError("the host map lists no hosts")
     labels = dict.fromkeys(tenant for *_, tenant in rows)
-    tenants = {label: int(label or 1) for label in labels if re.fullmatch(r"-?\d{1,20}|", label)}
+    tenants = {label: int(float(label or 1)) for label in labels if re.fullmatch(r"-?\d{1,20}(\.0)?|", label)}
     numbered = set(tenants.values())
     spare = (number for number in count(1) if number not in numbered)
     tenants |= {label: next(spare) for label in labels if label not in tenants}
@@ -69,8 +72,11 @@ def _sites(rows: list[tuple[int, str, str, str]]) -> dict[str, Site]:
             raise ValueError(
                 f"line {number} lacks a host or a switch: a row is `host,switch` or `host,switch,tenant`"
             )
-        if not 1 <= tenants[tenant] <= MOST_TENANTS:
-            raise ValueError(f"line {number}: tenant {tenant} is not from 1 to {MOST_TENANTS:,}")
+        misspelt = re.fullmatch(r"\d+([., ]\d+)+([eE]\+?\d+)?", tenant) and not tenant.endswith(".0")
+        if misspelt or not 1 <= tenants[tenant] <= MOST_TENANTS:
+            raise ValueError(
+                f"line {number}: tenant {tenant} is not a plain number from 1 to {MOST_TENANTS:,}"
+            )
         if re.fullmatch(r"(\d+(\.\d+){3}|\S*:\S*:\S*)/.*", host):
             try:
                 host = str(ipaddress.ip_network(host, strict=False))

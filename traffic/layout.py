@@ -14,6 +14,7 @@ _EPOCH = re.compile(r"(1\d{9}|[6-9]\d{8}(?=\.)|2[01]\d{8})([.,]\d+|\d{3}|\d{6}|\
 _MAC = re.compile(r"([0-9a-fA-F]{2}[:-]){5}[0-9a-fA-F]{2}")
 _ENI = re.compile(r"eni-\w+")
 _NFDUMP_HEADERS = ({"ts", "te", "sa", "da"}, {"firstseen", "srcaddr", "dstaddr"})
+_LONGEST_HEADER = 20_000
 _FOR_READING = {
     r"Src IP Addr:Port +Dst IP Addr:Port": "nfdump -r FILE -o csv",
     r"SrcAddr +Sport +Dir +DstAddr": "ra -r FILE -n -u -L0 -c ,",
@@ -54,12 +55,12 @@ def _fits(layout: Layout, below: list[str]) -> bool:
         return False  # a row of data, between hosts with names such as "client" and "server"
     if layout.delimiter is None:
         return 2 * sum(len(row) == layout.width for row in rows) >= len(rows)
-    return len(rows) < 2 or any(len(row) > 1 for row in rows)
+    return len(rows) < 2 or any(layout.delimiter in line for line in below)
 
 
 def header_layout(number: int, line: str, named: Mapping[str, str]) -> Layout | None:
     """The layout that this line announces, if it is a header."""
-    for delimiter in DELIMITERS if len(line) < 20_000 else ():
+    for delimiter in DELIMITERS if len(line) < _LONGEST_HEADER else ():
         header = split_line(line, delimiter)
         zeek = header[:1] == ["#fields"]
         if zeek or (delimiter is None and header[:1] in (["#"], ["%"])):
@@ -122,7 +123,7 @@ def _likeliest_rows(lines: list[str]) -> tuple[str | None, list[tuple[int, list[
     best: tuple[str | None, list[tuple[int, list[str]]]] = None, []
     for delimiter in ("\t", ";", "|", ",", None):
         by_width: dict[int, list[tuple[int, list[str]]]] = {}
-        for number, line in data:
+        for number, line in (entry for entry in data if len(entry[1]) < _LONGEST_HEADER):
             row = [cell.strip() for cell in split_line(line, delimiter)]
             if sum(map(bool, row)) > 1:
                 by_width.setdefault(len(row), []).append((number, row))

@@ -80,6 +80,8 @@ class Numerals:
             return "point"
         if mark := _only_mark(text):
             return mark
+        if self._delimiter == ";" and "," in text:  # a decimal comma is the reason for semicolons
+            return "comma"
         raise ValueError(f"{text} may have a fraction or group thousands: give --decimal point or comma")
 
 

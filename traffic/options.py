@@ -35,6 +35,6 @@ class ReadOptions:
             raise ValueError("the idle timeout must be above 0 seconds")
         if self.encoding is not None:
             try:
-                "".encode(self.encoding)
+                "a".encode(self.encoding)
             except LookupError:
                 raise ValueError(f"{self.encoding!r} is not a known text encoding") from None

@@ -34,6 +34,7 @@ SMALLEST_SCALE, LARGEST_SCALE = 0.005, 30.0
 _SWITCHES, _HOSTS, _PAIRS = 2713, 65_090, 116_020
 # The mean distance between the switches of a near pair, as a share of the ring.
 _REACH = 0.003
+_ATTEMPTS = 3
 
 
 def synthetic(
@@ -105,10 +106,15 @@ def average_centrality(matrix: "Matrix", groups: int = GROUPS) -> float | None:
     if len(matrix.names) < 2 * groups or not matrix.total:
         return None
     limit = -(-len(matrix.names) // groups)
-    found = sorted(map(list, group(matrix, limit).groups), key=len, reverse=True)
-    # Grouping may leave a few small extra groups, which would weigh as much as full ones in the mean.
-    spare = [switch for members in found[groups:] for switch in members]
-    for members in found[:groups]:
-        while spare and len(members) < limit:
-            members.append(spare.pop())
-    return float(np.mean(centrality(matrix, found[:groups])))
+    attempts = []
+    for seed in range(_ATTEMPTS):
+        found = sorted(map(list, group(matrix, limit, seed=seed).groups), key=len, reverse=True)
+        # The switches of any extra groups fill up the others, at a cost that another seed may avoid.
+        spare = [switch for members in found[groups:] for switch in members]
+        for members in found[:groups]:
+            while spare and len(members) < limit:
+                members.append(spare.pop())
+        attempts.append(float(np.mean(centrality(matrix, found[:groups]))))
+        if len(found) <= groups:
+            break
+    return max(attempts)

@@ -121,13 +121,13 @@ def test_a_trace_that_cannot_be_expanded_is_refused(read, text, message):
 
 
 @pytest.mark.parametrize(
-    "text", ["hour,other,flows\n2,9,1.5\n0,9,4\n", "Load\nHour;Flows\n00:00;4\n\n02:00;1,5\n"]
+    "text", ["other,flows,hour\n9,1.5,2\n9,4,0\n", "Load\nHour;Flows\n00:00;4\n\n02:00;1,5\n"]
 )
 def test_a_curve_is_ordered_by_hour_and_a_missing_hour_is_empty(save, text):
     assert read_curve(save(text)) == [4, 0, 1.5]
 
 
-@pytest.mark.parametrize("text", ["0,1\n0,2\n", "0,-1\n", "0,0\n", "hour,flows\n", "0,1\n1,x\n"])
+@pytest.mark.parametrize("text", ["0,1\n0,2\n", "0,-1\n", "0,0\n", "hour,flows\n", "hour,flows\nx,1\n1,2\n"])
 def test_a_wrong_curve_is_refused(save, text):
     with pytest.raises(ValueError, match="input: "):
         read_curve(save(text))

@@ -33,6 +33,7 @@ SAVED_FORMS = {
     "cr": CLEAN.replace("\n", "\r"),
     "no last newline": CLEAN.strip(),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "three decimals": "time;src;dst;weight\n0,500;zürich;b;1200,250\n2,000;b;c;3,000\n",
     "thousands": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
     "quoted thousands": CLEAN.replace("1200.25", '"1,200.25"'),
     "tabs": CLEAN.replace(",", "\t"),
@@ -64,7 +65,7 @@ def test_a_csv_reads_the_same_however_it_was_saved(read, rows, form):
     [
         (CLEAN.encode("cp1252"), "line 2 is not utf-8.*--encoding", {"encoding": "cp1252"}, FLOWS[0]),
         (
-            "src;dst;weight\na;b;1,234\n",
+            "src|dst|weight\na|b|1,234\n",
             "1,234 may.*--decimal",
             {"decimal": "comma"},
             (None, "a", "b", 1.234),
@@ -107,6 +108,7 @@ def test_a_doubtful_file_is_refused_with_the_option_that_settles_it(
         (b"\x0c\xa5\x02\x00" + bytes(40), "nfdump -r FILE -o csv"),
         (b"\x1f\x8b\x08" + bytes(range(60)), "damaged"),
         ("hello\n", "not a known kind"),
+        pytest.param("1 " * 50_000, "not a known kind", id="one long line"),
     ],
 )
 def test_a_file_of_another_kind_is_named(read, content, message):

@@ -98,6 +98,8 @@ def test_a_host_map_reads_the_same_however_it_was_saved(save, text):
         ("a,s1\na,s2\n", "line 2: 'a' is already listed"),
         ("a,s1\nb\n", "line 2 lacks"),
         ("a,s1,0\n", "tenant 0"),
+        ("a;s1;1.200\n", "tenant 1.200"),
+        ("host,tenant\na,7\n", "needs both"),
         ("10.0.0.0/40,s1\n", "not a prefix"),
         ("host,switch\n", "no hosts"),
     ],
