@@ -3,7 +3,10 @@
 import asyncio
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from ..wire import messages as m
+from ..wire.addresses import dotted
 from ..wire.link import Link
 from ..wire.openflow import ProtocolError
 from .core import Central
@@ -18,14 +21,23 @@ class Agents:
         self._central = central
         self._named = named
         self._flush = flush
+        self._refusal: m.Refusal | None = None
         self._links: dict[int, Link] = {}
         self._edges: dict[Link, int] = {}
         self._strangers: dict[Link, int] = {}  # ticks since they connected, while they have not said hello
 
     def accept(self) -> Link:
-        link = Link(self._received, self._lost)
-        self._strangers[link] = 0
-        return link
+        return Link(self._received, self._lost, made=lambda link: self._strangers.update({link: 0}))
+
+    def broadcast(self, message: m.Message) -> None:
+        for link in self._links.values():
+            link.send(message)
+
+    def turn_away(self, refusal: m.Refusal | None) -> None:
+        """Closes all links and gives new ones this answer, until called with None."""
+        self._refusal = refusal
+        for link in list(self._edges) if refusal else ():
+            link.close()
 
     def carry_out(self) -> None:
         for edge, message in self._central.outbox.agents:
@@ -57,6 +69,14 @@ class Agents:
             self._flush()
 
     def _hello(self, link: Link, hello: m.Hello) -> None:
+        if self._refusal is not None:
+            link.send_last(self._refusal)
+            return
+        certified, identity = link.certified(), hello.identity
+        if certified and (misfit := certified.misfit(identity.name, dotted(identity.address))):
+            link.refuse(misfit, final=True)
+            return
+        hello = replace(hello, identity=replace(identity, key=certified.key if certified else b""))
         answer = self._central.hello(hello, asyncio.get_running_loop().time())
         if isinstance(answer, m.Refusal):
             link.refuse(answer.reason, answer.final)

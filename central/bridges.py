@@ -10,6 +10,7 @@ from ..wire import openflow
 from ..wire.addresses import address_of
 from ..wire.layout import CENTRAL_ID, CENTRALS_TABLES
 from ..wire.openflow import ProtocolError
+from ..wire.security import Certified, certified
 from ..wire.switch import Switch
 from .core import Central
 
@@ -24,13 +25,20 @@ class _Connection(Switch):
         super().__init__()
         self.edge: int | None = None
         self.remote = 0
+        self.certified: Certified | None = None
         self.silence = 0
         self._owner = owner
+
+    @property
+    def credentials(self) -> tuple[int | None, str | None]:
+        """Under TLS a datapath id counts only together with the name in the certificate."""
+        return self.datapath_id, self.certified.name if self.certified else None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         if peer := cast("tuple[str, int] | None", transport.get_extra_info("peername")):
             self.remote = address_of(peer[0])
+        self.certified = certified(transport)
         self._owner.connections.add(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -53,7 +61,7 @@ class Bridges:
         self.connections: set[_Connection] = set()
         self._central = central
         self._flush = flush
-        self._by_datapath: dict[int | None, _Connection] = {}
+        self._by_datapath: dict[tuple[int | None, str | None], _Connection] = {}
         self._by_edge: dict[int, _Connection] = {}
         self._audits: set[asyncio.Task[None]] = set()
 
@@ -61,7 +69,10 @@ class Bridges:
         return _Connection(self)
 
     def bind(self, edge: int) -> None:
-        connection = self._by_datapath.get(int.from_bytes(self._central.edges[edge].datapath_id))
+        identity = self._central.edges[edge]
+        connection = self._by_datapath.get(
+            (int.from_bytes(identity.datapath_id), identity.name if identity.key else None)
+        )
         old = self._by_edge.get(edge)
         if connection is None or connection is old:
             return
@@ -76,8 +87,8 @@ class Bridges:
         audit.add_done_callback(self._audits.discard)
 
     def ready(self, connection: _Connection) -> None:
-        old = self._by_datapath.get(connection.datapath_id)
-        self._by_datapath[connection.datapath_id] = connection
+        old = self._by_datapath.get(connection.credentials)
+        self._by_datapath[connection.credentials] = connection
         if old is not None:
             old.close()
         if connection.datapath_id in self._central.by_datapath:
@@ -85,8 +96,8 @@ class Bridges:
 
     def lost(self, connection: _Connection) -> None:
         self.connections.discard(connection)
-        if self._by_datapath.get(connection.datapath_id) is connection:
-            del self._by_datapath[connection.datapath_id]
+        if self._by_datapath.get(connection.credentials) is connection:
+            del self._by_datapath[connection.credentials]
         if connection.edge is not None and self._by_edge.get(connection.edge) is connection:
             del self._by_edge[connection.edge]
             if vitals := self._central.wheel.vitals.get(connection.edge):

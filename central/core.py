@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ..wire import messages as m
 from ..wire.addresses import dotted
+from ..wire.notary import Notary
 from ..wire.openflow import ProtocolError
 from ..wire.timers import Timers
 from .briefing import Briefing
@@ -33,7 +34,14 @@ class Event(NamedTuple):
 
 
 class Central:
-    def __init__(self, settings: m.Settings, limit: int, groups: Groups, window: float = 120.0) -> None:
+    def __init__(
+        self,
+        settings: m.Settings,
+        limit: int,
+        groups: Groups,
+        window: float = 120.0,
+        notary: Notary | None = None,
+    ) -> None:
         self.settings = settings
         self.limit = limit
         self.groups = groups
@@ -50,6 +58,11 @@ class Central:
         self.briefing = Briefing(settings, self.clib, self.router, self.outbox, self.timers)
         self.wheel = Wheel(settings.misses)
         self.measurements = Measurements(window)
+        self.journal: list[m.Identity | m.Report | int] | None = (
+            None  # for a cluster; an address is forgotten
+        )
+        self._notary = notary or Notary()
+        self._serials: dict[int, int] = {}
         self._behind: dict[int, int] = {}
         self._reseat = False
         self._quiet_until = 0.0
@@ -98,7 +111,8 @@ class Central:
         vitals.linked, vitals.relayed, vitals.silence = True, hello.relay is not None, 0
         vitals.health = m.Health(ready=vitals.health.ready)
         self.briefing.disconnected(identity.address)
-        self._note(
+        self._serials.pop(identity.address, None)
+        self.note(
             f"{identity.name} connected" + (f" through {self.name(hello.relay)}" if hello.relay else ""), now
         )
         return m.Welcome(self.clib.version(identity.address))
@@ -108,6 +122,7 @@ class Central:
         del self.by_name[identity.name], self.wheel.vitals[edge]
         self.by_datapath.pop(int.from_bytes(identity.datapath_id), None)
         self.clib.withdraw(edge)
+        self._record(edge)
         self.briefing.disconnected(edge)
         if not keep_seat:
             self.groups.remove(identity.name)
@@ -133,16 +148,31 @@ class Central:
                     self._seat(self.edges[edge])
                     self.briefing.connected(edge)
             case m.State():
-                group = {edge, *self._group_of(edge)}
-                for report in message.reports:
-                    if report.advert.edge in group:  # any other is missed, and made up for by a resync
-                        self._report(report)
-                rows = {
-                    source: {target: count for target, count in row.items() if target in self.edges}
-                    for source, row in message.flows.items()
-                    if source in group
-                }
-                self.measurements.add(rows, local=True)
+                # Under TLS a link speaks for its own edge, and for others only with their signatures.
+                self._state(message, {edge} if self._notary.signs else {edge, *self._group_of(edge)})
+                for sealed in message.sealed:
+                    if sealed.edge in self.edges and sealed.serial > self._serials.get(sealed.edge, 0):
+                        state = self._notary.unseal(sealed, self.edges[sealed.edge].key)
+                        if state is None:
+                            raise ProtocolError(f"it passed on a forged report of {self.name(sealed.edge)}")
+                        self._serials[sealed.edge] = sealed.serial
+                        self._state(state, {sealed.edge})
+
+    def mirror(self, entry: m.Identity | m.Report | int) -> bool:
+        """Follows the `journal` of a cluster's leader. Returns False at a gap."""
+        if isinstance(entry, m.Identity):
+            self._register(entry)
+        elif isinstance(entry, m.Report):
+            self._reseat |= entry.advert.edge not in self.clib.replicas
+            return entry.advert.edge in self.edges and self.clib.apply(entry)
+        elif entry in self.edges:
+            self.forget(entry, keep_seat=True)
+        return True
+
+    def mirror_groups(self, groups: Iterable[Iterable[str]], guests: Mapping[str, Iterable[str]]) -> None:
+        self.groups.replace((), {})  # or the old order of succession would be kept
+        self.groups.replace(groups, guests)
+        self._reseat = True
 
     def regroup(
         self, groups: Iterable[Iterable[str]], guests: Mapping[str, Iterable[str]], now: float
@@ -153,18 +183,18 @@ class Central:
                 self._seat(identity)
         self.regroupings += 1
         self._groups_changed()
-        self._note(f"regrouped into {len(self.groups.members)} groups", now)
+        self.note(f"regrouped into {len(self.groups.members)} groups", now)
 
     def tick(self, now: float, judge: bool = True) -> None:
         """Call once every `interval`. With `judge` off, edges are given time to connect after a start."""
         began, ended = self.wheel.tick(self.briefing.seats if judge else {})
         for failure in sorted(ended, key=self.describe):
-            self._note(f"recovered: {self.describe(failure)}", now)
+            self.note(f"recovered: {self.describe(failure)}", now)
             if failure.fault is Fault.SWITCH:
                 self._reseat = True
                 self.outbox.agents.append((failure.edge, m.Resync()))
         for failure in sorted(began, key=self.describe):
-            self._note(f"failed: {self.describe(failure)}", now, logging.WARNING)
+            self.note(f"failed: {self.describe(failure)}", now, logging.WARNING)
             self._recover(failure)
         pulses = [m.Pulse(heard, self.interval) for heard in (False, True)]
         behind = {}
@@ -213,7 +243,10 @@ class Central:
         self._quiet_until = now + len(self.edges) * _BRIEFING_TIME_PER_EDGE
         if self._reseat:
             self._seat_all()
+        first = len(self.outbox.agents)
         self.briefing.send(now)
+        if self._notary.signs:
+            self._send_keys(first)
 
     def _seat_all(self) -> None:
         self._reseat = False
@@ -231,10 +264,16 @@ class Central:
         if old != identity:
             if old is not None:
                 self.by_datapath.pop(int.from_bytes(old.datapath_id), None)
+                if old.key != identity.key:
+                    renewed = m.Keys({old.address: identity.key})
+                    self.outbox.agents += [
+                        (peer, renewed) for peer in self._group_of(old.address) if peer != old.address
+                    ]
             self.edges[identity.address] = self.by_name[identity.name] = identity
             self.by_datapath[int.from_bytes(identity.datapath_id)] = identity.address
             self.wheel.vitals.setdefault(identity.address, Vitals())
             self.unsaved.add(identity.name)
+            self._record(identity)
             self._reseat = True
 
     def _seat(self, identity: m.Identity) -> None:
@@ -258,8 +297,34 @@ class Central:
         self.unsaved.add("")
 
     def _report(self, report: m.Report) -> None:
-        if not self.clib.apply(report):
+        if self.clib.apply(report):
+            self._record(report)
+        else:
             self.outbox.agents.append((report.advert.edge, m.Resync()))
+
+    def _state(self, state: m.State, speakers: Collection[int]) -> None:
+        for report in state.reports:
+            if report.advert.edge in speakers:  # any other is missed, and made up for by a resync
+                self._report(report)
+        rows = {
+            source: {target: count for target, count in row.items() if target in self.edges}
+            for source, row in state.flows.items()
+            if source in speakers
+        }
+        self.measurements.add(rows, local=True)
+
+    def _record(self, entry: m.Identity | m.Report | int) -> None:
+        if self.journal is not None:
+            self.journal.append(entry)
+
+    def _send_keys(self, first: int) -> None:
+        """Puts before each assignment, from this place in the outbox on, the keys of its group."""
+        queue = self.outbox.agents
+        queue[first:first] = [
+            (edge, m.Keys({peer: self.edges[peer].key for peer in message.group}))
+            for edge, message in queue[first:]
+            if isinstance(message, m.Assignment)
+        ]
 
     def _recover(self, failure: Failure) -> None:
         """Edges have already worked around it. Central makes that last, and announces a dead switch."""
@@ -273,6 +338,6 @@ class Central:
             self._groups_changed()
         self._reseat |= failure.fault is Fault.SWITCH
 
-    def _note(self, text: str, now: float, level: int = logging.INFO) -> None:
+    def note(self, text: str, now: float, level: int = logging.INFO) -> None:
         log.log(level, "%s", text)
         self.events.append(Event(now, text))

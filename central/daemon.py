@@ -9,6 +9,7 @@ from pathlib import Path
 from ..wire.api import Api
 from ..wire.layout import API_PORT, CONTROL_PORT, OPENFLOW_PORT
 from ..wire.messages import Settings
+from ..wire.security import CONTROLLER, EDGE, Security
 from ..wire.service import Alarm, claim
 from ..wire.streams import listen
 from . import status
@@ -38,6 +39,7 @@ class Config:
     regrouping: Regrouping | None = None  # None keeps the groups static
     restart_hook: tuple[str, ...] = ()
     restart_after: float = 2.0
+    pki: Path | None = None
 
 
 async def run(config: Config) -> None:
@@ -50,10 +52,11 @@ class Daemon:
     def __init__(self, config: Config, store: Store, records: Records) -> None:
         self._config = config
         self._store = store
+        self._security = Security(config.pki, CONTROLLER)
         self._records = records
         groups = records.starting_groups(config.groups, static=config.regrouping is None)
         window = (config.regrouping or Regrouping()).interval
-        self._central = Central(config.settings, config.group_size, groups, window)
+        self._central = Central(config.settings, config.group_size, groups, window, self._security.notary)
         for record in records.edges:
             self._central.recall(record.identity, record.report)
         self._bridges = Bridges(self._central, self._flush)
@@ -65,16 +68,17 @@ class Daemon:
         config, central = self._config, self._central
         self._flush()
         api = Api(
+            config.state_dir,
             {
-                "/status": self._status,
-                "/hosts": lambda: status.list_hosts(central),
-                "/matrix": lambda: status.list_flows(central),
-            }
+                "/status": lambda _: self._status(),
+                "/hosts": lambda _: status.list_hosts(central),
+                "/matrix": lambda _: status.list_flows(central),
+            },
         )
         self._servers = [
-            await listen(self._bridges.accept, config.listen, OPENFLOW_PORT),
-            await listen(self._agents.accept, config.listen, CONTROL_PORT),
-            await api.serve_in(config.state_dir),
+            await listen(self._bridges.accept, config.listen, OPENFLOW_PORT, self._security.accepting(EDGE)),
+            await listen(self._agents.accept, config.listen, CONTROL_PORT, self._security.accepting(EDGE)),
+            await api.serve_locally(),
             await api.serve(*config.api),
         ]
         log.info("listening on %s in %s mode", config.listen, config.settings.mode)

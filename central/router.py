@@ -125,6 +125,9 @@ class Router:
         return template
 
     def _answer_other(self, edge: int, context: Context, frame: bytes, now: float) -> list[bytes]:
+        if context.reason == Reason.MARKER:
+            self.requests[edge] -= 1
+            return []
         if len(frame) < 14:
             return []
         if context.reason == Reason.RESOLVE:

@@ -143,6 +143,7 @@ def run(args: argparse.Namespace) -> int:
         None if args.static_groups else regrouping,
         tuple(shlex.split(args.restart_hook or "")),
         args.restart_after,
+        args.pki,
     )
     run_until_stopped(functools.partial(central.run, config))
     return 0

@@ -29,6 +29,7 @@ def add_daemon_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--config", metavar="FILE", help="a TOML file of these flags; the command line wins over it")
     add("--state-dir", type=Path, metavar="DIR", help=f"default: a folder under {STATE_ROOT}")
+    add("--pki", type=Path, metavar="DIR", help="this daemon's certificate folder, from `lazyctrl pki issue`")
     add("--insecure", action="store_true", help="run all links in plain text, trusting the underlay")
     add("--log-level", choices=("debug", "info", "warning", "error"), default="info")
 
@@ -44,8 +45,10 @@ def resolve(
         args = parser.parse_args(args.words, from_file)
     if missing := [f"--{key.replace('_', '-')}" for key in required if getattr(args, key) is None]:
         raise ValueError(f"{' and '.join(missing)} must be given, as a flag or in the file of --config")
-    if not args.insecure:
-        raise ValueError("the links are not encrypted: accept that with --insecure")
+    if args.insecure == (args.pki is not None):
+        raise ValueError("give either --pki DIR, which `lazyctrl pki` makes, or --insecure for plain links")
+    if args.pki is not None:  # the authorities' folder will do, if it holds this daemon's
+        args.pki = (args.pki / args.name if (args.pki / args.name).is_dir() else args.pki).absolute()
     logging.basicConfig(level=args.log_level.upper(), format="%(asctime)s %(levelname)s %(message)s")
     return args
 

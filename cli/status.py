@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from ..wire.api import DEFAULT_URL, fetch
+from ..wire.client import DEFAULT_URL, fetch
 from .output import print_json, print_table, printable
 
 

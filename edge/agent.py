@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..wire import messages as m
-from ..wire.addresses import address_of
+from ..wire.addresses import address_of, dotted
 from ..wire.api import Api
 from ..wire.jsonrpc import Rpc
 from ..wire.layout import VXLAN_OVERHEAD
 from ..wire.openflow import ProtocolError
+from ..wire.security import EDGE, Security
 from ..wire.service import Alarm, claim
 from ..wire.streams import dial_unix
 from . import memory, status, underlay
@@ -21,6 +22,7 @@ from .control import Control
 from .core import Edge
 from .lfib import Limits
 from .mesh import Mesh
+from .relay import Relay
 from .watcher import Watcher
 from .wiring import Plan, Wiring
 
@@ -46,16 +48,20 @@ class Agent:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._underlay = underlay.interface_with(config.plan.tunnel_ip)
+        security = Security(config.plan.pki, EDGE)
+        if security.own and (misfit := security.own.misfit(config.plan.name, config.plan.tunnel_ip)):
+            raise ValueError(f"{config.plan.pki}: {misfit}")
         claim(config.state_dir)
         self._saved = memory.read(config.state_dir)
         version = max(time.time_ns() // 1000, self._saved.version + 1000 if self._saved else 0)
-        self._edge = Edge(address_of(config.plan.tunnel_ip), config.limits, version)
+        self._edge = Edge(address_of(config.plan.tunnel_ip), config.limits, version, security.notary)
         self._management = config.rundir / f"{config.plan.bridge}.mgmt"
         self._watcher = Watcher(config.rundir, config.plan, self._rewired)
         self._control = Control(
-            self._edge, self._identity, config.plan.controllers, self._management, self._flush
+            self._edge, self._identity, config.plan.controllers, self._management, security, self._flush
         )
-        self._mesh = Mesh(self._edge, lambda: self._control.central, self._flush)
+        self._mesh = Mesh(self._edge, security, self._flush)
+        self._relay = Relay(self._edge, lambda: self._control.central)
         self._alarm = Alarm(self._edge.timers, self._flush)
         self._bridge: Bridge | None = None
         self._bridge_silence = 0
@@ -69,8 +75,12 @@ class Agent:
     async def run(self) -> None:
         for warning in self._mtu_warnings():
             log.warning("%s", warning)
-        api = Api({"/status": self._status, "/rules": self._rules})
-        self._servers = [await api.serve_in(self._config.state_dir), await self._mesh.listen()]
+        if self._saved and self._saved.controllers:
+            self._follow(self._saved.controllers.addresses)
+        api = Api(
+            self._config.state_dir, {"/status": lambda _: self._status(), "/rules": lambda _: self._rules()}
+        )
+        self._servers = [await api.serve_locally(), await self._mesh.listen(), *await self._relay.listen()]
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._watcher.run())
             tasks.create_task(self._keep_bridge())
@@ -91,8 +101,15 @@ class Agent:
         if self._noted != (progress := (edge.in_force, edge.publisher.version)):
             self._noted = progress
             self._unsaved.set()
+            self._follow(edge.controllers)
             if edge.in_force == edge.generation:
                 self._watcher.mark_live(edge.lfib.ports.values())
+
+    def _follow(self, controllers: tuple[int, ...]) -> None:
+        """The bridge connects to just the cluster's members; the agent also tries those it was given."""
+        if members := tuple(map(dotted, controllers)):
+            self._watcher.set_controllers(members)
+            self._control.set_centrals(list(dict.fromkeys(members + self._config.plan.controllers)))
 
     def _identity(self) -> m.Identity:
         plan, edge = self._config.plan, self._edge
@@ -110,6 +127,7 @@ class Agent:
         if self._bridge is not None and wiring.tunnels not in (None, self._bridge.tunnels):
             self._bridge.close()
         if self._restored.is_set():
+            self._edge.set_locks(wiring.locks)
             self._edge.set_ports(wiring.ports, asyncio.get_running_loop().time())
             self._flush()
 
@@ -150,6 +168,7 @@ class Agent:
             self._control.reconnect()
         if not self._restored.is_set():
             saved = self._saved if self._saved and self._saved.datapath_id == wiring.datapath_id else None
+            edge.set_locks(wiring.locks)
             edge.set_ports(wiring.ports, now)
             memory.restore(edge, saved, bridge.flows, now)
             self._restored.set()

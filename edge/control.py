@@ -3,14 +3,15 @@
 import asyncio
 import contextlib
 import logging
+import ssl
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ..wire import link as framing
 from ..wire import messages as m
 from ..wire.addresses import dotted
-from ..wire.layout import CONTROL_PORT, OPENFLOW_PORT, PEER_PORT
+from ..wire.layout import CONTROL_PORT, OPENFLOW_PORT, RELAY_PORTS
 from ..wire.link import Link
+from ..wire.security import CONTROLLER, Security
 from ..wire.streams import Pipe, dial, dial_unix
 from .core import Edge
 
@@ -28,6 +29,7 @@ class Control:
         identity: Callable[[], m.Identity],
         centrals: Sequence[str],
         management: Path,
+        security: Security,
         flush: Callable[[], None],
     ) -> None:
         self.central: str | None = None  # the address, while the link is direct
@@ -36,6 +38,7 @@ class Control:
         self._identity = identity
         self._centrals = list(centrals)
         self._management = management
+        self._tls = security.dialling(CONTROLLER)
         self._flush = flush
         self._link: Link | None = None
         self._wake = asyncio.Event()
@@ -62,6 +65,9 @@ class Control:
         if self._link is not None:
             self._link.close()
 
+    def set_centrals(self, addresses: Sequence[str]) -> None:
+        self._centrals = list(addresses)
+
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
@@ -69,7 +75,9 @@ class Control:
             if self._link is not None and not self._edge.hears_central:
                 await self._try_neighbors()
             if self._link is None or loop.time() >= self._direct_due:
-                await self._try_direct()
+                await self._try_direct(self._centrals)
+            elif not self._edge.hears_central:
+                await self._try_direct([host for host in self._centrals if host != self.central])
             if self._link is None:
                 await self._try_neighbors()
             if self._link is None:
@@ -79,12 +87,18 @@ class Control:
                 await self._splice_openflow()
             await self._wake.wait()
 
-    async def _try_direct(self) -> None:
-        for _ in self._centrals:
-            if await self._attempt(self._centrals[0], None):
-                return
-            self._centrals.append(self._centrals.pop(0))
-        self._direct_due = asyncio.get_running_loop().time() + _RETRY
+    async def _try_direct(self, hosts: Sequence[str]) -> None:
+        """Of a cluster only the leader accepts, so all can be tried at once."""
+        attempts = [asyncio.ensure_future(self._attempt(host, None)) for host in hosts]
+        try:
+            for attempt in asyncio.as_completed(attempts):
+                if await attempt:
+                    return
+        finally:
+            for pending in attempts:
+                pending.cancel()
+        if len(hosts) == len(self._centrals):
+            self._direct_due = asyncio.get_running_loop().time() + _RETRY
 
     async def _try_neighbors(self) -> None:
         for neighbor in self._edge.member.ways_to_central():
@@ -106,25 +120,32 @@ class Control:
 
         def lost(link: Link) -> None:
             if not answer.done():
-                answer.set_result(m.Refusal("the connection was closed"))
+                answer.set_result(
+                    m.Refusal("it closed the connection; check that both ends have --pki, or neither")
+                )
             if link is self._link:
                 log.warning("lost the control link")
                 self._link = self.central = self.relay = None
                 self._edge.central_lost()
                 self._wake.set()
 
-        link = Link(received, lost)
+        link, port = Link(received, lost), CONTROL_PORT if relay is None else RELAY_PORTS[CONTROL_PORT]
         try:
-            await dial(lambda: link, host, CONTROL_PORT if relay is None else PEER_PORT, self._source(relay))
-            if relay is not None:
-                link.send(m.Splice(CONTROL_PORT))
+            await dial(lambda: link, host, port, self._source(relay), self._tls)
             link.send(m.Hello(self._identity(), relay))
             reply = await asyncio.wait_for(answer, _WELCOME_TIMEOUT)
+        except ssl.SSLError as error:
+            reply = m.Refusal(f"TLS failed: {error.reason}; were both certificates issued from one folder?")
         except OSError as error:
             reply = m.Refusal(error.strerror or "no answer in time")
-        if isinstance(reply, m.Refusal):
-            answer.cancel()
-            link.close()
+        finally:
+            if link is not self._link:
+                answer.cancel()
+                link.close()
+        if isinstance(reply, m.Refusal) and reply.leader is not None:
+            if dotted(reply.leader) not in self._centrals:
+                self._centrals.append(dotted(reply.leader))
+        elif isinstance(reply, m.Refusal):
             if reply.final and self._trouble == reply.reason:  # once may be a race with our own last link
                 raise ValueError(f"central refuses this edge: {reply.reason}")
             if reply.final or (self._link is None and relay is None and self._trouble is None):
@@ -165,7 +186,7 @@ class Control:
             self._openflow.close()
         for neighbor in self._edge.member.ways_to_central():
             with contextlib.suppress(OSError):
-                self._openflow = await dial(Pipe, dotted(neighbor), PEER_PORT, self._source(neighbor))
-                self._openflow.write(framing.encode(m.Splice(OPENFLOW_PORT)))
+                port, source = RELAY_PORTS[OPENFLOW_PORT], self._source(neighbor)
+                self._openflow = await dial(Pipe, dotted(neighbor), port, source, self._tls)
                 self._openflow.join(await dial_unix(Pipe, self._management))
                 return

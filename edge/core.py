@@ -4,11 +4,12 @@ Call `settle` after each batch of events, and before reading the outbox.
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from ..wire import messages as m
 from ..wire.addresses import unpack_addresses
 from ..wire.layout import Context, Reason
+from ..wire.notary import Notary
 from ..wire.openflow import ProtocolError
 from ..wire.timers import Timers
 from . import signals
@@ -27,10 +28,13 @@ from .reach import CENTRALS_TURN, Reach
 class Edge:
     """`generation` rises when the rules may have changed; `committed` says that the switch has them."""
 
-    def __init__(self, address: int, limits: Limits, version: int) -> None:
+    def __init__(self, address: int, limits: Limits, version: int, notary: Notary | None = None) -> None:
         self.address = address
         self.limits = limits
         self.assignment: m.Assignment | None = None
+        self.controllers: tuple[int, ...] = ()
+        self.keys: dict[int, bytes] = {}
+        self.locks: Mapping[int, tuple[bytes, ...]] = {}
         self.generation = 1
         self.in_force = 0
         self.switch_up = False
@@ -49,6 +53,7 @@ class Edge:
         self.probes = Probes(self.outbox, self.timers)
         self.detours = Detours(self.outbox)
         self.counts: Counter[str] = Counter()
+        self._notary = notary or Notary()
         self._listeners: set[int] = set()
         self._routed: frozenset[int] = frozenset()
         self._unacknowledged: dict[tuple[int, int], tuple[int, int]] = {}
@@ -75,6 +80,11 @@ class Edge:
             self.timers.at(now + CENTRALS_TURN, self._join_tenants)
             self.publisher.stale = True
             self._reach_changed()
+
+    def set_locks(self, locks: Mapping[int, tuple[bytes, ...]]) -> None:
+        if locks != self.locks:
+            self.locks = locks
+            self._touch()
 
     def set_switch(self, up: bool, now: float) -> None:
         if up and not self.switch_up:
@@ -166,6 +176,13 @@ class Edge:
                 self.reach.roster = kept | unpack_addresses(message.addresses)
                 self.probes.set_roster(self.reach.roster - {self.address}, now)
                 self._touch()
+            case m.Keys():
+                self.keys |= message.keys
+                if self.assignment is not None:
+                    self.member.assign(self.assignment)  # adverts under a new key may have been passed over
+            case m.Controllers():
+                self.controllers = message.addresses
+                self._touch()
             case m.Tenants():
                 self.reach.take(message.edges)
                 self._reach_changed()
@@ -177,7 +194,7 @@ class Edge:
             case m.KeepAlive():
                 self.member.heard(relay, message)
             case m.Adverts():
-                self._take(message.adverts, now)
+                self._take(filter(self._is_genuine, message.adverts), now)
                 for advert in message.adverts if message.confirm else ():
                     self._unacknowledged[relay, advert.edge] = advert.version, self.generation
                 self._acknowledge()
@@ -196,7 +213,9 @@ class Edge:
                 self.designated.update(message.advert, message.confirm)
             case m.Applied():
                 self.designated.applied(member, message)
-            case m.State():
+            case m.State() if message.sealed:
+                self.outbox.central.append(m.State(sealed=message.sealed[:1]))
+            case m.State() if not self._notary.signs:
                 self.designated.gather(member, message)
 
     def accepted(self, member: int) -> None:
@@ -237,6 +256,10 @@ class Edge:
         if self.in_force == self.generation:  # a host is announced only once the switch can deliver to it
             self._publish()
         self.member.subscribe(self.publisher.advert)
+        if self._notary.signs:
+            self.outbox.up[:] = [
+                (relay, self._notary.seal(self.address, one)) for relay, one in self.outbox.up
+            ]
         while self._loop_back(now):
             pass
         self.designated.report_hosts()
@@ -271,6 +294,15 @@ class Edge:
         self.filters.follow(self.forwarder.group.union(assignment.guests), assignment.outages, now)
         self._filters_changed(self.filters.take(assignment.adverts, now))
         self.member.assign(assignment)
+        self.keys = {peer: key for peer, key in self.keys.items() if peer in assignment.group}
+
+    def _is_genuine(self, advert: m.Advert) -> bool:
+        held = self.filters.adverts.get(advert.edge)
+        if advert.edge not in self.filters.peers or (held is not None and held.version >= advert.version):
+            return False  # no news, so not worth the check
+        genuine = self._notary.is_genuine(advert, self.keys.get(advert.edge, b""))
+        self.counts["forgeries"] += not genuine
+        return genuine
 
     def _take(self, adverts: Iterable[m.Advert], now: float) -> None:
         if news := self.filters.take(adverts, now):

@@ -39,6 +39,8 @@ class Saved(_Format, frozen=True):
     ports: dict[int, str]
     hosts: list[tuple[int, m.Host]]
     standby: list[int]
+    keys: m.Keys | None = None
+    controllers: m.Controllers | None = None
 
 
 def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
@@ -53,6 +55,8 @@ def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
         {number: port.name for number, port in lfib.ports.items()},
         [(entry.port.number, lfib.record(key)) for key, entry in lfib.hosts.items()],
         sorted(port.number for port in lfib.standby),
+        m.Keys(edge.keys) if edge.keys else None,
+        m.Controllers(edge.controllers) if edge.controllers else None,
     )
     return msgspec.json.encode(saved)
 
@@ -112,8 +116,9 @@ def restore(edge: Edge, saved: Saved | None, flows: Iterable[Flow], now: float) 
             elif not edge.forwarder.native:
                 edge.forwarder.cache.keep((key.tenant, key.mac), key.connection, ())
     if saved is not None:
-        for message in (saved.assignment, saved.roster, saved.tenants):
-            edge.configure(message, now)
+        for message in (saved.keys, saved.assignment, saved.roster, saved.tenants, saved.controllers):
+            if message is not None:
+                edge.configure(message, now)
 
 
 def cache_key(flow: Flow) -> CacheKey | None:

@@ -1,15 +1,17 @@
 """The agent's peer links: it dials its relays and ring neighbours, and accepts whoever dials it."""
 
 import asyncio
+import functools
 import logging
 from collections.abc import Callable
 
 from ..wire import messages as m
 from ..wire.addresses import dotted
-from ..wire.layout import CONTROL_PORT, OPENFLOW_PORT, PEER_PORT
+from ..wire.layout import PEER_PORT
 from ..wire.link import Link
 from ..wire.openflow import ProtocolError
-from ..wire.streams import Pipe, dial, listen
+from ..wire.security import EDGE, Security
+from ..wire.streams import dial, listen
 from .core import Edge
 from .member import QUIET_TICKS
 
@@ -17,23 +19,22 @@ log = logging.getLogger(__name__)
 
 _REDIAL = 0.1
 MAX_ACCEPTED = 4096
-MAX_SPLICES = 32
 
 
 class Mesh:
-    def __init__(self, edge: Edge, central: Callable[[], str | None], flush: Callable[[], None]) -> None:
+    def __init__(self, edge: Edge, security: Security, flush: Callable[[], None]) -> None:
         self._edge = edge
-        self._central = central
+        self._security = security
         self._flush = flush
         self._dialling: dict[int, asyncio.Task[None]] = {}
         self._up: dict[int, Link] = {}
         self._down: dict[int, Link] = {}
         self._callers: dict[Link, int | None] = {}  # None until it has greeted
         self._silence: dict[Link, int] = {}
-        self._splices: set[asyncio.Task[None]] = set()
 
     async def listen(self) -> asyncio.Server:
-        return await listen(self._accept, dotted(self._edge.address), PEER_PORT)
+        accept = functools.partial(Link, self._received, self._lost, made=self._accepted)
+        return await listen(accept, dotted(self._edge.address), PEER_PORT, self._security.accepting(EDGE))
 
     def carry_out(self) -> None:
         outbox = self._edge.outbox
@@ -61,7 +62,8 @@ class Mesh:
         ended = asyncio.Event()
 
         def received(link: Link, message: m.Message) -> None:
-            self._silence[link] = 0
+            if link in self._silence:
+                self._silence[link] = 0
             if isinstance(message, m.Refusal):
                 log.warning("%s closed the peer link: %s", dotted(address), message.reason)
             self._edge.from_above(address, message, loop.time())
@@ -72,15 +74,20 @@ class Mesh:
             try:
                 source = dotted(self._edge.address)
                 link = await dial(
-                    lambda: Link(received, lambda _: ended.set()), dotted(address), PEER_PORT, source
+                    lambda: Link(received, lambda _: ended.set()),
+                    dotted(address),
+                    PEER_PORT,
+                    source,
+                    self._security.dialling(EDGE),
                 )
                 self._up[address], self._silence[link] = link, 0
+                _check_certificate(link, address)
                 link.send(m.Greeting(self._edge.address))
                 self._edge.member.linked(address)
                 self._flush()
                 await ended.wait()
-            except OSError:
-                pass
+            except (OSError, ProtocolError) as error:
+                log.debug("no peer link to %s: %s", dotted(address), error)
             finally:
                 if link is not None:
                     link.close()
@@ -92,14 +99,10 @@ class Mesh:
             await asyncio.sleep(_REDIAL)
             ended.clear()
 
-    def _accept(self) -> Link:
-        link = Link(self._received, self._lost)
+    def _accepted(self, link: Link) -> None:
         self._callers[link], self._silence[link] = None, 0
         if len(self._callers) > MAX_ACCEPTED:
-            asyncio.get_running_loop().call_soon(
-                link.refuse, f"this edge has {MAX_ACCEPTED} peer links already"
-            )
-        return link
+            link.refuse(f"this edge has {MAX_ACCEPTED} peer links already")
 
     def _received(self, link: Link, message: m.Message) -> None:
         self._silence[link] = 0
@@ -108,8 +111,6 @@ class Mesh:
             self._edge.from_below(caller, message)
         elif isinstance(message, m.Greeting):
             self._greeted(link, message.edge)
-        elif isinstance(message, m.Splice):
-            self._splice(link, message.port)
         else:
             raise ProtocolError("a peer link opens with a greeting")
         self._flush()
@@ -117,37 +118,21 @@ class Mesh:
     def _greeted(self, link: Link, caller: int) -> None:
         if link.remote() != dotted(caller) or caller == self._edge.address:
             raise ProtocolError(f"a link from {link.remote()} cannot speak for {dotted(caller)}")
+        _check_certificate(link, caller)
         if caller in self._down:
             self._down[caller].close()
         self._callers[link], self._down[caller] = caller, link
         self._edge.accepted(caller)
 
     def _lost(self, link: Link) -> None:
-        del self._silence[link]
-        caller = self._callers.pop(link)
+        self._silence.pop(link, None)
+        caller = self._callers.pop(link, None)
         if caller is not None and self._down.get(caller) is link:
             del self._down[caller]
             self._edge.abandoned(caller)
             self._flush()
 
-    def _splice(self, link: Link, port: int) -> None:
-        central = self._central()
-        if port not in (CONTROL_PORT, OPENFLOW_PORT) or link.remote() not in map(
-            dotted, self._edge.reach.roster
-        ):
-            raise ProtocolError("only an edge's links to central are relayed")
-        if central is None or len(self._splices) >= MAX_SPLICES:
-            raise ProtocolError("this edge cannot relay now")
-        near = Pipe.taking_over(*link.detach())
-        self._lost(link)
 
-        async def relay() -> None:
-            try:
-                near.join(await dial(Pipe, central, port))
-                await near.closed.wait()
-            except OSError:
-                near.close()
-
-        task = asyncio.create_task(relay())
-        self._splices.add(task)
-        task.add_done_callback(self._splices.discard)
+def _check_certificate(link: Link, address: int) -> None:
+    if (certified := link.certified()) and (misfit := certified.misfit(None, dotted(address))):
+        raise ProtocolError(misfit)

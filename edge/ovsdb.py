@@ -24,6 +24,7 @@ COLUMNS = {
     ],
     "Port": ["name", "interfaces", "tag"],
     "Interface": ["name", "type", "ofport", "options", "external_ids", "error"],
+    "SSL": ["private_key", "certificate", "ca_cert"],
     "Controller": ["target", "connection_mode", "max_backoff"],
 }
 

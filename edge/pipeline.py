@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..bloom import MAC_PREFIX, V4_PREFIX, BloomFilter
 from ..wire import actions, fields
 from ..wire.actions import load, move, output, set_field
+from ..wire.addresses import blocks
 from ..wire.fields import ETH_DST, ETH_SRC, ETH_TYPE, IN_PORT, TUN_DST, TUN_ID, TUN_SRC
 from ..wire.frames import ADVERTISEMENT, SOLICITATION
 from ..wire.layout import (
@@ -29,6 +30,7 @@ from ..wire.layout import (
 from . import signals
 from .cache import CacheKey
 from .core import Edge
+from .guard import guard_rules
 from .lfib import Port
 from .policy import policy_rules
 from .rules import Rule, rule
@@ -60,7 +62,8 @@ def rules(edge: Edge, tunnels: Tunnels) -> Iterator[Rule]:
     yield from _fixed(edge.address, tunnels, lazy, native and lazy, settings.rules == "flow")
     yield from policy_rules(settings.policy)
     for port in edge.lfib.ports.values():
-        yield from _port(port)
+        yield from _port(port, edge.locks.get(port.number))
+    yield from _known_edges(edge.reach.roster, tunnels)
     for (tenant, mac), entry in edge.lfib.hosts.items():
         idle = 0 if entry.port.mac == mac else edge.limits.host_timeout
         yield from _host(entry.port, mac, entry.active, entry.admitted, settings.excludes(tenant, mac), idle)
@@ -201,8 +204,6 @@ def _unicast(lazy: bool, native: bool, per_flow: bool) -> Iterator[Rule]:
 
 
 def _tunnel(address: int, tunnels: Tunnels) -> Iterator[Rule]:
-    yield rule(Table.CLASSIFY, 100, IN_PORT(tunnels.direct), _decapsulate(), Table.ARRIVE)
-
     back = load(fields.NX_IN_PORT, 0, bits=16), move(ORIGIN, PEER)
     reflect = set_field(ETH_DST, signals.TO_AGENT), Flag.DIRECT.raised(), *back, Table.TUNNEL
     yield rule(Table.ARRIVE, 410, TENANT(0) + ETH_DST(signals.TO_REFLECTOR), *reflect)
@@ -221,6 +222,16 @@ def _tunnel(address: int, tunnels: Tunnels) -> Iterator[Rule]:
     yield rule(Table.TUNNEL, 0, b"", _encapsulate(tunnels.direct))
 
 
+@lru_cache(maxsize=1)
+def _known_edges(roster: frozenset[int], tunnels: Tunnels) -> list[Rule]:
+    """Tunnel packets are taken from these addresses alone. Neighbouring ones share a rule."""
+    made = []
+    for first, size in blocks(roster):
+        source = TUN_SRC(first) if size == 1 else TUN_SRC(first, 2**32 - size)
+        made.append(rule(Table.CLASSIFY, 100, IN_PORT(tunnels.direct) + source, _decapsulate(), Table.ARRIVE))
+    return made
+
+
 def _to_controllers() -> Iterator[Rule]:
     yield rule(Table.LIMIT_PORT, 20, REASON(Reason.SIGNAL), Table.PUNT, meter=_SIGNAL_METER)
     yield rule(Table.LIMIT_PORT, 10, REASON(Reason.NEIGHBOR), Table.PUNT, meter=_OVERHEARD_METER)
@@ -230,11 +241,18 @@ def _to_controllers() -> Iterator[Rule]:
 
 
 @lru_cache(maxsize=4096)
-def _port(port: Port) -> list[Rule]:
+def _port(port: Port, lock: tuple[bytes, ...] | None) -> list[Rule]:
     match = IN_PORT(port.number)
     misses, neighbors = (_port_meter(port.number, neighbor) for neighbor in (False, True))
     return [
-        rule(Table.CLASSIFY, 100, match, set_field(TENANT, port.tenant), Table.SOURCE),
+        rule(
+            Table.CLASSIFY,
+            100,
+            match,
+            set_field(TENANT, port.tenant),
+            Table.SOURCE if lock is None else Table.GUARD,
+        ),
+        *(() if lock is None else guard_rules(port, lock)),
         rule(Table.LIMIT_PORT, 110, match + Flag.NEIGHBOR.match(), Table.PUNT, meter=neighbors),
         rule(Table.LIMIT_PORT, 100, match, Table.LIMIT_TENANT, meter=misses),
     ]

@@ -60,7 +60,7 @@ def describe(edge: Edge) -> dict[str, object]:
         "unheard": list(map(name, edge.member.unheard())),
         "detours": {name(peer): name(via) for peer, via in edge.detours.via.items()},
         "counters": {
-            **{key: edge.counts[key] for key in ("packets", "flow_mods", "resyncs")},
+            **{key: edge.counts[key] for key in ("packets", "flow_mods", "resyncs", "forgeries")},
             "bounces": edge.forwarder.bounces.count,
             "cached_rules": edge.forwarder.cache.lookups,
             "corrections": len(edge.forwarder.cache.corrections),

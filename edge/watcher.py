@@ -27,6 +27,11 @@ class Watcher:
         self._stale = True
         self._work = asyncio.Event()
 
+    def set_controllers(self, addresses: tuple[str, ...]) -> None:
+        if addresses != self._plan.controllers:
+            self._plan = self._plan._replace(controllers=addresses)
+            self._note_update()
+
     def mark_live(self, ports: Collection[Port]) -> None:
         if self._live != frozenset(ports):
             self._live = frozenset(ports)

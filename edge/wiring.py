@@ -1,18 +1,21 @@
 """Reads the bridge's ports from the OVSDB replica, and works out what the bridge still lacks."""
 
 import hashlib
+import ipaddress
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from ..wire.addresses import mac_of
 from ..wire.layout import DETOUR_PORT, MAX_TENANT, OPENFLOW_PORT, VXLAN_PORT
+from ..wire.security import CERTIFICATE, CONTROLLER, KEY, authority_file
 from .lfib import Port
 from .ovsdb import Row, Tables, as_map, mapping, members, optional, set_keys, where
 from .pipeline import Tunnels
 
 LIVE_KEY = "lazyctrl-live"
 MAX_PORTS = 4000  # what one rule can replicate a broadcast to
+MAX_LOCKED_IPS = 16
 _LAST_PORT_NUMBER = 0xFEFF
 _CONTROLLER = {"connection_mode": "out-of-band", "max_backoff": 1000}
 
@@ -23,6 +26,7 @@ class Plan(NamedTuple):
     tunnel_ip: str
     controllers: tuple[str, ...]
     datapath: str | None = None  # for a bridge that must be created; None chooses
+    pki: Path | None = None
 
 
 class Wiring:
@@ -30,6 +34,7 @@ class Wiring:
 
     def __init__(self, tables: Tables, plan: Plan) -> None:
         self.ports: list[Port] = []
+        self.locks: dict[int, tuple[bytes, ...]] = {}  # each locked port's IP addresses
         self.problems: list[str] = []
         self.tunnels: Tunnels | None = None
         self.datapath_id = b""
@@ -43,7 +48,7 @@ class Wiring:
         uuid, bridge = found[0]
         self.datapath_id = hashlib.sha256(f"{plan.name} {plan.tunnel_ip} {uuid}".encode()).digest()[:8]
         self._read_ports(bridge)
-        self.operations = [*self._configure(uuid, bridge), *self._add_tunnels(uuid)]
+        self.operations = [*self._configure_tls(), *self._configure(uuid, bridge), *self._add_tunnels(uuid)]
         numbers = [self._number(name) for name in self._tunnel_options()]
         if all(numbers) and optional(bridge["datapath_id"]) == self.datapath_id.hex():
             self.tunnels = Tunnels(*numbers)
@@ -98,8 +103,30 @@ class Wiring:
         except ValueError as error:
             mac = None
             self.problems.append(f"port {name!r} announces no host: {error}")
+        try:
+            lock = _read_lock(ids, mac)
+        except ValueError as error:
+            self.problems.append(f"port {name!r} carries nothing: {error}")
+            return
         if number := self._number(name):
             self.ports.append(Port(name, number, int(tenant), mac))
+            if lock is not None:
+                self.locks[number] = lock
+
+    def _configure_tls(self) -> Iterator[Row]:
+        """Open vSwitch has one such setting for all its bridges."""
+        if (folder := self._plan.pki) is None:
+            return
+        files = {"private_key": KEY, "certificate": CERTIFICATE, "ca_cert": authority_file(CONTROLLER)}
+        row = {column: str(folder / name) for column, name in files.items()}
+        if row not in self._tables["SSL"].values():
+            yield {"op": "insert", "table": "SSL", "row": row, "uuid-name": "tls"}
+            yield {
+                "op": "update",
+                "table": "Open_vSwitch",
+                "where": [],
+                "row": {"ssl": ["named-uuid", "tls"]},
+            }
 
     def _create(self) -> Iterator[Row]:
         others = {row["datapath_type"] for row in self._tables["Bridge"].values()}
@@ -131,7 +158,8 @@ class Wiring:
             changes["protocols"] = ["set", [*protocols, "OpenFlow13"]]
         # The list is replaced in one step: the switch wipes its tables if it is ever empty.
         present = {self._tables["Controller"][one]["target"]: one for one in members(bridge["controller"])}
-        targets = [f"tcp:{address}:{OPENFLOW_PORT}" for address in self._plan.controllers]
+        scheme = "ssl" if self._plan.pki else "tcp"
+        targets = [f"{scheme}:{address}:{OPENFLOW_PORT}" for address in self._plan.controllers]
         if present.keys() != set(targets):
             references = []
             for place, target in enumerate(targets):
@@ -163,6 +191,23 @@ class Wiring:
             uuid, row = self._interfaces[name]
             if row["type"] != "vxlan" or not options.items() <= mapping(row["options"]).items():
                 yield {"op": "update", "table": "Interface", "where": where(uuid), "row": wanted}
+
+
+def _read_lock(ids: dict[str, str], mac: bytes | None) -> tuple[bytes, ...] | None:
+    """A lock that cannot be read must not leave the port open."""
+    word = ids.get("locked", "false").strip().lower()
+    if word not in ("true", "false"):
+        raise ValueError(f"locked is true or false, not {ids['locked']!r}")
+    if word == "false" and "locked-ips" not in ids:
+        return None
+    if mac is None:
+        raise ValueError("a locked port needs attached-mac")
+    ips = tuple(
+        ipaddress.ip_address(text).packed for text in ids.get("locked-ips", "").replace(",", " ").split()
+    )
+    if "locked-ips" in ids and not 1 <= len(ips) <= MAX_LOCKED_IPS:
+        raise ValueError(f"locked-ips has 1 to {MAX_LOCKED_IPS} addresses")
+    return ips
 
 
 def _new_port(handle: str, name: str, interface: Row) -> Iterator[Row]:

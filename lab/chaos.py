@@ -59,7 +59,8 @@ class _Chaos:
         busy = set().union(*(nodes for nodes, _ in self._active))
         free = [edge for edge in self._lab.spec.edges if edge not in busy]
         if len(free) >= 2:
-            text, nodes, fault = self._choose(*self._random.sample(free, 2), CENTRAL not in busy)
+            one, two = self._random.sample(free, 2)
+            text, nodes, fault = self._choose(one, two, CENTRAL not in busy)
             self._tell(text)
             self._active.append((nodes, contextlib.ExitStack()))
             self._active[-1][1].enter_context(fault)

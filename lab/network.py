@@ -10,7 +10,9 @@ from typing import Any, Self, TypeVar
 
 import msgspec
 
-from ..wire.api import fetch
+from ..wire import pki
+from ..wire.client import fetch
+from ..wire.security import CONTROLLER, EDGE
 from .agreement import disagreement, wrong_rule
 from .machines import Machines, check_tools
 from .sandbox import Sandbox
@@ -76,7 +78,14 @@ class Lab:
     def central_command(self) -> list[object]:
         folder = self.sandbox.folder / CENTRAL
         groups = [] if self.spec.groups is None else ["--groups", folder / "groups.json"]
-        own = ["--listen", self.spec.address(CENTRAL), "--state-dir", folder / "state", "--insecure", *groups]
+        own = [
+            "--listen",
+            self.spec.address(CENTRAL),
+            "--state-dir",
+            folder / "state",
+            *self.security_flags(CENTRAL),
+            *groups,
+        ]
         return [*COMMAND, "central", *own, *self.spec.central_flags]
 
     def agent_command(self, edge: str) -> list[object]:
@@ -88,7 +97,7 @@ class Lab:
             spec.address(edge),
             "--central",
             spec.address(CENTRAL),
-            "--insecure",
+            *self.security_flags(edge),
         ]
         more = [
             "--state-dir",
@@ -99,6 +108,16 @@ class Lab:
             spec.tenant_mtu,
         ]
         return [*COMMAND, "edge", *own, *more, *spec.edge_flags]
+
+    def security_flags(self, node: str) -> list[object]:
+        """Issues the node's certificate when it is first needed."""
+        if not self.spec.tls:
+            return ["--insecure"]
+        folder = self.sandbox.folder / node / "pki"
+        if not folder.exists():
+            role = EDGE if node in self.spec.edges else CONTROLLER
+            pki.issue(self.sandbox.folder / ".pki", node, role, [self.spec.address(node)], folder)
+        return ["--pki", folder]
 
     def status(self, node: str = CENTRAL, route: str = "/status") -> Any:
         return fetch(f"unix:{self.sandbox.folder / node / 'state'}", route)
@@ -206,6 +225,7 @@ class Lab:
     def _build(self) -> None:
         spec = self.spec
         self._save()
+        pki.init(self.sandbox.folder / ".pki")
         self.machines.build_underlay()
         self.machines.add_machine(CENTRAL)
         if spec.groups is not None:

@@ -48,6 +48,7 @@ class Spec(msgspec.Struct):
     ovs: str | None = None  # a prefix that ovs-patches/build has installed to
     stock_edges: list[str] = []  # run the system's Open vSwitch in spite of `ovs`
     datapath: Literal["netdev", "system"] = "netdev"
+    tls: bool = True
     mtu: int = 1500  # of the underlay
     directory: str = "/"  # where the daemons run, and so where relative paths in their flags start
 

@@ -36,3 +36,14 @@ def pack_addresses(addresses: Iterable[int]) -> bytes:
 
 def unpack_addresses(data: bytes) -> frozenset[int]:
     return frozenset(struct.unpack_from(f"!{len(data) // 4}I", data))
+
+
+def blocks(addresses: Iterable[int]) -> list[tuple[int, int]]:
+    """The fewest prefixes that cover just these addresses, each as its first address and its size."""
+    found: list[tuple[int, int]] = []
+    for address in sorted(set(addresses)):
+        first, size = address, 1
+        while found and first & size and found[-1] == (first - size, size):
+            first, size = found.pop()[0], 2 * size
+        found.append((first, size))
+    return found

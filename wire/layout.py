@@ -6,6 +6,8 @@ from typing import NamedTuple
 from . import actions, fields
 
 OPENFLOW_PORT, CONTROL_PORT, PEER_PORT, API_PORT = 6653, 6654, 6655, 8653
+RELAY_PORTS = {CONTROL_PORT: 6656, OPENFLOW_PORT: 6657}  # where an edge takes each on behalf of central
+CLUSTER_PORT = 6658
 VXLAN_PORT, DETOUR_PORT = 4789, 4788
 VXLAN_OVERHEAD = 50
 CENTRAL_ID, AGENT_ID = 0, 1  # OpenFlow controller ids
@@ -17,6 +19,7 @@ class Table(IntEnum):
     """A packet only ever moves on to a later table, except from TUNNEL to this edge's own L-FIB."""
 
     CLASSIFY = 0
+    GUARD = 3
     SOURCE = 5
     POLICY = 10
     DISPATCH = 15
@@ -84,6 +87,7 @@ class Reason(IntEnum):
     SIGNAL = 7
     ROUTE = 16
     RESOLVE = 17
+    MARKER = 18  # the point in a bridge's packet-ins at which one controller hands over to another
 
 
 class Context(NamedTuple):

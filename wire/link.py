@@ -4,16 +4,18 @@ A frame is one byte of protocol version, three of length, and the message.
 """
 
 import asyncio
+import contextlib
 import functools
 import logging
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import msgspec
 
 from .messages import KINDS, VERSION, Message, Refusal
 from .openflow import ProtocolError
+from .security import Certified, certified
 
 log = logging.getLogger(__name__)
 
@@ -25,10 +27,27 @@ class _Kind(msgspec.Struct):
     type: str
 
 
-_ANY_KIND: Any = functools.reduce(operator.or_, KINDS)
-_KNOWN = {kind.__name__ for kind in KINDS}
+class Vocabulary:
+    """The kinds of message that a link carries."""
+
+    def __init__(self, kinds: Sequence[type[Message]]) -> None:
+        any_kind: Any = functools.reduce(operator.or_, kinds)
+        self._decoder: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(any_kind)
+        self._names = {kind.__name__ for kind in kinds}
+
+    def decode(self, body: bytearray) -> Message | None:
+        """None for a kind of a later release."""
+        try:
+            return self._decoder.decode(body)
+        except (ValueError, RecursionError, OverflowError) as error:
+            with contextlib.suppress(ValueError, RecursionError):
+                if msgspec.msgpack.decode(body, type=_Kind).type not in self._names:
+                    return None
+            raise ProtocolError(f"malformed message: {error}") from None
+
+
+_OVERLAY = Vocabulary(KINDS)
 _encoder = msgspec.msgpack.Encoder()
-_decoder: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(_ANY_KIND)
 
 
 def encode(message: Message) -> bytes:
@@ -41,8 +60,9 @@ def encode(message: Message) -> bytes:
 class Framer:
     """Bytes in, messages out."""
 
-    def __init__(self) -> None:
+    def __init__(self, vocabulary: Vocabulary = _OVERLAY) -> None:
         self.unread = bytearray()
+        self._vocabulary = vocabulary
 
     def next(self) -> Message | None:
         while len(self.unread) >= 4:
@@ -55,28 +75,25 @@ class Framer:
                 break
             body = self.unread[4 : 4 + length]
             del self.unread[: 4 + length]
-            try:
-                return _decoder.decode(body)
-            except (ValueError, RecursionError, OverflowError) as error:
-                if not _is_from_a_later_release(body):
-                    raise ProtocolError(f"malformed message: {error}") from None
+            if (message := self._vocabulary.decode(body)) is not None:
+                return message
         return None
 
 
-def _is_from_a_later_release(body: bytearray) -> bool:
-    try:
-        return msgspec.msgpack.decode(body, type=_Kind).type not in _KNOWN
-    except (ValueError, RecursionError):
-        return False
-
-
 class Link(asyncio.Protocol):
-    """Calls back for each message and once at the end. A ProtocolError refuses the other end."""
+    """Calls back at the start, for each message, and at the end. A ProtocolError refuses the other end."""
 
-    def __init__(self, received: Callable[["Link", Message], None], lost: Callable[["Link"], None]) -> None:
+    def __init__(
+        self,
+        received: Callable[["Link", Message], None],
+        lost: Callable[["Link"], None],
+        vocabulary: Vocabulary = _OVERLAY,
+        made: Callable[["Link"], None] = lambda link: None,
+    ) -> None:
+        self._made = made
         self._received = received
         self._lost = lost
-        self._framer = Framer()
+        self._framer = Framer(vocabulary)
         self._transport: asyncio.Transport | None = None
 
     def send(self, message: Message) -> None:
@@ -89,7 +106,10 @@ class Link(asyncio.Protocol):
 
     def refuse(self, reason: str, final: bool = False) -> None:
         log.warning("refusing %s: %s", self.remote(), reason)
-        self.send(Refusal(reason, final))
+        self.send_last(Refusal(reason, final))
+
+    def send_last(self, message: Message) -> None:
+        self.send(message)
         if self._transport is not None:
             self._transport.close()
 
@@ -97,11 +117,8 @@ class Link(asyncio.Protocol):
         if self._transport is not None:
             self._transport.abort()
 
-    def detach(self) -> tuple[asyncio.Transport, bytes]:
-        """Gives up the connection, with what was read past the last message."""
-        assert self._transport is not None
-        transport, self._transport = self._transport, None
-        return transport, bytes(self._framer.unread)
+    def certified(self) -> Certified | None:
+        return certified(self._transport)
 
     def remote(self) -> str:
         peer = self._transport.get_extra_info("peername") if self._transport else None
@@ -109,6 +126,7 @@ class Link(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._made(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None

@@ -48,6 +48,7 @@ class Advert(Record, frozen=True):
     version: Count
     filter: Annotated[bytes, Meta(max_length=MAX_BYTES + 2)]
     tenants: tuple[Tenant, ...] = ()
+    signature: bytes = b""  # on peer links under TLS
 
     def __post_init__(self) -> None:
         BloomFilter.decode(self.filter)
@@ -98,6 +99,7 @@ class Identity(Record, frozen=True):
     datapath_id: bytes
     capacity: Count = 1000  # the most filters that the edge will hold
     gfib: Literal["agent", "native"] = "agent"
+    key: bytes = b""  # of its certificate; central fills it in
 
 
 # From an edge to central.
@@ -118,11 +120,21 @@ class Hello(Message, frozen=True):
     relay: Address | None = None  # the ring neighbour that carries this link
 
 
+class Sealed(Record, frozen=True):
+    """One member's State, encoded and signed."""
+
+    edge: Address
+    serial: Count
+    body: bytes
+    signature: bytes = b""
+
+
 class State(Message, frozen=True):
     """The state link's message: members' reports, and their new flows by source and destination edge."""
 
     reports: tuple[Report, ...] = ()
     flows: dict[Address, dict[Address, Count]] = {}
+    sealed: tuple[Sealed, ...] = ()
 
 
 class Health(Message, frozen=True):
@@ -148,6 +160,7 @@ class Welcome(Message, frozen=True):
 class Refusal(Message, frozen=True):
     reason: str
     final: bool = False  # trying again cannot help
+    leader: Address | None = None  # the controller of a cluster to try instead
 
 
 class Assignment(Message, frozen=True):
@@ -173,6 +186,18 @@ class Tenants(Message, frozen=True):
     """The packed addresses of the edges that have ports of each of these tenants."""
 
     edges: dict[Tenant, bytes]
+
+
+class Keys(Message, frozen=True):
+    """The public keys with which these peers sign their adverts."""
+
+    keys: dict[Address, bytes]
+
+
+class Controllers(Message, frozen=True):
+    """The members of the cluster, all of which the bridge must connect to."""
+
+    addresses: tuple[Address, ...]
 
 
 class Resync(Message, frozen=True):
@@ -245,12 +270,6 @@ class Applied(Message, frozen=True):
 
 class Spread(Message, frozen=True):
     version: Count
-
-
-class Splice(Message, frozen=True):
-    """Asks a ring neighbour to join the rest of this connection to a port of central."""
-
-    port: Count
 
 
 KINDS: tuple[type[Message], ...] = tuple(Message.__subclasses__())

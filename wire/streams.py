@@ -3,6 +3,7 @@
 import asyncio
 import os
 import socket
+import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,20 +12,41 @@ from typing import TypeVar, cast
 P = TypeVar("P", bound=asyncio.Protocol)
 
 CONNECT_TIMEOUT = 1.0  # trying anew finds a healed path sooner than TCP's own backing off
+HANDSHAKE_TIMEOUT = 2.0
 
 
-async def dial(factory: Callable[[], P], host: str, port: int, source: str | None = None) -> P:
+async def dial(
+    factory: Callable[[], P],
+    host: str,
+    port: int,
+    source: str | None = None,
+    tls: ssl.SSLContext | None = None,
+) -> P:
+    """Only reaching the other end must be quick: a busy one may take longer over the TLS handshake."""
     loop = asyncio.get_running_loop()
-    async with asyncio.timeout(CONNECT_TIMEOUT):
+    connection = socket.socket()
+    try:
+        connection.setblocking(False)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if source:
+            connection.bind((source, 0))
+        async with asyncio.timeout(CONNECT_TIMEOUT):
+            await loop.sock_connect(connection, (host, port))
+    except BaseException:
+        connection.close()
+        raise
+    async with asyncio.timeout(HANDSHAKE_TIMEOUT):
         _, protocol = await loop.create_connection(
-            factory, host, port, local_addr=(source, 0) if source else None
+            factory, sock=connection, ssl=tls, server_hostname="" if tls else None
         )
     return protocol
 
 
-async def listen(factory: Callable[[], asyncio.Protocol], host: str, port: int) -> asyncio.Server:
+async def listen(
+    factory: Callable[[], asyncio.Protocol], host: str, port: int, tls: ssl.SSLContext | None = None
+) -> asyncio.Server:
     try:
-        return await asyncio.get_running_loop().create_server(factory, host, port, backlog=4096)
+        return await asyncio.get_running_loop().create_server(factory, host, port, backlog=4096, ssl=tls)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
         raise OSError(f"cannot listen on {host}:{port}: {cause}") from None
@@ -66,14 +88,6 @@ class Pipe(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         self._other: Pipe | None = None
         self._early = b""
-
-    @classmethod
-    def taking_over(cls, transport: asyncio.Transport, unread: bytes) -> "Pipe":
-        pipe = cls()
-        transport.set_protocol(pipe)
-        pipe.connection_made(transport)
-        pipe.data_received(unread)
-        return pipe
 
     def join(self, other: "Pipe") -> None:
         for one, two in ((self, other), (other, self)):
