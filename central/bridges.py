@@ -20,7 +20,7 @@ AUDIT_DELAY = 3.0  # lets the other edges report what has changed while central 
 _SILENT_TICKS = 200
 
 
-class _Connection(Switch):
+class Connection(Switch):
     def __init__(self, owner: "Bridges") -> None:
         super().__init__()
         self.edge: int | None = None
@@ -51,22 +51,26 @@ class _Connection(Switch):
 
     def packets(self, packet_ins: list[bytes]) -> None:
         if self.edge is not None:
-            self._owner.answer(self, self.edge, packet_ins)
+            self._owner.packets(self, self.edge, packet_ins)
+
+    def event(self, kind: int, data: bytes) -> None:
+        if not openflow.is_slave_error(data):  # answers that were under way when the master changed
+            super().event(kind, data)
 
 
 class Bridges:
     """A bridge may connect before its agent does. It is served once the agent has named it."""
 
     def __init__(self, central: Central, flush: Callable[[], None]) -> None:
-        self.connections: set[_Connection] = set()
+        self.connections: set[Connection] = set()
         self._central = central
         self._flush = flush
-        self._by_datapath: dict[tuple[int | None, str | None], _Connection] = {}
-        self._by_edge: dict[int, _Connection] = {}
+        self._by_datapath: dict[tuple[int | None, str | None], Connection] = {}
+        self._by_edge: dict[int, Connection] = {}
         self._audits: set[asyncio.Task[None]] = set()
 
     def accept(self) -> Switch:
-        return _Connection(self)
+        return Connection(self)
 
     def bind(self, edge: int) -> None:
         identity = self._central.edges[edge]
@@ -82,11 +86,17 @@ class Bridges:
         vitals = self._central.wheel.vitals[edge]
         vitals.bridge_silence = 0
         vitals.bridge_relayed = connection.remote != edge and connection.remote in self._central.edges
+        self.bound(edge, connection)
+
+    def bound(self, edge: int, connection: Connection) -> None:
+        self.audit(connection)
+
+    def audit(self, connection: Connection) -> None:
         audit = asyncio.create_task(self._audit(connection))
         self._audits.add(audit)
         audit.add_done_callback(self._audits.discard)
 
-    def ready(self, connection: _Connection) -> None:
+    def ready(self, connection: Connection) -> None:
         old = self._by_datapath.get(connection.credentials)
         self._by_datapath[connection.credentials] = connection
         if old is not None:
@@ -94,7 +104,7 @@ class Bridges:
         if connection.datapath_id in self._central.by_datapath:
             self.bind(self._central.by_datapath[connection.datapath_id])
 
-    def lost(self, connection: _Connection) -> None:
+    def lost(self, connection: Connection) -> None:
         self.connections.discard(connection)
         if self._by_datapath.get(connection.credentials) is connection:
             del self._by_datapath[connection.credentials]
@@ -103,7 +113,7 @@ class Bridges:
             if vitals := self._central.wheel.vitals.get(connection.edge):
                 vitals.bridge_silence, vitals.bridge_relayed = None, False
 
-    def answer(self, connection: _Connection, edge: int, packet_ins: list[bytes]) -> None:
+    def packets(self, connection: Connection, edge: int, packet_ins: list[bytes]) -> None:
         router = self._central.router
         try:
             connection.send(router.answer(edge, packet_ins, asyncio.get_running_loop().time()))
@@ -139,7 +149,7 @@ class Bridges:
 
         self._by_edge[edge].barrier().add_done_callback(done)
 
-    async def _audit(self, connection: _Connection) -> None:
+    async def _audit(self, connection: Connection) -> None:
         await asyncio.sleep(AUDIT_DELAY)
         with contextlib.suppress(OSError, ValueError):
             for table in sorted(CENTRALS_TABLES):

@@ -2,27 +2,31 @@
 
 import asyncio
 import contextlib
+import errno
 import logging
+from collections.abc import Coroutine
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from ..wire.api import Api
+from ..wire.api import Api, Handler
 from ..wire.layout import API_PORT, CONTROL_PORT, OPENFLOW_PORT
 from ..wire.messages import Settings
-from ..wire.security import CONTROLLER, EDGE, Security
-from ..wire.service import Alarm, claim
+from ..wire.security import EDGE, Security
+from ..wire.service import Alarm
 from ..wire.streams import listen
-from . import status
+from . import status, web
 from .agents import Agents
 from .bridges import Bridges
 from .core import Central
 from .hook import keep_restarting
-from .records import GroupsRecord, Records
+from .records import PREFIX, GroupsRecord, Records
 from .regrouping import Regrouping, keep_regrouping
-from .store import SqliteStore, Store
+from .store import Store, write_all
 
 log = logging.getLogger(__name__)
 
+DEFAULT_API = ("127.0.0.1", API_PORT)
 GRACE = 3.0  # for edges to connect after a start, before their silence counts
 _SAVE_INTERVAL = 0.25
 
@@ -34,86 +38,154 @@ class Config:
     state_dir: Path
     group_size: int
     settings: Settings = field(default_factory=Settings)
-    api: tuple[str, int] = ("127.0.0.1", API_PORT)
+    api: tuple[tuple[str, int], ...] = (DEFAULT_API,)  # the first of these that is free
     groups: GroupsRecord | None = None
     regrouping: Regrouping | None = None  # None keeps the groups static
     restart_hook: tuple[str, ...] = ()
     restart_after: float = 2.0
-    pki: Path | None = None
 
 
-async def run(config: Config) -> None:
-    claim(config.state_dir)
-    store = SqliteStore(config.state_dir)
-    await Daemon(config, store, Records(await store.load(), store)).run()
+async def load_records(store: Store) -> Records:
+    entries = await store.load(PREFIX)
+    return Records({key.removeprefix(PREFIX): value or b"" for key, (value, _) in entries.items()}, store)
 
 
 class Daemon:
-    def __init__(self, config: Config, store: Store, records: Records) -> None:
-        self._config = config
-        self._store = store
-        self._security = Security(config.pki, CONTROLLER)
-        self._records = records
+    """A lone central, which always leads. A cluster's node extends it."""
+
+    def __init__(self, config: Config, security: Security, store: Store, records: Records) -> None:
+        self.name = config.name
+        self.leading = False
+        self.stopping = asyncio.Event()
         groups = records.starting_groups(config.groups, static=config.regrouping is None)
         window = (config.regrouping or Regrouping()).interval
-        self._central = Central(config.settings, config.group_size, groups, window, self._security.notary)
+        self.central = central = Central(config.settings, config.group_size, groups, window, security.notary)
         for record in records.edges:
-            self._central.recall(record.identity, record.report)
-        self._bridges = Bridges(self._central, self._flush)
-        self._agents = Agents(self._central, self._bridges.bind, self._flush)
-        self._alarm = Alarm(self._central.timers, self._flush)
+            central.recall(record.identity, record.report)
+        self.gets: dict[str, Handler] = {
+            "/status": lambda _: status.describe(central, config.name, asyncio.get_running_loop().time()),
+            "/hosts": lambda _: status.list_hosts(central),
+            "/matrix": lambda _: status.list_flows(central),
+        }
+        self.posts: dict[str, Handler] = {"/forget": self._forget}
+        self._config = config
+        self._security = security
+        self._store = store
+        self._records = records
+        self._bridges = Bridges(central, self.flush)
+        self._agents = Agents(central, self._greeted, self.flush)
+        self._alarm = Alarm(central.timers, self.flush)
         self._servers: list[asyncio.Server] = []
+        self._duties: list[asyncio.Task[None]] = []
+        self._led_since = 0.0
 
-    async def run(self) -> None:
-        config, central = self._config, self._central
-        self._flush()
-        api = Api(
-            config.state_dir,
-            {
-                "/status": lambda _: self._status(),
-                "/hosts": lambda _: status.list_hosts(central),
-                "/matrix": lambda _: status.list_flows(central),
-            },
-        )
-        self._servers = [
-            await listen(self._bridges.accept, config.listen, OPENFLOW_PORT, self._security.accepting(EDGE)),
-            await listen(self._agents.accept, config.listen, CONTROL_PORT, self._security.accepting(EDGE)),
-            await api.serve_locally(),
-            await api.serve(*config.api),
+    async def run(self, stopping: asyncio.Event) -> None:
+        self.stopping = stopping
+        config, tls = self._config, self._security.accepting(EDGE)
+        self.flush()
+        self._servers += [
+            await listen(self._bridges.accept, config.listen, OPENFLOW_PORT, tls),
+            await listen(self._agents.accept, config.listen, CONTROL_PORT, tls),
         ]
-        log.info("listening on %s in %s mode", config.listen, config.settings.mode)
+        jobs = [self._keep_time(), self._keep_saved(), *await self._start()]
         try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._keep_time())
-                tasks.create_task(self._keep_saved())
-                if config.regrouping is not None and config.settings.mode == "lazy":
-                    tasks.create_task(keep_regrouping(central, config.regrouping))
-                if config.restart_hook:
-                    tasks.create_task(keep_restarting(central, config.restart_hook, config.restart_after))
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(job) for job in jobs]
+                await self._serve_api()
+                log.info("listening on %s in %s mode", config.listen, config.settings.mode)
+                await self.stopping.wait()
+                await self._stop()
+                for task in tasks:
+                    task.cancel()
         finally:
-            with contextlib.suppress(OSError):
-                await self._save()
-            await self._store.close()
+            await self._finish()
 
-    def _flush(self) -> None:
-        self._central.settle(asyncio.get_running_loop().time())
+    def flush(self) -> None:
+        self.central.settle(asyncio.get_running_loop().time())
+        self._carry_out()
+
+    def edge_named(self, arguments: dict[str, Any]) -> int:
+        identity = self.central.by_name.get(str(arguments.get("edge")))
+        if identity is None:
+            raise ValueError(
+                f"there is no edge named {arguments.get('edge')!r}; `lazyctrl status` lists them"
+            )
+        return identity.address
+
+    async def _start(self) -> list[Coroutine[Any, Any, None]]:
+        """Returns further jobs to run."""
+        self._set_leading(True)
+        return []
+
+    async def _stop(self) -> None:
+        """Runs while the jobs still do."""
+
+    async def _finish(self) -> None:
+        with contextlib.suppress(OSError):
+            await self._save()
+        await self._store.close()
+
+    def _fence(self) -> dict[str, int]:
+        """The revisions that the store must have for this process to write to it."""
+        return {}
+
+    def _greeted(self, edge: int) -> None:
+        self._bridges.bind(edge)
+
+    def _carry_out(self) -> None:
         self._bridges.carry_out()
         self._agents.carry_out()
-        self._central.outbox.clear()
+        self.central.outbox.clear()
         self._alarm.set()
 
-    def _status(self) -> dict[str, object]:
-        return status.describe(self._central, self._config.name, asyncio.get_running_loop().time())
+    def _set_leading(self, leading: bool) -> None:
+        config, central = self._config, self.central
+        if leading:
+            central.unsaved |= {"", *central.by_name}
+        if leading == self.leading:
+            return
+        self.leading, self._led_since = leading, asyncio.get_running_loop().time()
+        while self._duties:
+            self._duties.pop().cancel()
+        if leading and config.regrouping is not None and config.settings.mode == "lazy":
+            self._duties.append(asyncio.create_task(keep_regrouping(central, config.regrouping)))
+        if leading and config.restart_hook:
+            self._duties.append(
+                asyncio.create_task(keep_restarting(central, config.restart_hook, config.restart_after))
+            )
+
+    async def _serve_api(self) -> None:
+        web.add_routes(self)
+        api = Api(self._config.state_dir, self.gets, self.posts)
+        self._servers.append(await api.serve_locally())
+        for place, (host, port) in enumerate(self._config.api, 1):
+            try:
+                self._servers.append(await api.serve(host, port))
+                log.info("the API is at http://%s:%d", host, port)
+                return
+            except OSError as error:
+                if place == len(self._config.api) or error.errno != errno.EADDRINUSE:
+                    raise
+
+    def _forget(self, arguments: dict[str, Any]) -> dict[str, object]:
+        edge = self.edge_named(arguments)
+        if self.central.wheel.hears(edge):
+            raise ValueError("that edge is connected: stop its agent first")
+        self.central.forget(edge)
+        self.flush()
+        return {"forgotten": arguments["edge"]}
 
     async def _keep_time(self) -> None:
         loop = asyncio.get_running_loop()
-        started = loop.time()
         while True:
-            await asyncio.sleep(self._central.interval)
+            await asyncio.sleep(self.central.interval)
             self._bridges.tick()
             self._agents.tick()
-            self._central.tick(loop.time(), judge=loop.time() - started > GRACE)
-            self._flush()
+            if self.leading:
+                self.central.tick(loop.time(), judge=loop.time() - self._led_since > GRACE)
+            else:
+                self.central.wheel.tick({})
+            self.flush()
 
     async def _keep_saved(self) -> None:
         failing = False
@@ -128,10 +200,16 @@ class Daemon:
                 failing = True
 
     async def _save(self) -> None:
-        names, self._central.unsaved = self._central.unsaved, set()
+        if not self.leading or not self.central.unsaved:
+            return
+        self.flush()  # a cluster's followers must hear of all that is about to count as saved
+        names, self.central.unsaved = self.central.unsaved, set()
+        saved = False
         try:
-            if names:
-                await self._store.write(self._records.changes(self._central, names))
-        except BaseException:
-            self._central.unsaved |= names
-            raise
+            changes = {
+                PREFIX + key: value for key, value in self._records.changes(self.central, names).items()
+            }
+            saved = await write_all(self._store, changes, self._fence())
+        finally:
+            if not saved:
+                self.central.unsaved |= names

@@ -7,9 +7,10 @@ import msgspec
 from ..wire import messages as m
 from .core import Central
 from .groups import Groups
-from .store import damaged
+from .store import MAX_BYTES, damaged
 
 FORMAT = 1
+PREFIX = "state/"
 _EDGE = "edge/"
 
 
@@ -58,9 +59,14 @@ class Records:
             else:
                 report = central.clib.complete_report(identity.address)
                 changes[_EDGE + name] = msgspec.json.encode(EdgeRecord(identity, report))
+                if len(changes[_EDGE + name] or b"") > MAX_BYTES:  # the edge will report its hosts again
+                    bare = msgspec.structs.replace(report, version=0, hosts=())
+                    changes[_EDGE + name] = msgspec.json.encode(EdgeRecord(identity, bare))
         if "" in names:
-            guests = {name: list(held) for name, held in central.groups.guests.items()}
-            changes["groups"] = msgspec.json.encode(
-                GroupsRecord(central.groups.members, guests, self.groups.origin)
-            )
+            changes["groups"] = msgspec.json.encode(groups_record(central, self.groups.origin))
         return changes
+
+
+def groups_record(central: Central, origin: str = "") -> GroupsRecord:
+    guests = {name: list(held) for name, held in central.groups.guests.items()}
+    return GroupsRecord([list(members) for members in central.groups.members], guests, origin)

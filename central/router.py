@@ -1,7 +1,7 @@
 """Answers packet-ins from the C-LIB: a rule for the sending edge, and the packet back to it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -74,6 +74,26 @@ class Router:
                 latest[edge] = key
                 flows[egress] = flows.get(egress, 0) + 1
         return b"".join(answers)
+
+    def take_counts(self) -> tuple[dict[int, int], dict[str, int], dict[int, dict[int, int]]]:
+        """Empties `requests`, `counts` and `flows`, for another controller's `add_counts`."""
+        taken = (
+            dict(+self.requests),
+            dict(self.counts),
+            {edge: row for edge, row in self.flows.items() if row},
+        )
+        for table in (self.requests, self.counts, self.flows):
+            table.clear()
+        return taken
+
+    def add_counts(
+        self, requests: Mapping[int, int], counts: Mapping[str, int], flows: Mapping[int, Mapping[int, int]]
+    ) -> None:
+        self.requests.update(requests)
+        self.counts.update(counts)
+        for edge, row in flows.items():
+            for egress, count in row.items():
+                self.flows[edge][egress] = self.flows[edge].get(egress, 0) + count
 
     def preload(self, hosts: Iterable[tuple[int, Host]]) -> bytes:
         """Rules for hosts whose filters an edge is about to lose, so that running traffic never misses."""

@@ -1,16 +1,19 @@
 """`lazyctrl central`."""
 
 import argparse
+import asyncio
 import functools
 import shlex
 
 from ..central import daemon as central
 from ..central.records import GroupsRecord
 from ..central.regrouping import Regrouping
+from ..central.store import SqliteStore
 from ..wire.layout import API_PORT
 from ..wire.messages import Settings
-from ..wire.service import run_until_stopped
-from . import daemon
+from ..wire.security import CONTROLLER, Security
+from ..wire.service import claim, run_until_stopped
+from . import central_cluster, daemon
 from .central_files import read_groups, read_policy, starting_groups
 from .values import ipv4, number, whole
 
@@ -26,22 +29,16 @@ _SETTINGS = {
 }
 
 
-def _endpoint(text: str) -> tuple[str, int]:
+def _endpoints(text: str) -> tuple[tuple[str, int], ...]:
     host, colon, port = text.removeprefix("http://").rstrip("/").partition(":")
-    return ipv4(host), whole(1, 65_535)(port) if colon else API_PORT
+    return () if text == "none" else ((ipv4(host), whole(1, 65_535)(port) if colon else API_PORT),)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--listen", type=ipv4, metavar="IP", help="the address for bridges (port 6653) and agents (6654)")
-    add("--name", type=daemon.name, default="central", help="this controller's name (default: central)")
-    add(
-        "--api",
-        type=_endpoint,
-        default=("127.0.0.1", API_PORT),
-        metavar="IP[:PORT]",
-        help="default: 127.0.0.1:8653",
-    )
+    add("--name", type=daemon.name, help="default: central, or in a cluster the --listen address")
+    add("--api", type=_endpoints, metavar="IP[:PORT]", help="or none (default: 127.0.0.1:8653)")
     add(
         "--mode",
         choices=("lazy", "normal"),
@@ -89,6 +86,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--low-load", type=number(0), metavar="RATE", help="and at which it stops (90%% of the high load)")
 
+    central_cluster.add_arguments(parser)
+
     add = parser.add_argument_group("tuning").add_argument
     for key, (kind, metavar, meaning) in _SETTINGS.items():
         default = getattr(Settings(), key)
@@ -126,6 +125,10 @@ def _starting_groups(args: argparse.Namespace) -> tuple[GroupsRecord | None, int
 
 def run(args: argparse.Namespace) -> int:
     args = daemon.resolve(args, add_arguments, "listen")
+    args.name = args.name or (args.listen if args.store else "central")
+    security = Security(daemon.pki_folder(args), CONTROLLER)
+    # Controllers that share a machine find the usual port taken, and move on to the next.
+    usual = [("127.0.0.1", API_PORT + step) for step in range(16 if args.store else 1)]
     if args.low_load is not None and not args.low_load <= (args.high_load or -1):
         raise ValueError("--low-load needs a --high-load that is at least as large")
     policy, excluded = read_policy(args.policy) if args.policy else ((), frozenset())
@@ -138,12 +141,20 @@ def run(args: argparse.Namespace) -> int:
         daemon.state_dir(args, "central"),
         limit,
         Settings(args.mode, args.rules, policy=policy, excluded=excluded, **tuning),
-        args.api,
+        tuple(usual) if args.api is None else args.api,
         groups,
         None if args.static_groups else regrouping,
         tuple(shlex.split(args.restart_hook or "")),
         args.restart_after,
-        args.pki,
     )
-    run_until_stopped(functools.partial(central.run, config))
+    serve = central_cluster.prepare(args, config, security) or functools.partial(
+        _serve_alone, config, security
+    )
+    claim(config.state_dir)
+    run_until_stopped(serve)
     return 0
+
+
+async def _serve_alone(config: central.Config, security: Security, stopping: asyncio.Event) -> None:
+    store = SqliteStore(config.state_dir)
+    await central.Daemon(config, security, store, await central.load_records(store)).run(stopping)

@@ -42,15 +42,20 @@ def resolve(
         parser = _FileParser(args.config, add_help=False, allow_abbrev=False)
         add_arguments(parser)
         from_file = parser.parse_args(list(_words(args.config, vars(parser.parse_args([])))))
+        from_file.words = args.words
         args = parser.parse_args(args.words, from_file)
     if missing := [f"--{key.replace('_', '-')}" for key in required if getattr(args, key) is None]:
         raise ValueError(f"{' and '.join(missing)} must be given, as a flag or in the file of --config")
     if args.insecure == (args.pki is not None):
         raise ValueError("give either --pki DIR, which `lazyctrl pki` makes, or --insecure for plain links")
-    if args.pki is not None:  # the authorities' folder will do, if it holds this daemon's
-        args.pki = (args.pki / args.name if (args.pki / args.name).is_dir() else args.pki).absolute()
     logging.basicConfig(level=args.log_level.upper(), format="%(asctime)s %(levelname)s %(message)s")
     return args
+
+
+def pki_folder(args: argparse.Namespace) -> Path | None:
+    """The authorities' own folder will do, if it holds this daemon's."""
+    given: Path | None = args.pki
+    return given and (given / args.name if (given / args.name).is_dir() else given).absolute()
 
 
 def state_dir(args: argparse.Namespace, role: str) -> Path:

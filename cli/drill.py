@@ -6,14 +6,16 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 
+from ..lab import cluster_drills, edge_drills
 from ..lab.chaos import chaos_spec, run_chaos
 from ..lab.drill import Result, perform
-from ..lab.edge_drills import DRILLS
 from ..lab.network import Lab
 from ..lab.spec import Spec
 from .lab import add_switch_arguments
 from .output import print_json, print_table, progress
 from .values import number, whole
+
+DRILLS = edge_drills.DRILLS | cluster_drills.DRILLS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -64,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     args = daemon.resolve(args, add_arguments, "name", "tunnel_ip", "central")
     config = Config(
-        Plan(args.name, args.bridge, args.tunnel_ip, args.central, args.datapath, args.pki),
+        Plan(args.name, args.bridge, args.tunnel_ip, args.central, args.datapath, daemon.pki_folder(args)),
         daemon.state_dir(args, "edge"),
         Path(os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch"),
         args.gfib,

@@ -5,9 +5,10 @@ import os
 import shlex
 from pathlib import Path
 
-from ..lab.network import COMMAND, Lab
+from ..lab.commands import COMMAND
+from ..lab.network import Lab
 from ..lab.sandbox import Sandbox, living_labs
-from ..lab.spec import CENTRAL, MAX_EDGES, Spec, numbered_edges, spread_hosts
+from ..lab.spec import MAX_CONTROLLERS, MAX_EDGES, Spec, numbered_edges, spread_hosts
 from .central_files import read_groups
 from .output import print_json, print_table, progress
 from .status import print_central
@@ -58,6 +59,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--group-size", type=whole(1, MAX_EDGES), metavar="N", help="default: 3, unless --groups is given")
     add("--groups", metavar="FILE", help="starting groups, by the edges' names")
+    add(
+        "--controllers", type=whole(1, MAX_CONTROLLERS), metavar="N", help="a cluster, named c1, c2 and so on"
+    )
+    add(
+        "--etcd",
+        type=whole(1, MAX_CONTROLLERS),
+        metavar="N",
+        help="its members (default: 1, or 3 from 3 controllers)",
+    )
+    add(
+        "--pool",
+        type=whole(0, MAX_CONTROLLERS),
+        default=0,
+        metavar="N",
+        help="more controllers, started on demand",
+    )
+    add("--insecure", action="store_true", help="plain links, which a capture can read")
     add("--mode", choices=("lazy", "normal"), default="lazy")
     add("--rules", choices=("host", "flow"), default="host")
     add(
@@ -69,7 +87,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--edge-flags", type=shlex.split, default=[], metavar="FLAGS", help="the same for every agent")
     add_switch_arguments(parsers["up"])
-    parsers["exec"].add_argument("node", metavar="NODE", help="a host, an edge, central or underlay")
+    parsers["exec"].add_argument("node", metavar="NODE", help="a host, an edge, a controller or underlay")
     parsers["exec"].add_argument("argv", nargs=argparse.REMAINDER, metavar="COMMAND", help="default: a shell")
 
 
@@ -101,8 +119,12 @@ def _up(args: argparse.Namespace) -> None:
         args.gfib,
         args.ovs,
         datapath=args.datapath,
+        tls=not args.insecure,
         directory=os.getcwd(),
     )
+    if args.controllers or args.etcd or args.pool:
+        spec.controllers = [f"c{number}" for number in range(1, (args.controllers or 1) + 1)]
+        spec.etcd, spec.pool = args.etcd or (3 if len(spec.controllers) >= 3 else 1), args.pool
     progress(f"starting {len(edges)} edges and {len(spec.hosts)} hosts")
     lab = Lab.up(spec, args.name)
     _show(lab, args.json)
@@ -143,9 +165,7 @@ def _show(lab: Lab, as_json: bool) -> None:
 def _exec(args: argparse.Namespace) -> None:
     lab = Lab.attach(args.name)
     if args.node not in lab.spec.nodes():
-        raise ValueError(
-            f"the lab has no node {args.node!r}; `lab status` lists them, besides {CENTRAL} and underlay"
-        )
+        raise ValueError(f"the lab has no node {args.node!r}; `lab status` lists them, besides underlay")
     argv = args.argv[args.argv[:1] == ["--"] :] or [os.environ.get("SHELL", "sh")]
     if argv[0] == "lazyctrl":
         argv[:1] = COMMAND

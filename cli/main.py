@@ -14,6 +14,7 @@ COMMANDS = {
     "central": "run the central controller",
     "edge": "run the agent beside an Open vSwitch",
     "status": "show edges, groups and hosts",
+    "forget": "remove an edge that is gone for good",
     "migrate": "move an edge to another controller of a cluster",
     "cluster": "drain a controller, choose the balancing policy, or move to etcd",
     "pki": "make certificates",

@@ -7,16 +7,20 @@ from ..wire.client import DEFAULT_URL, fetch
 from .output import print_json, print_table, printable
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "--api",
-        default=DEFAULT_URL,
-        metavar="URL",
-        help=f"or unix:STATE_DIR, also of an agent (default: {DEFAULT_URL})",
+def add_api_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--api", default=DEFAULT_URL, metavar="URL", help=f"or unix:STATE_DIR (default: {DEFAULT_URL})"
     )
-    add("--hosts", action="store_true", help="list central's C-LIB")
-    add("--json", action="store_true")
+    parser.add_argument("--json", action="store_true")
+
+
+def post(args: argparse.Namespace, route: str, **body: object) -> Any:
+    return fetch(args.api, route, body, timeout=90)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_api_arguments(parser)
+    parser.add_argument("--hosts", action="store_true", help="list central's C-LIB")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -63,9 +67,35 @@ def print_central(status: dict[str, Any]) -> None:
                 )
             )
     print_table(("edge", "address", "state", "group", "role", "G-FIB", "hosts", "requests"), rows)
+    if "controllers" in status:
+        _print_cluster(status)
     for failure in status["failures"]:
         ends = " to ".join(filter(None, (failure["edge"], failure["other"])))
         print(printable(f"failed: {failure['fault']} of {ends}"))
+
+
+def _print_cluster(status: dict[str, Any]) -> None:
+    rows = []
+    for one in status["controllers"]:
+        state = "down" if not one["up"] else "draining" if one["draining"] else "up"
+        load = (
+            (f"{one['cpu']:.0%}", f"{one['load']:,.0f} of {one['capacity']:,.0f}") if one["up"] else ("", "")
+        )
+        edges = " ".join(edge["name"] for edge in status["edges"] if edge["master"] == one["name"])
+        rows.append(
+            (
+                one["name"],
+                one["address"],
+                state + ", leader" * (one["name"] == status["leader"]),
+                *load,
+                edges,
+            )
+        )
+    print()
+    print_table(("controller", "address", "state", "CPU", "load", "master of"), rows)
+    print(
+        f"policy: {status['policy']}; {status['store']['url']} is {'up' if status['store']['up'] else 'DOWN'}"
+    )
 
 
 def _print_agent(status: dict[str, Any]) -> None:

@@ -72,7 +72,17 @@ class Agent:
         self._noted = (0, 0)
         self._servers: list[asyncio.Server] = []
 
-    async def run(self) -> None:
+    async def run(self, stopping: asyncio.Event) -> None:
+        """The rules stay in force when the agent stops."""
+        work = asyncio.ensure_future(self._work())
+        await asyncio.wait(
+            [work, asyncio.ensure_future(stopping.wait())], return_when=asyncio.FIRST_COMPLETED
+        )
+        work.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await work
+
+    async def _work(self) -> None:
         for warning in self._mtu_warnings():
             log.warning("%s", warning)
         if self._saved and self._saved.controllers:

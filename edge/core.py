@@ -132,6 +132,9 @@ class Edge:
                     self._reach_changed()
             case signals.WhoHas() | signals.Has() | signals.Claim():
                 self.forwarder.signal(sender, signal, now)
+            case signals.Holds() if sender in self.reach.roster:
+                if self.publisher.outdo(signal):
+                    self.member.update(self.publisher.advert, confirm=False)
             case _ if sender in self.reach.roster:
                 self.detours.signal(sender, signal)
 
@@ -240,6 +243,7 @@ class Edge:
         self._join_tenants(now)
         if self.switch_up and self.assignment is not None:
             self._tend_paths(self.assignment)
+            self.filters.remind(self.outbox)
         if now >= self._flows_due:
             self._flows_due = now + self.settings.report_interval
             self.designated.report_flows()
@@ -373,7 +377,7 @@ class Edge:
             self.pressure,
             self.member.unheard(),
             tuple(self._unreachable()),
-            dict(self.detours.via),
+            self.detours.confirmed(),
         )
         if always or health != self._health:
             self._health = health

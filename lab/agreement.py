@@ -36,6 +36,10 @@ def _disagreements(spec: Spec, central: Any, agents: Mapping[str, Any]) -> Itera
             yield f"{name} is not up" + "".join(f"; {warning}" for warning in agent["warnings"])
         for tenant in agent["ports"].values():
             holders[tenant].add(agent["address"])
+    controllers = {one["name"]: one for one in central.get("controllers", ())}
+    for name in spec.controllers if spec.etcd else ():
+        if controllers.get(name, {}).get("bridges") != len(agents) or not central["store"]["up"]:
+            yield f"the controller {name} does not hear etcd and all bridges"
     for failure in central["failures"]:
         yield f"central sees a failure: {failure}"
     for host in spec.hosts:

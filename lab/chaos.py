@@ -79,7 +79,7 @@ class _Chaos:
             (f"cutting {one} from {two}", {one, two}, cut(lab, one, two)),
             (f"cutting the tunnel from {one} to {two}", {one, two}, cut(lab, one, two, TUNNELS)),
             (f"cutting the peer links from {one} to {two}", {one, two}, cut(lab, one, two, PEER_LINKS)),
-            (f"cutting {one} from central", {one}, cut(lab, one, CENTRAL)),
+            (f"cutting {one} from central", {one}, cut(lab, one, lab.spec.controllers)),
             (f"wiping the tables of {one}", {one}, _wiped(lab, one)),
             *((f"freezing {name} on {one}", {one}, frozen(lab, one, name)) for name in (AGENT, SWITCH)),
             *((f"killing {name} on {one}", {one}, killed(lab, one, name)) for name in (SWITCH, DATABASE)),
@@ -87,8 +87,9 @@ class _Chaos:
         if one not in self.survivors:
             choices.append((f"killing the agent on {one}", {one}, killed(lab, one, AGENT)))
         if central:
-            choices.append(("freezing central", {CENTRAL}, frozen(lab, CENTRAL, CENTRAL)))
-            choices.append(("killing central", {CENTRAL}, killed(lab, CENTRAL, CENTRAL)))
+            node = self._random.choice(lab.spec.controllers)
+            choices.append((f"freezing {node}", {CENTRAL}, frozen(lab, node, CENTRAL)))
+            choices.append((f"killing {node}", {CENTRAL}, killed(lab, node, CENTRAL)))
         if hosts := [host for host in lab.spec.hosts if host.edge == one]:
             host = self._random.choice(hosts)
             choices.append((f"moving {host.name} to {two}", {one, two}, _moved(lab, host, two)))

@@ -95,9 +95,16 @@ class Run:
         ]
 
     @contextlib.contextmanager
-    def traffic(self, pairs: Sequence[Pair], lossless: bool = False) -> Iterator[Streams]:
+    def traffic(
+        self,
+        pairs: Sequence[Pair],
+        lossless: bool = False,
+        rate: float = PACKETS_PER_SECOND,
+        new_flows: bool = False,
+    ) -> Iterator[Streams]:
         """Unless the drill sets `recover` itself, that is when the last lost packet was sent."""
-        with Streams(self.lab, pairs, PACKETS_PER_SECOND / len(pairs)) as streams:
+        with Streams(self.lab, pairs, rate / len(pairs), new_flows) as streams:
+            self.started = streams.started
             self.lab.settle()
             yield streams
             streams.await_flow(timeout=PATIENCE)
@@ -114,9 +121,9 @@ class Run:
     def start_clock(self) -> None:
         self.started = time.time()
 
-    def until(self, condition: Callable[[], object], what: str) -> float:
+    def until(self, condition: Callable[[], object], what: str, patience: float = PATIENCE) -> float:
         """Seconds from the fault until the condition holds."""
-        wait_for(condition, what, PATIENCE, pause=0.01)
+        wait_for(condition, what, patience, pause=0.01)
         return time.time() - self.started
 
     @contextlib.contextmanager

@@ -17,6 +17,10 @@ sender.send(b"\\xff" * 6 + mac + bytes.fromhex("8035 0001 0800 0604 0003") + (ma
 """
 
 
+def _leader(run: Run) -> str:
+    return str(run.before.get("leader") or run.lab.spec.controllers[0])
+
+
 def _handed_over(run: Run, old: str, members: list[str]) -> float:
     def done() -> bool:
         chosen = {run.lab.status(member)["designated"] for member in members}
@@ -44,7 +48,7 @@ def designated_without_central(run: Run) -> None:
     lab = run.lab
     with (
         run.traffic(run.pairs(), lossless=True),
-        frozen(lab, CENTRAL, CENTRAL),
+        frozen(lab, _leader(run), CENTRAL),
         frozen(lab, run.group["designated"], AGENT),
     ):
         _lose_designated(run)
@@ -64,7 +68,7 @@ def peer_link(run: Run) -> None:
 
 def control_link(run: Run) -> None:
     lab, edge = run.lab, run.ordinary_member()
-    with run.traffic(run.pairs(touching=edge)) as streams, cut(lab, edge, CENTRAL):
+    with run.traffic(run.pairs(touching=edge)) as streams, cut(lab, edge, lab.spec.controllers):
         run.start_clock()
         # Without central's rules, the streams across groups flow only once OpenFlow has a way round.
         lab.run(edge, *_OFCTL, "del-flows", "br-int", "table=40")
@@ -99,7 +103,7 @@ def switch(run: Run) -> None:
 
 
 def _restart(run: Run, node: str, process: str, lossless: bool) -> None:
-    with run.traffic(run.pairs(touching=None if node == CENTRAL else node), lossless):
+    with run.traffic(run.pairs(touching=None if process == CENTRAL else node), lossless):
         with killed(run.lab, node, process):
             run.start_clock()
         run.lab.settle()
@@ -110,7 +114,7 @@ def agent_restart(run: Run) -> None:
 
 
 def central_restart(run: Run) -> None:
-    _restart(run, CENTRAL, CENTRAL, lossless=True)
+    _restart(run, _leader(run), CENTRAL, lossless=True)
 
 
 def database_restart(run: Run) -> None:

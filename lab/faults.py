@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 import signal
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ..wire.layout import PEER_PORT
 from .network import Lab
@@ -17,10 +17,11 @@ _numbers = itertools.count()
 
 
 @contextlib.contextmanager
-def cut(lab: Lab, one: str, two: str, only: tuple[str, ...] = ("",)) -> Iterator[None]:
-    """Silently drops what two nodes send each other: all of it, or what these nftables matches name."""
+def cut(lab: Lab, one: str, two: str | Sequence[str], only: tuple[str, ...] = ("",)) -> Iterator[None]:
+    """Silently drops what a node and others send each other: all, or what these nftables matches name."""
     table = f"bridge cut{os.getpid()}_{next(_numbers)}"
-    ends = itertools.permutations(map(lab.spec.address, (one, two)))
+    others = ", ".join(map(lab.spec.address, [two] if isinstance(two, str) else two))
+    ends = itertools.permutations((lab.spec.address(one), f"{{ {others} }}"))
     drops = "".join(f"ip saddr {a} ip daddr {b} {match} drop\n" for a, b in ends for match in only)
     lab.run(
         UNDERLAY,

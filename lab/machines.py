@@ -33,6 +33,8 @@ def check_tools(spec: Spec) -> None:
     path = _search_path(None if spec.stock_edges else spec.ovs)
     if missing := {package for tool, package in _TOOLS.items() if not shutil.which(tool, path=path)}:
         raise OSError(f"a lab needs the packages {' and '.join(sorted(missing))}")
+    if spec.etcd and not shutil.which("etcd", path=path):
+        raise OSError("a lab with a cluster needs the package etcd-server")
     if spec.datapath == "netdev" and not Path("/dev/net/tun").exists():
         raise OSError("the userspace datapath needs /dev/net/tun")
 
@@ -83,6 +85,8 @@ class Machines:
             self._add_switch(node)
         if node not in spec.edges or spec.datapath == "system":
             self.shell(node, f"ip link set eth0 address {spec.mac(node)}", self._address_line(node, "eth0"))
+        for address in spec.spare_addresses(node):
+            self.shell(node, f"ip address add {address}/32 dev eth0")
 
     def start_database(self, edge: str) -> None:
         argv = [

@@ -1,7 +1,6 @@
 """A running lab: central and edges in namespaces, as the same daemons that an operator runs."""
 
 import functools
-import json
 import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -10,10 +9,9 @@ from typing import Any, Self, TypeVar
 
 import msgspec
 
-from ..wire import pki
 from ..wire.client import fetch
-from ..wire.security import CONTROLLER, EDGE
 from .agreement import disagreement, wrong_rule
+from .commands import Commands
 from .machines import Machines, check_tools
 from .sandbox import Sandbox
 from .spec import CENTRAL, Host, Spec
@@ -21,14 +19,14 @@ from .waiting import wait_for
 
 T = TypeVar("T")
 
-AGENT = "agent"
-COMMAND = (sys.executable, "-P", "-m", f"{__name__.partition('.')[0]}.cli")
+AGENT, ETCD = "agent", "etcd"
 _MAX_DEVICE_NAME = 15
 
 
 class Lab:
     """As a context manager it takes the lab down at the end. Processes are named by node and kind:
-    `central` on the node `central`; `agent`, `ovs-vswitchd` and `ovsdb-server` on each edge."""
+    `central` on each controller; `etcd` on each of its members;
+    `agent`, `ovs-vswitchd` and `ovsdb-server` on each edge."""
 
     python = sys.executable  # on the lab's machines
 
@@ -36,6 +34,7 @@ class Lab:
         self.sandbox = sandbox
         self.spec = spec
         self.machines = Machines(sandbox, spec)
+        self.commands = Commands(spec, sandbox.folder)
 
     @classmethod
     def up(cls, spec: Spec, name: str | None = None) -> Self:
@@ -72,81 +71,38 @@ class Lab:
         elif process == "ovs-vswitchd":
             self.machines.start_switch(node)
         else:
-            argv = self.central_command() if process == CENTRAL else self.agent_command(node)
-            self.sandbox.start(node, process, argv, self.machines.environment(node), self.spec.directory)
+            command = {CENTRAL: self.commands.central, AGENT: self.commands.agent, ETCD: self.commands.etcd}[
+                process
+            ]
+            self.sandbox.start(
+                node, process, command(node), self.machines.environment(node), self.spec.directory
+            )
 
-    def central_command(self) -> list[object]:
-        folder = self.sandbox.folder / CENTRAL
-        groups = [] if self.spec.groups is None else ["--groups", folder / "groups.json"]
-        own = [
-            "--listen",
-            self.spec.address(CENTRAL),
-            "--state-dir",
-            folder / "state",
-            *self.security_flags(CENTRAL),
-            *groups,
-        ]
-        return [*COMMAND, "central", *own, *self.spec.central_flags]
+    def status(self, node: str | None = None, route: str = "/status") -> Any:
+        """Of an agent or a controller; by default of the first controller that runs."""
+        return fetch(self.api(node), route)
 
-    def agent_command(self, edge: str) -> list[object]:
-        spec = self.spec
-        own = [
-            "--name",
-            edge,
-            "--tunnel-ip",
-            spec.address(edge),
-            "--central",
-            spec.address(CENTRAL),
-            *self.security_flags(edge),
-        ]
-        more = [
-            "--state-dir",
-            self.sandbox.folder / edge / "state",
-            "--gfib",
-            spec.gfib,
-            "--tenant-mtu",
-            spec.tenant_mtu,
-        ]
-        return [*COMMAND, "edge", *own, *more, *spec.edge_flags]
+    def ask(self, route: str, **body: object) -> Any:
+        return fetch(self.api(), route, body, timeout=90)
 
-    def security_flags(self, node: str) -> list[object]:
-        """Issues the node's certificate when it is first needed."""
-        if not self.spec.tls:
-            return ["--insecure"]
-        folder = self.sandbox.folder / node / "pki"
-        if not folder.exists():
-            role = EDGE if node in self.spec.edges else CONTROLLER
-            pki.issue(self.sandbox.folder / ".pki", node, role, [self.spec.address(node)], folder)
-        return ["--pki", folder]
-
-    def status(self, node: str = CENTRAL, route: str = "/status") -> Any:
-        return fetch(f"unix:{self.sandbox.folder / node / 'state'}", route)
+    def api(self, node: str | None = None) -> str:
+        running = (name for name in self.spec.controllers if self.sandbox.is_running(name, CENTRAL))
+        return f"unix:{self.sandbox.folder / (node or next(running, self.spec.controllers[0])) / 'state'}"
 
     def settle(self, timeout: float = 60.0) -> None:
         """Waits until every edge is up, and all agree on the groups, the hosts and each other's filters."""
+        edges = self.spec.edges
 
         def agreed() -> bool:
             for node, process in self._daemons():
                 if not self.sandbox.is_running(node, process):
-                    last = (
-                        self.sandbox.log(node, process)
-                        .read_text(errors="replace")
-                        .strip()
-                        .rpartition("\n")[2]
-                    )
+                    *_, last = "", *self.sandbox.log(node, process).read_text(errors="replace").splitlines()
                     raise ValueError(f"the {process} process on {node} has ended: {last}")
-            if cause := disagreement(
-                self.spec, self.status(), {edge: self.status(edge) for edge in self.spec.edges}
-            ):
+            if cause := disagreement(self.spec, self.status(), {edge: self.status(edge) for edge in edges}):
                 raise OSError(cause)
             return True
 
-        wait_for(
-            agreed,
-            "the lab to settle",
-            timeout + len(self.spec.edges),
-            pause=0.02 + len(self.spec.edges) / 200,
-        )
+        wait_for(agreed, "the lab to settle", timeout + len(edges), pause=0.02 + len(edges) / 200)
 
     def add_edge(self, edge: str) -> None:
         self.spec.edges.append(edge)
@@ -204,7 +160,10 @@ class Lab:
         return [node for node, log in logs.items() if b"Traceback" in log.read_bytes()]
 
     def _daemons(self) -> list[tuple[str, str]]:
-        return [(CENTRAL, CENTRAL), *((edge, AGENT) for edge in self.spec.edges)]
+        return [
+            *((node, CENTRAL) for node in self.spec.controllers),
+            *((edge, AGENT) for edge in self.spec.edges),
+        ]
 
     def check_tables(self) -> None:
         """Waits until each bridge holds just the rules that its agent gets by computing them anew."""
@@ -225,13 +184,11 @@ class Lab:
     def _build(self) -> None:
         spec = self.spec
         self._save()
-        pki.init(self.sandbox.folder / ".pki")
+        self.commands.prepare()
         self.machines.build_underlay()
-        self.machines.add_machine(CENTRAL)
-        if spec.groups is not None:
-            groups = json.dumps({"groups": spec.groups, "guests": spec.guests})
-            (self.sandbox.folder / CENTRAL / "groups.json").write_text(groups)
-        self.start(CENTRAL, CENTRAL)
+        for nodes, process in ((spec.etcd_nodes(), ETCD), (spec.controllers, CENTRAL)):
+            each(self.machines.add_machine, nodes)
+            each(functools.partial(self.start, process=process), nodes)
         each(self.machines.add_machine, spec.edges)
         each(self.machines.add_host, spec.hosts)
         each(lambda edge: self.start(edge, AGENT), spec.edges)

@@ -11,6 +11,7 @@ from .sandbox import UNDERLAY, check_name
 
 CENTRAL = "central"
 MAX_EDGES = 1000  # the underlay is one Linux bridge
+MAX_CONTROLLERS = 9
 UNDERLAY_NETWORK = ipaddress.IPv4Network("198.18.0.0/16")  # set aside for benchmarks; no route leads out
 
 
@@ -48,6 +49,9 @@ class Spec(msgspec.Struct):
     ovs: str | None = None  # a prefix that ovs-patches/build has installed to
     stock_edges: list[str] = []  # run the system's Open vSwitch in spite of `ovs`
     datapath: Literal["netdev", "system"] = "netdev"
+    controllers: list[str] = msgspec.field(default_factory=lambda: [CENTRAL])
+    etcd: int = 0  # members; with none, the one controller runs on SQLite
+    pool: int = 0  # how many more controllers may be started on demand
     tls: bool = True
     mtu: int = 1500  # of the underlay
     directory: str = "/"  # where the daemons run, and so where relative paths in their flags start
@@ -55,19 +59,39 @@ class Spec(msgspec.Struct):
     def __post_init__(self) -> None:
         if not 1 <= len(self.edges) <= MAX_EDGES:
             raise ValueError(f"a lab has 1 to {MAX_EDGES} edges, not {len(self.edges)}")
+        if len(self.controllers) > MAX_CONTROLLERS or max(self.etcd, self.pool) > MAX_CONTROLLERS:
+            raise ValueError(
+                f"a lab has at most {MAX_CONTROLLERS} controllers, spare ones, and members of etcd"
+            )
+        if not self.etcd and (self.pool or len(self.controllers) != 1):
+            raise ValueError("more than one controller needs etcd")
         nodes = [check_name(name, "node") for name in self.nodes()]
         if len(set(nodes)) < len(nodes):
             raise ValueError("each edge and host of a lab needs a name of its own")
 
     def nodes(self) -> list[str]:
-        return [UNDERLAY, CENTRAL, *self.edges, *(host.name for host in self.hosts)]
+        return [UNDERLAY, *self.machines(), *(host.name for host in self.hosts)]
+
+    def machines(self) -> list[str]:
+        return [*self.etcd_nodes(), *self.controllers, *self.edges]
+
+    def etcd_nodes(self) -> list[str]:
+        return [f"etcd{number}" for number in range(1, self.etcd + 1)]
 
     @property
     def tenant_mtu(self) -> int:
         return self.mtu - VXLAN_OVERHEAD
 
     def address(self, node: str) -> str:
-        return str(UNDERLAY_NETWORK[1 if node == CENTRAL else 257 + self.edges.index(node)])
+        for first, nodes in ((257, self.edges), (1, self.controllers), (11, self.etcd_nodes())):
+            if node in nodes:
+                return str(UNDERLAY_NETWORK[first + nodes.index(node)])
+        raise ValueError(f"the lab has no machine {node!r}")
+
+    def spare_addresses(self, node: str) -> list[str]:
+        """For the controllers that this one may start on its machine."""
+        first = 101 + 10 * self.controllers.index(node) if node in self.controllers else None
+        return [] if first is None else [str(UNDERLAY_NETWORK[first + place]) for place in range(self.pool)]
 
     def mac(self, node: str) -> str:
         return (b"\x02\x4c" + ipaddress.IPv4Address(self.address(node)).packed).hex(":")

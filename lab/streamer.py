@@ -16,27 +16,37 @@ from typing import Any
 
 from .keeper import NEW_NETWORK, call
 
-PORT = 7001
 MAX_SECONDS = 24 * 3600
 _PACKET = struct.Struct("!II")
 _FORCE_RECEIVE_BUFFER = 33
 
 
-def _socket_in(namespace: str) -> socket.socket:
+def _enter(namespace: str) -> None:
     with open(f"/run/netns/{namespace}", "rb") as target:
         call("setns", target.fileno(), NEW_NETWORK)
+
+
+def _socket_in(namespace: str, port: int) -> socket.socket:
+    _enter(namespace)
     made = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     made.setsockopt(socket.SOL_SOCKET, _FORCE_RECEIVE_BUFFER, 8 << 20)
     made.setblocking(False)
-    made.bind(("0.0.0.0", PORT))
+    made.bind(("0.0.0.0", port))
     return made
 
 
 class Streamer:
     def __init__(self, job: dict[str, Any]) -> None:
-        sockets = {name: _socket_in(name) for name in job["hosts"]}
+        sockets = {name: _socket_in(name, job["port"]) for name in job["hosts"]}
+        raw = {}
+        for name in job["hosts"] if job["new_flows"] else ():
+            _enter(name)
+            raw[name] = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_UDP)
+            raw[name].setblocking(False)
         self._sockets = {made.fileno(): (name, made) for name, made in sockets.items()}
-        self._senders = [(stream, sockets[host], (ip, PORT)) for stream, host, ip in job["send"]]
+        self._senders = [
+            (stream, raw.get(host) or sockets[host], (ip, job["port"])) for stream, host, ip in job["send"]
+        ]
         self._receivers: dict[int, str] = dict(job["receive"])
         self._gap = 1 / job["rate"] / max(len(self._senders), 1)
         self._sent = {stream: array("d") for stream, _, _ in self._senders}
@@ -65,8 +75,11 @@ class Streamer:
 
     def _send(self, stream: int, sender: socket.socket, target: tuple[str, int]) -> None:
         times = self._sent[stream]
+        data = _PACKET.pack(stream, len(times))
+        if sender.type == socket.SOCK_RAW:  # a source port of its own makes the packet a new flow
+            data = struct.pack("!4H", 1024 + len(times) % 64_000, target[1], 8 + len(data), 0) + data
         with contextlib.suppress(OSError):  # counts as lost: the host has found no way to its peer
-            sender.sendto(_PACKET.pack(stream, len(times)), target)
+            sender.sendto(data, target)
         times.append(time.time())
 
     def _receive(self, host: str, receiver: socket.socket) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import subprocess
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
@@ -14,6 +15,8 @@ from .spec import Host
 from .waiting import wait_for
 
 Pair = tuple[Host, Host]
+
+_ports = itertools.cycle(range(700, 800))  # so that several sets of streams can share hosts
 
 
 class Tally(NamedTuple):
@@ -29,15 +32,20 @@ def all_pairs(hosts: Iterable[Host]) -> list[Pair]:
 
 
 class Streams:
-    """On entry every stream is flowing. `rate` is packets a second for each."""
+    """On entry every stream is flowing. `rate` is packets a second for each, and with `new_flows` each
+    packet is a connection of its own.
+    """
 
-    def __init__(self, lab: Lab, pairs: Sequence[Pair], rate: float) -> None:
+    def __init__(self, lab: Lab, pairs: Sequence[Pair], rate: float, new_flows: bool = False) -> None:
         self._pairs = pairs
+        self.started = 0.0  # the time of day
         job = {
             "hosts": sorted({host.name for pair in pairs for host in pair}),
             "send": [(stream, source.name, target.ip) for stream, (source, target) in enumerate(pairs)],
             "receive": [(stream, target.name) for stream, (_, target) in enumerate(pairs)],
+            "port": next(_ports),
             "rate": rate,
+            "new_flows": new_flows,
         }
         command = lab.sandbox.command(UNDERLAY, [lab.python, "-m", f"{__package__}.streamer"])
         self._workers = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)]
@@ -45,6 +53,7 @@ class Streams:
 
     def __enter__(self) -> Self:
         try:
+            self.started = time.time()
             self._ask("start")
             self.await_flow()
         except BaseException:

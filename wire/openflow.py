@@ -41,6 +41,7 @@ class Type(IntEnum):
     MULTIPART_REPLY = 19
     BARRIER_REQUEST = 20
     BARRIER_REPLY = 21
+    ROLE_REQUEST = 24
     SET_ASYNC = 28
     METER_MOD = 29
 
@@ -55,6 +56,13 @@ class MeterCommand(IntEnum):
     ADD = 0
     MODIFY = 1
     DELETE = 2
+
+
+class Role(IntEnum):
+    NO_CHANGE = 0
+    EQUAL = 1
+    MASTER = 2
+    SLAVE = 3
 
 
 class Flow(NamedTuple):
@@ -142,6 +150,19 @@ def bundle(changes: Iterable[bytes], bundle_id: int = 1) -> list[bytes]:
 
     added = [wrap(2301, 0, change) for change in changes]
     return [wrap(2300, open_request), *added, wrap(2300, commit_request)]
+
+
+def role_request(role: Role, generation: int) -> bytes:
+    return message(Type.ROLE_REQUEST, struct.pack("!I4xQ", role, generation))
+
+
+def parse_role(body: bytes) -> tuple[int, int]:
+    """The role and the generation id, which is 0 if the switch has none yet."""
+    return int.from_bytes(body[:4]), int.from_bytes(body[8:16]) % EXACT_COOKIE
+
+
+def is_slave_error(data: bytes) -> bool:
+    return data[1] == Type.ERROR and data[8:12] == b"\0\x01\0\x0a"
 
 
 def flows_request(table: int = ALL_TABLES) -> bytes:

@@ -47,13 +47,14 @@ class Alarm:
         self._afterwards()
 
 
-def run_until_stopped(main: Callable[[], Coroutine[Any, Any, None]]) -> None:
-    """Runs a daemon until SIGTERM or SIGINT, or raises the first error of any of its tasks."""
+def run_until_stopped(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
+    """Runs a daemon, or raises the first error of any of its tasks. SIGTERM and SIGINT set its event."""
 
     async def supervise() -> None:
-        task = asyncio.ensure_future(main())
+        stopping = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+            asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+        task = asyncio.ensure_future(main(stopping))
         await asyncio.wait([task])
         error = None if task.cancelled() else task.exception()
         while isinstance(error, BaseExceptionGroup):

@@ -49,7 +49,7 @@ async def listen(
         return await asyncio.get_running_loop().create_server(factory, host, port, backlog=4096, ssl=tls)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
-        raise OSError(f"cannot listen on {host}:{port}: {cause}") from None
+        raise OSError(error.errno, f"cannot listen on {host}:{port}: {cause}") from None
 
 
 @contextmanager

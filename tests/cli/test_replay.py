@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from lazyctrl.cli.main import main
-from lazyctrl.lab.network import COMMAND
+from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.waiting import wait_for
 from support.labs import require_lab
 

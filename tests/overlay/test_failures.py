@@ -140,7 +140,7 @@ def test_a_damaged_store_is_named_and_an_empty_one_is_rebuilt(lab):
     store = lab.sandbox.folder / "central/state/central.db"
     store.write_bytes(b"\xff" * 100 + store.read_bytes()[100:])
     with pytest.raises(OSError, match=r"central.db is damaged .* move it away"):
-        lab.run("central", *lab.central_command())
+        lab.run("central", *lab.commands.central("central"))
     store.unlink()
     lab.start("central", "central")
     lab.settle()
@@ -200,7 +200,7 @@ def test_a_second_edge_with_the_same_name_or_address_is_refused_and_told_why(fla
         with pytest.raises(
             OSError, match=f"central refuses this edge: its {what} is in use by the edge e1 at"
         ):
-            lab.run("e2", *lab.agent_command("e2"), flag, value)
+            lab.run("e2", *lab.commands.agent("e2"), flag, value)
         assert lab.status()["edges"][0]["up"]
 
 

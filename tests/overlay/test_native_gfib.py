@@ -39,7 +39,7 @@ def test_one_group_may_mix_both_kinds(lab):
 def test_insisting_on_the_native_gfib_fails_clearly_without_it(lab):
     lab.sandbox.stop("e3", "agent")
     with pytest.raises(OSError, match="this Open vSwitch has no Bloom action"):
-        lab.run("e3", *lab.agent_command("e3"), "--gfib", "native")
+        lab.run("e3", *lab.commands.agent("e3"), "--gfib", "native")
     lab.start("e3", "agent")
     lab.settle()
 

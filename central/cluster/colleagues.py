@@ -1,0 +1,203 @@
+"""The links between controllers: each dials every other, speaks on that link, and listens on theirs."""
+
+import asyncio
+import contextlib
+import functools
+import itertools
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...wire.addresses import dotted
+from ...wire.layout import CLUSTER_PORT
+from ...wire.link import Link
+from ...wire.messages import Message
+from ...wire.openflow import ProtocolError
+from ...wire.security import CONTROLLER, Security
+from ...wire.streams import dial, listen
+from .messages import VOCABULARY, Beat, Call, Return
+
+BEAT = 0.1
+MISSES = 5
+_REDIAL = 0.05
+
+Method = Callable[..., Awaitable[object]]
+
+
+@dataclass
+class Colleague:
+    address: int
+    beat: Beat | None = None
+    silence: int = 0  # in this controller's own beats
+    outgoing: Link | None = None
+    incoming: Link | None = None
+    dialler: asyncio.Task[None] | None = None
+    calls: dict[int, asyncio.Future[Return]] = field(default_factory=dict)
+
+    @property
+    def is_live(self) -> bool:
+        return self.beat is not None and self.silence <= MISSES
+
+
+class Tasks:
+    """Background work whose failure to reach somebody is no error: the next beat tries again."""
+
+    def __init__(self) -> None:
+        self._running: set[asyncio.Task[None]] = set()
+
+    def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[None]:
+        async def quietly() -> None:
+            with contextlib.suppress(OSError):
+                await work
+
+        task = asyncio.create_task(quietly())
+        self._running.add(task)
+        task.add_done_callback(self._running.discard)
+        task.add_done_callback(lambda _: work.close())  # it may have been cancelled before it began
+        return task
+
+
+class Colleagues:
+    """`methods` are what others may `call`. `linked` is told of each new outgoing link."""
+
+    def __init__(
+        self,
+        name: str,
+        security: Security,
+        beat: Callable[[], Beat],
+        received: Callable[[str, Message], None],
+        linked: Callable[[str], None],
+    ) -> None:
+        self.name = name
+        self.known: dict[str, Colleague] = {}
+        self.methods: dict[str, Method] = {}
+        self.tasks = Tasks()
+        self._security = security
+        self._beat = beat
+        self._received = received
+        self._linked = linked
+        self._callers: dict[Link, str] = {}
+        self._ids = itertools.count()
+        self._host = ""
+
+    def live(self) -> dict[str, Beat]:
+        return {name: one.beat for name, one in self.known.items() if one.beat and one.is_live}
+
+    async def listen(self, host: str) -> asyncio.Server:
+        self._host = host
+        accept = functools.partial(Link, self._from_caller, self._caller_lost, VOCABULARY)
+        return await listen(accept, host, CLUSTER_PORT, self._security.accepting(CONTROLLER))
+
+    def set_members(self, addresses: Mapping[str, int]) -> None:
+        """One that is still heard stays, since a lapsed lease may only mean that it has lost etcd."""
+        for name, one in list(self.known.items()):
+            if addresses.get(name, one.address if one.is_live else None) != one.address:
+                del self.known[name]
+                assert one.dialler is not None
+                one.dialler.cancel()
+                if one.incoming is not None:
+                    one.incoming.close()
+        for name in addresses.keys() - self.known.keys() - {self.name}:
+            self.known[name] = one = Colleague(addresses[name])
+            one.dialler = self.tasks.spawn(self._keep(name, one))
+
+    def tick(self) -> None:
+        self.broadcast(self._beat())
+        for one in self.known.values():
+            one.silence += 1
+            if one.outgoing is not None and one.silence % (4 * MISSES) == 0:
+                one.outgoing.close()  # a new connection finds a healed path sooner
+
+    def send(self, name: str, message: Message) -> None:
+        if (one := self.known.get(name)) and one.outgoing is not None:
+            one.outgoing.send(message)
+
+    def broadcast(self, message: Message) -> None:
+        for name in self.known:
+            self.send(name, message)
+
+    async def call(self, name: str, method: str, timeout: float, **arguments: object) -> Any:
+        """Raises what the method raised, as ValueError or OSError."""
+        if name == self.name:
+            return await asyncio.wait_for(self.methods[method](**arguments), timeout)
+        one = self.known.get(name)
+        if one is None or one.outgoing is None:
+            raise ConnectionError(f"there is no link to the controller {name}")
+        number = next(self._ids)
+        one.calls[number] = asyncio.get_running_loop().create_future()
+        one.outgoing.send(Call(number, method, arguments))
+        try:
+            answer = await asyncio.wait_for(one.calls[number], timeout)
+        except TimeoutError:
+            raise TimeoutError(f"the controller {name} does not answer") from None
+        finally:
+            del one.calls[number]
+        if answer.refused is not None:
+            raise ValueError(answer.refused)
+        if answer.failed is not None:
+            raise OSError(answer.failed)
+        return answer.result
+
+    async def _keep(self, name: str, one: Colleague) -> None:
+        while True:
+            with contextlib.suppress(OSError):
+                await self._speak(name, one)
+            for call in one.calls.values():
+                if not call.done():
+                    call.set_result(Return(0, failed=f"the link to the controller {name} was lost"))
+            await asyncio.sleep(_REDIAL)
+
+    async def _speak(self, name: str, one: Colleague) -> None:
+        ended = asyncio.Event()
+
+        def returned(_: Link, message: Message) -> None:
+            if isinstance(message, Return) and message.id in one.calls and not one.calls[message.id].done():
+                one.calls[message.id].set_result(message)
+
+        make = functools.partial(Link, returned, lambda _: ended.set(), VOCABULARY)
+        link = await dial(
+            make, dotted(one.address), CLUSTER_PORT, self._host, self._security.dialling(CONTROLLER)
+        )
+        try:
+            one.outgoing = link
+            link.send(self._beat())
+            self._linked(name)
+            await ended.wait()
+        finally:
+            one.outgoing = None
+            link.close()
+
+    def _from_caller(self, link: Link, message: Message) -> None:
+        if link not in self._callers:
+            if not isinstance(message, Beat):
+                raise ProtocolError("a link between controllers opens with a beat")
+            if message.name not in self.known:  # its registration has yet to reach us, and it will dial again
+                link.close()
+                return
+            self._callers[link] = message.name
+            if old := self.known[message.name].incoming:
+                old.close()
+            self.known[message.name].incoming = link
+        name = self._callers[link]
+        one = self.known[name]
+        one.silence = 0
+        if isinstance(message, Beat):
+            one.beat = message
+        elif isinstance(message, Call):
+            self.tasks.spawn(self._answer(link, message))
+        else:
+            self._received(name, message)
+
+    def _caller_lost(self, link: Link) -> None:
+        one = self.known.get(self._callers.pop(link, ""))
+        if one is not None and one.incoming is link:
+            one.incoming = None
+            one.silence = max(one.silence, MISSES - 1)  # dead, unless it dials again at once
+
+    async def _answer(self, link: Link, call: Call) -> None:
+        try:
+            link.send(Return(call.id, await self.methods[call.method](**call.arguments)))
+        except (KeyError, TypeError, ValueError) as error:
+            link.send(Return(call.id, refused=str(error)))
+        except OSError as error:
+            link.send(Return(call.id, failed=str(error) or "no answer in time"))

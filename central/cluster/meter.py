@@ -1,0 +1,43 @@
+"""Measures this controller's load: CPU, messages for each switch, and round-trip times."""
+
+import time
+
+from ...balancing import apportion
+from ..router import Router
+from .mastership import Mastership
+from .messages import Load
+
+NOMINAL_CAPACITY = 20_000.0
+
+
+class Meter:
+    """With no stated capacity, a whole core counts as NOMINAL_CAPACITY, shared out by message rate."""
+
+    def __init__(self, mastership: Mastership, router: Router, capacity: float | None) -> None:
+        self.latest = Load(capacity or NOMINAL_CAPACITY)
+        self._mastership = mastership
+        self._router = router
+        self._stated = capacity is not None
+        self._then = time.monotonic(), time.process_time()
+        self._whole: set[int] = set()  # served since the last measurement
+
+    def measure(self, leading: bool) -> Load:
+        """A follower's counts of flows go along, since the leader keeps the matrix."""
+        now = time.monotonic(), time.process_time()
+        elapsed, used = (after - before for before, after in zip(self._then, now, strict=True))
+        requests, posts = self._mastership.requests, self._mastership.posts
+        served = set(self._mastership.served())
+        for edge in served & self._whole:  # one that has just come keeps the rate that came with it
+            posts[edge].rate = requests[edge] / elapsed
+        rates = {edge: posts[edge].rate for edge in served if posts[edge].rate}
+        if not self._stated:
+            shares = apportion(
+                used / elapsed * NOMINAL_CAPACITY, {str(edge): rate for edge, rate in rates.items()}
+            )
+            rates = {int(edge): share for edge, share in shares.items()}
+        rtt = {edge: post.rtt for edge, post in posts.items() if post.rtt is not None}
+        counted = ({}, {}, {}) if leading else self._router.take_counts()
+        self.latest = Load(self.latest.capacity, used / elapsed, rates, rtt, *counted)
+        self._then, self._whole = now, served
+        requests.clear()
+        return self.latest

@@ -1,0 +1,133 @@
+"""ElastiCon's four-phase migration of one bridge, from its master A to another controller B.
+
+1. B becomes equal, and so gets the packet-ins too.
+2. A sends a marker. A answers what comes before it, and B will answer what comes after (gate.py).
+3. A waits for a barrier, so that the switch has all its answers, and hands its state over.
+4. B is written into the registry with a new epoch, and becomes master, which makes A a slave.
+
+In the consistency configuration B holds its packet-ins until phase 4. In the performance configuration it
+answers from the marker on. If anything fails, A takes a new epoch, after which B can no longer commit.
+"""
+
+import asyncio
+import contextlib
+import os
+import time
+
+import msgspec
+
+from ...wire.openflow import Role
+from .colleagues import Colleagues
+from .gate import State, marker
+from .mastership import Mastership, Post
+from .messages import SwitchState
+
+TIMEOUT = 3.0
+_FIRST_WAIT = 0.05  # for a marker; each later attempt waits twice as long
+
+
+class Migrations:
+    def __init__(self, mastership: Mastership, colleagues: Colleagues, eager: bool) -> None:
+        self.retries = 0
+        self._mastership = mastership
+        self._registry = mastership.registry
+        self._colleagues = colleagues
+        self._eager = eager
+        colleagues.methods |= {"emigrate": self.emigrate, "start": self._start, "end": self._end}
+
+    async def emigrate(self, edge: int, target: str, alone: bool) -> float:
+        """Returns the seconds that it took."""
+        post = self._mastership.posts.get(edge)
+        if post is not None and post.settling is not None:
+            await asyncio.wait([post.settling])
+        if post is None or post.epoch is None or post.migration is not None:
+            raise OSError(f"{self._mastership.name} is not serving that edge, or is already moving it")
+        if not self._registry.store.healthy:
+            raise OSError("no edge can migrate while etcd does not answer")
+        started = time.monotonic()
+        post.migration = token = os.urandom(16)
+        try:
+            async with asyncio.timeout(TIMEOUT):
+                await self._hand_over(edge, post, token, target, alone)
+        except (OSError, ValueError):
+            if self._eager:
+                post.gate.shut()  # B has been answering what was held
+            with contextlib.suppress(OSError):
+                if self._mastership.master_of(edge) == self._mastership.name:
+                    await self._registry.appoint({edge: self._mastership.name})
+            post.migration = None
+            self._mastership.settle(edge)
+            raise
+        post.migration = post.epoch = None
+        post.gate.shut()
+        return time.monotonic() - started
+
+    async def _hand_over(self, edge: int, post: Post, token: bytes, target: str, alone: bool) -> None:
+        revision = self._registry.master_revision(edge)
+        await self._colleagues.call(target, "start", TIMEOUT, edge=edge, token=token, eager=self._eager)
+        least = 0
+        for attempt in range(256):
+            if post.epoch is None:
+                raise OSError("the edge was given to another controller meanwhile")
+            if post.gate.state is not State.LEAVING:
+                post.cut.clear()
+                self._mastership.serve(edge, post, post.gate.leave(token, least))
+            if post.gate.cut is None:
+                post.connection.send(marker(token, attempt))
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(post.cut.wait(), _FIRST_WAIT * 2**attempt)
+            if (cut := post.gate.cut) is not None:
+                await post.connection.barrier()
+                state = msgspec.to_builtins(SwitchState(post.answered, post.rate))
+                handed = {
+                    "edge": edge,
+                    "token": token,
+                    "cut": cut,
+                    "revision": revision,
+                    "alone": alone,
+                    "state": state,
+                }
+                if await self._colleagues.call(target, "end", TIMEOUT, **handed):
+                    return
+                least = cut + 1
+            self.retries += 1
+
+    async def _start(self, edge: int, token: bytes, eager: bool) -> None:
+        post = self._mastership.posts.get(edge)
+        if post is None:
+            raise OSError(f"{self._mastership.name} has no connection to that bridge")
+        post.migration, post.epoch, post.deadline = token, None, time.monotonic() + TIMEOUT
+        post.gate.arrive(token, eager)
+        asyncio.get_running_loop().call_later(TIMEOUT, self._expire, edge, post, token)
+        await post.role(Role.EQUAL)
+
+    def _expire(self, edge: int, post: Post, token: bytes) -> None:
+        if post.migration is token:
+            self._mastership.give_up(edge, post)
+
+    async def _end(
+        self, edge: int, token: bytes, cut: int, revision: int, alone: bool, state: object
+    ) -> bool:
+        """Returns False if the marker was lost on its way here."""
+        post = self._mastership.posts.get(edge)
+        if post is None or post.migration != token:
+            raise OSError(f"{self._mastership.name} has given the migration up")
+        if not post.gate.cut_at(cut):
+            await (
+                post.connection.barrier()
+            )  # the switch sent the marker to both at once, so before this reply
+            if not post.gate.cut_at(cut):
+                return False
+        try:
+            won = await self._registry.appoint({edge: self._mastership.name}, alone=alone, revision=revision)
+        except OSError:
+            won = False
+        if not won:
+            self._mastership.give_up(edge, post)
+            raise OSError("the new master could not be written to etcd")
+        handed = msgspec.convert(state, SwitchState)
+        post.answered, post.rate, post.migration = handed.answered, handed.rate, None
+        self._mastership.settle(edge)
+        assert post.settling is not None
+        await asyncio.wait([post.settling])
+        return True

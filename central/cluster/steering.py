@@ -1,0 +1,204 @@
+"""Moves edges between controllers: failover and tidying at the leader, and the balancing policies."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from ...balancing import DISTRIBUTED, Actions, Adapter, Message, Peer, Settings, make_peer
+from ..core import Central
+from .colleagues import Colleagues
+from .messages import Gossip
+from .migration import TIMEOUT
+from .placement import Unit, View
+from .pool import PREFIX, Provider
+from .registry import Registry
+
+log = logging.getLogger(__name__)
+
+PERIOD = 0.5
+_CLAIM_BEATS = 50  # how long LBDC's distributed initial assignment may leave a new edge unclaimed
+_AT_ONCE = 32
+
+
+class Pool(NamedTuple):
+    provider: Provider
+    largest: int
+
+
+class Moved(NamedTuple):
+    time: float
+    edge: int
+    source: str
+    target: str
+    seconds: float
+
+
+class Steering:
+    def __init__(
+        self,
+        central: Central,
+        registry: Registry,
+        colleagues: Colleagues,
+        view: Callable[[], View],
+        pool: Pool | None,
+    ) -> None:
+        self.policy = ""
+        self.recent: deque[Moved] = deque(maxlen=100)
+        self.migrations = 0
+        self._central = central
+        self._registry = registry
+        self._colleagues = colleagues
+        self._view = view
+        self._pool = pool
+        self._settings = Settings(period=PERIOD)
+        self._adapter: Adapter | None = None
+        self._peer: Peer | None = None
+        self._moving: set[int] = set()
+        self._orphaned: dict[int, int] = {}
+        self._rescue: asyncio.Task[None] | None = None
+        self._slots = asyncio.Semaphore(_AT_ONCE)
+        colleagues.methods["move"] = self.move
+
+    def set_policy(self, policy: str) -> None:
+        if policy != self.policy:
+            self.policy, self._adapter = policy, None
+            self._peer = (
+                make_peer(policy, self._colleagues.name, 1.0, self._settings)
+                if policy in DISTRIBUTED
+                else None
+            )
+
+    def rescue(self) -> None:
+        """The leader calls this each beat."""
+        view = self._view()
+        rescues = view.rescues()
+        self._orphaned = {edge: self._orphaned.get(edge, 0) + 1 for edge in rescues}
+        due = {
+            edge: name for edge, name in rescues.items() if self._orphaned[edge] > self._patience(view, edge)
+        }
+        if due and (self._rescue is None or self._rescue.done()):
+            self._rescue = self._colleagues.tasks.spawn(self._take_over(due))
+
+    async def balance(self, leading: bool, now: float) -> None:
+        """Every controller calls this each period."""
+        view = self._view()
+        units = {unit.name: unit for unit in view.units()}
+        name = self._colleagues.name
+        if self._peer is not None and not view.controllers[name].draining:
+            self._peer.capacity = view.controllers[name].load.capacity
+            own = (
+                unit for unit in units.values() if unit.master == name or unit.edges[0] not in view.masters
+            )
+            switches = [switch for switch in map(view.switch, own) if switch.candidates]
+            active = [other for other, one in view.controllers.items() if not one.draining]
+            self._act(self._peer.tick(switches, active, now), units)
+        if not leading:
+            self._adapter = None
+            return
+        for unit, target in view.tidying():
+            self._spawn_move(unit, target)
+        if (problem := view.problem()) is None or not self._registry.store.healthy:
+            return
+        self._adapter = self._adapter or Adapter(
+            self.policy, self._settings, largest=self._pool and self._pool.largest
+        )
+        keep = [other for other in view.controllers if other == name or not other.startswith(PREFIX)]
+        decision = await asyncio.to_thread(self._adapter.step, problem, now, keep)
+        for migration in decision.migrations:
+            self._spawn_move(units[migration.switch], migration.target)
+        if self._pool is not None and decision.grow:
+            self._central.note("growing the pool of controllers", now)
+            members = {other: member.address for other, member in self._registry.members.items()}
+            self._colleagues.tasks.spawn(self._pool.provider.start(members))
+        if self._pool is not None and decision.retire in self._registry.members:
+            self._central.note(f"retiring the controller {decision.retire}", now)
+            self._colleagues.tasks.spawn(self._retire(self._pool.provider, decision.retire))
+
+    def gossip(self, message: Message, now: float) -> None:
+        if self._peer is not None:
+            self._act(self._peer.receive(message, now), None)
+
+    async def move(self, edges: list[int], target: str, alone: bool = False) -> dict[str, float]:
+        """Runs at the leader. Returns the seconds that each edge took, or raises the first failure."""
+        if self._moving.intersection(edges):
+            raise OSError("that edge is already being moved")
+        self._moving.update(edges)
+        try:
+            outcomes = await asyncio.gather(
+                *(self._move(edge, target, alone) for edge in edges), return_exceptions=True
+            )
+        finally:
+            self._moving.difference_update(edges)
+        seconds = {}
+        for edge, outcome in zip(edges, outcomes, strict=True):
+            if isinstance(outcome, BaseException):
+                log.warning("%s stays with its master: %s", self._central.name(edge), outcome)
+                raise outcome
+            seconds[self._central.name(edge)] = outcome
+        return seconds
+
+    async def _move(self, edge: int, target: str, alone: bool) -> float:
+        record = self._registry.masters.get(edge)
+        if record is None:
+            raise OSError(f"{self._central.name(edge)} has no master yet")
+        if record.controller == target:
+            return 0.0
+        async with self._slots:
+            arguments = {"edge": edge, "target": target, "alone": alone}
+            seconds = float(
+                await self._colleagues.call(record.controller, "emigrate", 2 * TIMEOUT, **arguments)
+            )
+        await self._registry.until_changed(edge, record)
+        self.migrations += 1
+        self.recent.append(Moved(asyncio.get_running_loop().time(), edge, record.controller, target, seconds))
+        return seconds
+
+    def _spawn_move(self, unit: Unit, target: str) -> None:
+        if (
+            self._registry.leader is not None
+            and self._registry.store.healthy
+            and self._moving.isdisjoint(unit.edges)
+        ):
+            alone = self._registry.masters[unit.edges[0]].alone
+            arguments = {"edges": list(unit.edges), "target": target, "alone": alone}
+            self._colleagues.tasks.spawn(
+                self._colleagues.call(self._registry.leader.controller, "move", 60.0, **arguments)
+            )
+
+    def _act(self, actions: Actions, units: dict[str, Unit] | None) -> None:
+        for name, message in actions.messages:
+            self._colleagues.send(name, Gossip(message))
+        if actions.migrations and units is None:
+            units = {unit.name: unit for unit in self._view().units()}
+        for migration in actions.migrations:
+            unit = units.get(migration.switch) if units else None
+            if unit is not None and unit.master is not None and unit.master == migration.source:
+                self._spawn_move(unit, migration.target)
+            elif unit is not None and migration.source is None:
+                claims = dict.fromkeys(self._unclaimed(unit.edges), migration.target)
+                self._colleagues.tasks.spawn(self._registry.appoint(claims))
+
+    def _unclaimed(self, edges: Iterable[int]) -> list[int]:
+        return [edge for edge in edges if edge not in self._registry.masters]
+
+    def _patience(self, view: View, edge: int) -> int:
+        """Beats to wait. A bridge that is reconnecting reaches the controllers one after another."""
+        if edge not in view.masters:
+            return _CLAIM_BEATS if self.policy == "lbdc-di" else 1
+        return 2 if view.masters[edge].controller in view.controllers else 0
+
+    async def _take_over(self, masters: dict[int, str]) -> None:
+        before = {edge: self._registry.masters.get(edge) for edge in masters}
+        if await self._registry.appoint(masters):
+            for old in {record.controller for record in before.values() if record}:
+                count = sum(record is not None and record.controller == old for record in before.values())
+                self._central.note(
+                    f"gave {count} edges of {old} new masters", asyncio.get_running_loop().time()
+                )
+
+    async def _retire(self, provider: Provider, name: str) -> None:
+        address = self._registry.members[name].address
+        await self._colleagues.call(name, "drain", 60.0, on=True, retire=True)
+        await provider.stopped(name, address)
