@@ -51,6 +51,7 @@ class Central:
         self.events: deque[Event] = deque(maxlen=200)
         self.unsaved: set[str] = set()  # the names of edges, and "" for the groups
         self.regroupings = 0
+        self.fabric_reports: dict[int, m.FabricReport] = {}
         self.outbox = Outbox()
         self.timers = Timers()
         self.clib = Clib()
@@ -112,6 +113,7 @@ class Central:
         vitals.health = m.Health(ready=vitals.health.ready)
         self.briefing.disconnected(identity.address)
         self._serials.pop(identity.address, None)
+        self.fabric_reports.pop(identity.address, None)
         self.note(
             f"{identity.name} connected" + (f" through {self.name(hello.relay)}" if hello.relay else ""), now
         )
@@ -140,6 +142,8 @@ class Central:
         match message:
             case m.Health():
                 vitals.health = message
+            case m.FabricReport():
+                self.fabric_reports[edge] = message
             case m.Report():
                 if message.advert.edge != edge:
                     raise ProtocolError("an edge may report only its own hosts on its control link")

@@ -20,6 +20,8 @@ from .agents import Agents
 from .bridges import Bridges
 from .core import Central
 from .hook import keep_restarting
+from .power import FabricConfig, Power
+from .powering import keep_powering
 from .records import PREFIX, GroupsRecord, Records
 from .regrouping import Regrouping, keep_regrouping
 from .store import Store, write_all
@@ -43,6 +45,7 @@ class Config:
     regrouping: Regrouping | None = None  # None keeps the groups static
     restart_hook: tuple[str, ...] = ()
     restart_after: float = 2.0
+    fabric: FabricConfig | None = None
 
 
 async def load_records(store: Store) -> Records:
@@ -56,6 +59,7 @@ class Daemon:
     def __init__(self, config: Config, security: Security, store: Store, records: Records) -> None:
         self.name = config.name
         self.leading = False
+        self.power: Power | None = None
         self.stopping = asyncio.Event()
         groups = records.starting_groups(config.groups, static=config.regrouping is None)
         window = (config.regrouping or Regrouping()).interval
@@ -63,7 +67,7 @@ class Daemon:
         for record in records.edges:
             central.recall(record.identity, record.report)
         self.gets: dict[str, Handler] = {
-            "/status": lambda _: status.describe(central, config.name, asyncio.get_running_loop().time()),
+            "/status": lambda _: self._status(),
             "/hosts": lambda _: status.list_hosts(central),
             "/matrix": lambda _: status.list_flows(central),
         }
@@ -103,6 +107,13 @@ class Daemon:
     def flush(self) -> None:
         self.central.settle(asyncio.get_running_loop().time())
         self._carry_out()
+
+    def add_leaders_route(self, path: str, handler: Handler) -> None:
+        """A GET that in a cluster only the leader can answer."""
+        self.gets[path] = handler
+
+    async def ask_agent(self, edge: int, route: str, query: dict[str, str]) -> Any:
+        return await self._agents.ask(edge, route, query)
 
     def edge_named(self, arguments: dict[str, Any]) -> int:
         identity = self.central.by_name.get(str(arguments.get("edge")))
@@ -149,10 +160,24 @@ class Daemon:
             self._duties.pop().cancel()
         if leading and config.regrouping is not None and config.settings.mode == "lazy":
             self._duties.append(asyncio.create_task(keep_regrouping(central, config.regrouping)))
+        self.power = Power(config.fabric, self._led_since) if leading and config.fabric else None
+        if self.power is not None:
+            self._duties.append(asyncio.create_task(keep_powering(central, self.power, self.flush)))
         if leading and config.restart_hook:
             self._duties.append(
                 asyncio.create_task(keep_restarting(central, config.restart_hook, config.restart_after))
             )
+        for duty in self._duties:
+            duty.add_done_callback(self._duty_ended)
+
+    def _duty_ended(self, duty: asyncio.Task[None]) -> None:
+        if not duty.cancelled():
+            log.error("a background job has failed, so central stops", exc_info=duty.exception())
+            self.stopping.set()
+
+    def _status(self) -> dict[str, object]:
+        document = status.describe(self.central, self.name, asyncio.get_running_loop().time())
+        return document | ({"fabric": self.power.describe()} if self.power else {})
 
     async def _serve_api(self) -> None:
         web.add_routes(self)

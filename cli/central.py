@@ -15,6 +15,7 @@ from ..wire.security import CONTROLLER, Security
 from ..wire.service import claim, run_until_stopped
 from . import central_cluster, daemon
 from .central_files import read_groups, read_policy, starting_groups
+from .fabric_file import read_fabric
 from .values import ipv4, number, whole
 
 GROUP_SIZE = 46
@@ -52,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="one rule for each destination, or connection",
     )
     add("--policy", metavar="FILE", help="traffic to deny or to route per flow, and hosts to exclude (TOML)")
+    add("--fabric", metavar="FILE", help="route flow-sets over this fabric, and power it by the load (TOML)")
     add("--restart-hook", metavar="COMMAND", help="run for a dead edge, which $LAZYCTRL_EDGE names")
     add("--restart-after", type=number(0, 86_400), default=2.0, metavar="SECONDS", help="before the hook (2)")
     daemon.add_daemon_arguments(parser)
@@ -140,12 +142,13 @@ def run(args: argparse.Namespace) -> int:
         args.name,
         daemon.state_dir(args, "central"),
         limit,
-        Settings(args.mode, args.rules, policy=policy, excluded=excluded, **tuning),
+        Settings(args.mode, args.rules, policy=policy, excluded=excluded, fabric=bool(args.fabric), **tuning),
         tuple(usual) if args.api is None else args.api,
         groups,
         None if args.static_groups else regrouping,
         tuple(shlex.split(args.restart_hook or "")),
         args.restart_after,
+        read_fabric(args.fabric) if args.fabric else None,
     )
     serve = central_cluster.prepare(args, config, security) or functools.partial(
         _serve_alone, config, security

@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 
-from ..lab import cluster_drills, edge_drills
+from ..lab import cluster_drills, edge_drills, fabric_drills
 from ..lab.chaos import chaos_spec, run_chaos
 from ..lab.drill import Result, perform
 from ..lab.network import Lab
@@ -15,7 +15,7 @@ from .lab import add_switch_arguments
 from .output import print_json, print_table, progress
 from .values import number, whole
 
-DRILLS = edge_drills.DRILLS | cluster_drills.DRILLS
+DRILLS = edge_drills.DRILLS | cluster_drills.DRILLS | fabric_drills.DRILLS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,11 +71,14 @@ def run(args: argparse.Namespace) -> int:
                 one.verdict or "-",
                 *map(_time, (one.detect, one.recover, one.target)),
                 f"{one.lost:,} of {one.sent:,}",
+                one.reordered,
                 "pass" if one.passed else "FAIL" if one.faults else "LATE",
             )
             for one in results
         ]
-        print_table(("drill", "verdict", "detect", "recover", "target", "packets lost", "result"), rows)
+        print_table(
+            ("drill", "verdict", "detect", "recover", "target", "packets lost", "reordered", "result"), rows
+        )
         for one in results:
             for text in (*one.faults, *one.notes):
                 print(f"{one.drill}: {text}")

@@ -8,11 +8,11 @@ from pathlib import Path
 from ..lab.commands import COMMAND
 from ..lab.network import Lab
 from ..lab.sandbox import Sandbox, living_labs
-from ..lab.spec import MAX_CONTROLLERS, MAX_EDGES, Spec, numbered_edges, spread_hosts
+from ..lab.spec import MAX_CONTROLLERS, MAX_EDGES, FabricSpec, Spec, numbered_edges, spread_hosts
 from .central_files import read_groups
 from .output import print_json, print_table, progress
 from .status import print_central
-from .values import whole
+from .values import number, whole
 
 DEFAULT_NAME = "lab"
 
@@ -75,6 +75,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="more controllers, started on demand",
     )
+    fabric = parsers["up"].add_mutually_exclusive_group().add_argument
+    fabric(
+        "--fat-tree", type=whole(2, 8), metavar="K", help="a fabric of K pods, which sets the number of edges"
+    )
+    fabric("--spines", type=whole(1, 16), metavar="N", help="a leaf-spine fabric")
+    add("--mbps", type=number(0.1, 100_000), default=20.0, help="of each link of the fabric (20)")
     add("--insecure", action="store_true", help="plain links, which a capture can read")
     add("--mode", choices=("lazy", "normal"), default="lazy")
     add("--rules", choices=("host", "flow"), default="host")
@@ -97,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _up(args: argparse.Namespace) -> None:
-    edges = numbered_edges(args.edges)
+    edges = numbered_edges(args.fat_tree**2 // 2 if args.fat_tree else args.edges)
     size = args.group_size or (None if args.groups else 3)
     if args.groups:
         record = read_groups(args.groups)
@@ -122,6 +128,10 @@ def _up(args: argparse.Namespace) -> None:
         tls=not args.insecure,
         directory=os.getcwd(),
     )
+    if args.fat_tree or args.spines:
+        spec.fabric = FabricSpec(
+            "fat-tree" if args.fat_tree else "leaf-spine", args.fat_tree or args.spines, args.mbps
+        )
     if args.controllers or args.etcd or args.pool:
         spec.controllers = [f"c{number}" for number in range(1, (args.controllers or 1) + 1)]
         spec.etcd, spec.pool = args.etcd or (3 if len(spec.controllers) >= 3 else 1), args.pool

@@ -67,6 +67,9 @@ def print_central(status: dict[str, Any]) -> None:
                 )
             )
     print_table(("edge", "address", "state", "group", "role", "G-FIB", "hosts", "requests"), rows)
+    if fabric := status.get("fabric"):
+        asleep = " ".join(one["name"] for one in fabric["switches"] if one["state"] == "off") or "none"
+        print(f"\nfabric: {fabric['watts']:,.0f} of {fabric['full_watts']:,.0f} W; asleep: {asleep}")
     if "controllers" in status:
         _print_cluster(status)
     for failure in status["failures"]:

@@ -189,7 +189,7 @@ class Agent:
         self._flush()
         jobs = [
             asyncio.ensure_future(job)
-            for job in (bridge.closed.wait(), bridge.watch(), self._measure(bridge))
+            for job in (bridge.closed.wait(), bridge.watch(), bridge.read_flow_sets(), self._measure(bridge))
         ]
         try:
             await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)

@@ -7,13 +7,15 @@ from functools import lru_cache
 from pathlib import Path
 
 from ..bloom import BloomFilter
-from ..wire import actions, fields, openflow
+from ..wire import actions, fields, groups, openflow
 from ..wire.actions import set_field
 from ..wire.layout import (
     AGENT_ID,
     CENTRALS_TABLES,
     FLAGS,
+    FLOW_SET,
     ORIGIN,
+    PEER,
     REASON,
     TENANT,
     Context,
@@ -26,6 +28,8 @@ from ..wire.streams import dial_unix
 from ..wire.switch import Rejected, Switch
 from . import memory, pipeline, signals
 from .core import Edge
+from .flowset_rules import GROUP, OWN_ROUTE, TO_FABRIC, buckets, byte_counts
+from .flowsets import READING
 from .outbox import Frame, Inject
 from .pipeline import Tunnels
 from .reconciler import Reconciler
@@ -55,9 +59,13 @@ class Bridge(Switch):
         self._sent_generation = 0
         self._committing = False
         self._tunneled = 0
+        self._management = Path()
+        self._buckets = 0  # of the select group that this connection has installed
+        self._grouping: asyncio.Task[None] | None = None
 
     async def survey(self, management: Path, probe: bool) -> None:
         """Reads what the switch holds, and with `probe` whether it has the Bloom action."""
+        self._management = management
         await dial_unix(lambda: self, management)
         await self._greeted.wait()
         self.send(openflow.subscribe(AGENT_ID, removals=True))
@@ -89,7 +97,7 @@ class Bridge(Switch):
         for key in cache.changed:
             self.reconciler.want_one(key, pipeline.cached_rule(edge, key))
         cache.changed.clear()
-        if edge.generation != self._sent_generation and not self._committing:
+        if edge.generation != self._sent_generation and not self._committing and self._has_group(edge):
             self._commit(edge)
         else:
             frames += self._changes()
@@ -111,8 +119,27 @@ class Bridge(Switch):
     async def is_busy(self) -> bool:
         """Whether tenants' frames have entered the tunnel since the last call."""
         flows = openflow.parse_flows(await self.request(openflow.flows_request(Table.TUNNEL)))
-        before, self._tunneled = self._tunneled, sum(flow.packets for flow in flows if flow.priority <= 100)
+        before, self._tunneled = (
+            self._tunneled,
+            sum(flow.packets for flow in flows if flow.priority <= TO_FABRIC),
+        )
         return self._tunneled != before
+
+    async def read_flow_sets(self) -> None:
+        """Feeds the counters to the flow-sets until the connection ends."""
+        assert self._edge is not None
+        while True:
+            await asyncio.sleep(READING if self._edge.flow_sets else AUDIT_INTERVAL / 3)
+            if (flow_sets := self._edge.flow_sets) is not None:
+                sets, peers = [
+                    openflow.parse_flows(await self.request(openflow.flows_request(table)))
+                    for table in (Table.FLOW_SET, Table.TUNNEL)
+                ]
+                now = asyncio.get_running_loop().time()
+                flow_sets.read(
+                    byte_counts(sets, OWN_ROUTE, FLOW_SET), byte_counts(peers, TO_FABRIC, PEER), now
+                )
+                self._flush()
 
     def ready(self) -> None:
         self._greeted.set()
@@ -145,6 +172,23 @@ class Bridge(Switch):
         elif flow.table == Table.SOURCE:
             values = fields.Values(flow.match)
             edge.host_idle(values[TENANT], values.raw(fields.ETH_SRC))
+
+    def _has_group(self, edge: Edge) -> bool:
+        """Rules may name the select group only once it is there."""
+        wanted = edge.flow_sets.plan.policy.count if edge.flow_sets else self._buckets
+        if wanted != self._buckets and self._grouping is None:
+            self._grouping = asyncio.create_task(self._install_group(wanted))
+        return wanted == self._buckets
+
+    async def _install_group(self, count: int) -> None:
+        try:
+            await groups.install(self._management, groups.select_group(GROUP, buckets(count)))
+        except OSError as error:
+            log.error("%s", error)
+            self.close()
+            return
+        self._buckets, self._grouping = count, None
+        self._flush()
 
     def _changes(self) -> list[bytes]:
         changes = self.reconciler.changes()

@@ -16,6 +16,7 @@ from . import signals
 from .designated import Designated
 from .detours import Detours
 from .filters import Filters
+from .flowsets import FlowSets
 from .forwarder import Forwarder
 from .lfib import Limits, LocalFib, Port
 from .member import Member
@@ -52,6 +53,8 @@ class Edge:
         self.designated = Designated(self.outbox)
         self.probes = Probes(self.outbox, self.timers)
         self.detours = Detours(self.outbox)
+        self.flow_sets: FlowSets | None = None
+        self.questions: list[m.Question] = []  # for the agent to answer
         self.counts: Counter[str] = Counter()
         self._notary = notary or Notary()
         self._listeners: set[int] = set()
@@ -109,12 +112,17 @@ class Edge:
         self._publish()
 
     def packet(self, context: Context, data: bytes, now: float) -> None:
-        if context.reason != Reason.SIGNAL:
+        if context.reason == Reason.NEW_FLOW_SET:
+            if self.flow_sets is not None:
+                self.flow_sets.create(context.origin, now)
+        elif context.reason != Reason.SIGNAL:
             self.counts["packets"] += 1
             if self.assignment is not None:
                 self.forwarder.packet(context, data, now)
         elif (signal := signals.decode(data)) is not None:
             self.signal(context.origin, signal, now)
+        elif self.flow_sets is not None:
+            self.flow_sets.reflected(data, now)
 
     def host_idle(self, tenant: int, mac: bytes) -> None:
         entry = self.lfib.hosts.get((tenant, mac))
@@ -155,6 +163,8 @@ class Edge:
             case m.Resync():
                 self.counts["resyncs"] += 1
                 self._resync()
+            case m.Question():
+                self.questions.append(message)
             case m.Flood():
                 self.forwarder.flood(message)
             case m.Evict(tenant, mac, version):
@@ -179,6 +189,10 @@ class Edge:
                 self.reach.roster = kept | unpack_addresses(message.addresses)
                 self.probes.set_roster(self.reach.roster - {self.address}, now)
                 self._touch()
+            case m.FabricPlan():
+                self._set_fabric(message, now)
+            case m.Moves() if self.flow_sets is not None:
+                self.flow_sets.move(message)
             case m.Keys():
                 self.keys |= message.keys
                 if self.assignment is not None:
@@ -290,6 +304,8 @@ class Edge:
         if self.assignment is not None and settings.rules != self.settings.rules:
             self.forwarder.cache.drop_lookups()
         self.assignment = assignment
+        if not settings.fabric:
+            self._set_fabric(None, now)
         self.forwarder.settings = settings
         self.forwarder.cache.changed.update(self.forwarder.cache.keys())
         self.publisher.stale = True
@@ -299,6 +315,23 @@ class Edge:
         self._filters_changed(self.filters.take(assignment.adverts, now))
         self.member.assign(assignment)
         self.keys = {peer: key for peer, key in self.keys.items() if peer in assignment.group}
+
+    def _set_fabric(self, plan: m.FabricPlan | None, now: float) -> None:
+        old = self.flow_sets
+        if (
+            old
+            and plan
+            and (old.plan.fabric, old.plan.network, old.plan.policy)
+            == (plan.fabric, plan.network, plan.policy)
+        ):
+            old.follow(plan, now)
+            return
+        if old is not None:
+            old.closed, self.flow_sets = True, None
+            self._touch()
+        for name, address in plan.addresses.items() if plan else ():
+            if plan and address == self.address:
+                self.flow_sets = FlowSets(name, plan, self.outbox, self.timers, self._touch, now)
 
     def _is_genuine(self, advert: m.Advert) -> bool:
         held = self.filters.adverts.get(advert.edge)

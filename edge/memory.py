@@ -41,10 +41,11 @@ class Saved(_Format, frozen=True):
     standby: list[int]
     keys: m.Keys | None = None
     controllers: m.Controllers | None = None
+    fabric: m.FabricPlan | None = None
 
 
 def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
-    lfib = edge.lfib
+    lfib, fabric = edge.lfib, edge.flow_sets
     saved = Saved(
         FORMAT,
         datapath_id,
@@ -57,6 +58,7 @@ def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
         sorted(port.number for port in lfib.standby),
         m.Keys(edge.keys) if edge.keys else None,
         m.Controllers(edge.controllers) if edge.controllers else None,
+        msgspec.structs.replace(fabric.plan, subnet=fabric.scheduler.subnet, trial=None) if fabric else None,
     )
     return msgspec.json.encode(saved)
 
@@ -116,7 +118,14 @@ def restore(edge: Edge, saved: Saved | None, flows: Iterable[Flow], now: float) 
             elif not edge.forwarder.native:
                 edge.forwarder.cache.keep((key.tenant, key.mac), key.connection, ())
     if saved is not None:
-        for message in (saved.keys, saved.assignment, saved.roster, saved.tenants, saved.controllers):
+        for message in (
+            saved.keys,
+            saved.assignment,
+            saved.roster,
+            saved.tenants,
+            saved.controllers,
+            saved.fabric,
+        ):
             if message is not None:
                 edge.configure(message, now)
 

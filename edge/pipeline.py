@@ -30,10 +30,11 @@ from ..wire.layout import (
 from . import signals
 from .cache import CacheKey
 from .core import Edge
+from .flowset_rules import flow_set_rules
 from .guard import guard_rules
 from .lfib import Port
 from .policy import policy_rules
-from .rules import Rule, rule
+from .rules import Rule, encapsulate, punt, rule
 
 HEARD, ANNOUNCED = 100, 90  # priorities in SOURCE, by which a restarted agent reads its hosts back
 CORRECTION, LOOKUP = 200, 100  # the same in CACHE
@@ -73,6 +74,9 @@ def rules(edge: Edge, tunnels: Tunnels) -> Iterator[Rule]:
         yield _gfib(tuple(edge.filters.gfib.filters))
         yield from (_filter(peer, bloom) for peer, bloom in edge.filters.gfib.filters.items())
     yield from _detours(edge, tunnels)
+    if edge.flow_sets is not None:
+        yield from flow_set_rules(edge.flow_sets, edge.address, tunnels.direct)
+        yield rule(Table.LIMIT_PORT, 200, REASON(Reason.NEW_FLOW_SET), Table.PUNT, meter=_OVERHEARD_METER)
 
 
 def cached_rule(edge: Edge, key: CacheKey) -> Rule | None:
@@ -112,21 +116,8 @@ def _ports_by_tenant(edge: Edge) -> dict[int, tuple[int, ...]]:
     return {tenant: tuple(numbers) for tenant, numbers in found.items()}
 
 
-def _punt(reason: Reason) -> bytes:
-    """Must be a rule's last step: a meter that drops the packet drops it for all that follows."""
-    return set_field(REASON, reason) + actions.resubmit(Table.LIMIT_PORT)
-
-
 def _key(prefix: bytes, field: fields.Field) -> bytes:
     return set_field(KEY, prefix.ljust(16, b"\0")) + move(field, KEY)
-
-
-def _encapsulate(port: int, via: int | None = None) -> bytes:
-    return (
-        move(TENANT, TUN_ID)
-        + (move(PEER, TUN_DST) if via is None else set_field(TUN_DST, via))
-        + output(port)
-    )
 
 
 def _decapsulate(origin: int | None = None) -> bytes:
@@ -147,7 +138,7 @@ def _fixed(address: int, tunnels: Tunnels, lazy: bool, native: bool, per_flow: b
 def _from_hosts(native: bool) -> Iterator[Rule]:
     yield rule(Table.SOURCE, 200, _BOUNCED)
     yield rule(Table.SOURCE, 200, ETH_SRC(bytes(6)))
-    yield rule(Table.SOURCE, 0, b"", _punt(Reason.NEW_SOURCE))
+    yield rule(Table.SOURCE, 0, b"", punt(Reason.NEW_SOURCE))
     yield rule(Table.POLICY, 0, b"", Table.DISPATCH)
 
     neighbor = Flag.NEIGHBOR.raised()
@@ -166,10 +157,10 @@ def _from_hosts(native: bool) -> Iterator[Rule]:
             neighbor,
             Table.FLOOD_LOCAL,
             *steer,
-            _punt(Reason.SOLICIT),
+            punt(Reason.SOLICIT),
         )
     for match in (_ARP, _NS, _NA):
-        yield rule(Table.DISPATCH, 100, match, neighbor, Table.FORWARD, _punt(Reason.NEIGHBOR))
+        yield rule(Table.DISPATCH, 100, match, neighbor, Table.FORWARD, punt(Reason.NEIGHBOR))
     yield rule(Table.DISPATCH, 0, b"", Table.FORWARD)
 
     yield rule(Table.FORWARD, 200, _MULTICAST, Table.FLOOD_LOCAL, Table.FLOOD_REMOTE)
@@ -184,16 +175,16 @@ def _unicast(lazy: bool, native: bool, per_flow: bool) -> Iterator[Rule]:
     yield rule(Table.CACHE, 300, Flag.SKIP_GFIB.match(), Table.CENTRAL, Table.DECIDE)
     yield rule(Table.CACHE, 0, b"", Table.CENTRAL, Table.DECIDE)
 
-    yield rule(Table.DECIDE, 200, PEER(0) + Flag.SKIP_GFIB.match(), _punt(Reason.ROUTE))
+    yield rule(Table.DECIDE, 200, PEER(0) + Flag.SKIP_GFIB.match(), punt(Reason.ROUTE))
     yield rule(Table.DECIDE, 0, b"", Table.TUNNEL)
     if not native:
-        yield rule(Table.DECIDE, 100, PEER(0), _punt(Reason.MISS if lazy else Reason.ROUTE))
+        yield rule(Table.DECIDE, 100, PEER(0), punt(Reason.MISS if lazy else Reason.ROUTE))
         return
     lookup = _key(MAC_PREFIX, ETH_DST), Table.GFIB, Table.UNMATCHED
     yield rule(Table.DECIDE, 100, PEER(0), *lookup)
     yield rule(Table.MATCHED, 100, Flag.HIT.match(), Flag.SENT.raised(), Table.TUNNEL)
     forget = set_field(KEY, 0), set_field(PEER, 0)  # so that central sees the same registers for each frame
-    yield rule(Table.UNMATCHED, 100, Flag.SENT.match(False), *forget, _punt(Reason.ROUTE))
+    yield rule(Table.UNMATCHED, 100, Flag.SENT.match(False), *forget, punt(Reason.ROUTE))
     # The switch counts new datapath flows. Reading a connection's fields gives each connection its own.
     for kind, addresses in fields.ADDRESSES.items() if per_flow else ():
         read = b"".join(move(field, KEY) for field in (fields.IP_PROTO, *addresses))
@@ -207,19 +198,19 @@ def _tunnel(address: int, tunnels: Tunnels) -> Iterator[Rule]:
     back = load(fields.NX_IN_PORT, 0, bits=16), move(ORIGIN, PEER)
     reflect = set_field(ETH_DST, signals.TO_AGENT), Flag.DIRECT.raised(), *back, Table.TUNNEL
     yield rule(Table.ARRIVE, 410, TENANT(0) + ETH_DST(signals.TO_REFLECTOR), *reflect)
-    yield rule(Table.ARRIVE, 400, TENANT(0), _punt(Reason.SIGNAL))
-    yield rule(Table.ARRIVE, 300, _BOUNCED, _punt(Reason.BOUNCE))
+    yield rule(Table.ARRIVE, 400, TENANT(0), punt(Reason.SIGNAL))
+    yield rule(Table.ARRIVE, 300, _BOUNCED, punt(Reason.BOUNCE))
     for priority, cast, deliver in ((200, _MULTICAST, Table.FLOOD_LOCAL), (0, b"", Table.LFIB)):
         yield rule(Table.ARRIVE, priority, cast, deliver)
         for match in (_ARP, _NA):
-            overhear = Flag.NEIGHBOR.raised(), _punt(Reason.NEIGHBOR)
+            overhear = Flag.NEIGHBOR.raised(), punt(Reason.NEIGHBOR)
             yield rule(Table.ARRIVE, priority + 10, cast + match, deliver, *overhear)
     bounce = load(ETH_SRC, 1, offset=40) + b"".join(back) + actions.resubmit(Table.TUNNEL)
     yield rule(Table.LFIB, 1, Flag.TUNNELED.match(), actions.clone(bounce))
 
     yield rule(Table.TUNNEL, 300, PEER(address), Flag.FINAL.raised(), Table.LFIB)
-    yield rule(Table.TUNNEL, 200, Flag.DIRECT.match(), _encapsulate(tunnels.direct))
-    yield rule(Table.TUNNEL, 0, b"", _encapsulate(tunnels.direct))
+    yield rule(Table.TUNNEL, 200, Flag.DIRECT.match(), encapsulate(address, tunnels.direct))
+    yield rule(Table.TUNNEL, 0, b"", encapsulate(address, tunnels.direct))
 
 
 @lru_cache(maxsize=1)
@@ -264,7 +255,7 @@ def _host(port: Port, mac: bytes, active: bool, admitted: bool, excluded: bool, 
     match = IN_PORT(port.number) + TENANT(port.tenant) + ETH_SRC(mac)
     steps = (Flag.SKIP_GFIB.raised(), Table.POLICY) if excluded else (Table.POLICY,)
     if not active:
-        made.append(rule(Table.SOURCE, ANNOUNCED, match, *steps, _punt(Reason.FIRST_FRAME)))
+        made.append(rule(Table.SOURCE, ANNOUNCED, match, *steps, punt(Reason.FIRST_FRAME)))
     elif admitted:
         made.append(rule(Table.SOURCE, HEARD, match, *steps, idle=idle))
     return made
@@ -294,10 +285,19 @@ def _filter(peer: int, bloom: BloomFilter) -> Rule:
 
 def _detours(edge: Edge, tunnels: Tunnels) -> Iterator[Rule]:
     for peer, via in edge.detours.via.items():
-        yield rule(Table.TUNNEL, 100, PEER(peer), _encapsulate(tunnels.detour, via))
+        yield rule(
+            Table.TUNNEL, 100, PEER(peer), encapsulate(edge.address, tunnels.detour, set_field(TUN_DST, via))
+        )
     for neighbor, leg in edge.detours.legs.items():
         match = IN_PORT(tunnels.detour) + TUN_SRC(neighbor)
         if leg.onward:
-            yield rule(Table.CLASSIFY, 100, match, set_field(TUN_DST, leg.edge), output(actions.IN_PORT))
+            yield rule(
+                Table.CLASSIFY,
+                100,
+                match,
+                set_field(TUN_SRC, edge.address),
+                set_field(TUN_DST, leg.edge),
+                output(actions.IN_PORT),
+            )
         else:
             yield rule(Table.CLASSIFY, 100, match, _decapsulate(leg.edge), Table.ARRIVE)

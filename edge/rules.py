@@ -1,9 +1,10 @@
-"""A rule as the agent wants it."""
+"""A rule as the agent wants it, and the steps that several tables share."""
 
 from typing import NamedTuple
 
 from ..wire import actions
-from ..wire.layout import Table
+from ..wire.fields import TUN_DST, TUN_ID, TUN_SRC
+from ..wire.layout import PEER, REASON, TENANT, Reason, Table
 
 
 class Rule(NamedTuple):
@@ -20,3 +21,13 @@ def rule(
     """A step is an action, or a table to run. A rule with no steps drops."""
     encoded = (actions.resubmit(step) if isinstance(step, Table) else step for step in steps)
     return Rule(table, priority, match, actions.apply(b"".join(encoded), meter), idle)
+
+
+def punt(reason: Reason) -> bytes:
+    """Must be a rule's last step: a meter that drops the packet drops it for all that follows."""
+    return actions.set_field(REASON, reason) + actions.resubmit(Table.LIMIT_PORT)
+
+
+def encapsulate(source: int, port: int, target: bytes = actions.move(PEER, TUN_DST)) -> bytes:
+    """`target` sets the address to send to."""
+    return actions.move(TENANT, TUN_ID) + actions.set_field(TUN_SRC, source) + target + actions.output(port)

@@ -3,6 +3,7 @@
 from ..wire.addresses import dotted, ip_text
 from . import pipeline
 from .core import Edge
+from .flowsets import FlowSets
 from .reconciler import cookie_of
 
 
@@ -54,6 +55,7 @@ def describe(edge: Edge) -> dict[str, object]:
         "tenants": {
             str(tenant): list(map(dotted, sorted(to))) for tenant, to in edge.forwarder.tenant_edges.items()
         },
+        "fabric": edge.flow_sets and _fabric(edge.flow_sets),
         "busy": edge.probes.busy,
         "known_edges": len(edge.reach.roster),
         "unprobed": list(map(dotted, edge.probes.cold)),
@@ -66,4 +68,24 @@ def describe(edge: Edge) -> dict[str, object]:
             "corrections": len(edge.forwarder.cache.corrections),
             "refused_addresses": edge.lfib.refused,
         },
+    }
+
+
+def _fabric(flow_sets: FlowSets) -> dict[str, object]:
+    return {
+        "epoch": flow_sets.plan.epoch,
+        "rates": {egress: round(rate) for egress, rate in flow_sets.rates.items()},
+        "flow_sets": [
+            {
+                "table": one.table,
+                "index": one.index,
+                "route": one.route,
+                "rate": round(one.rate),
+                "bytes": one.counter,
+            }
+            for one in flow_sets.scheduler.flow_sets()
+        ],
+        "dead_routes": [
+            {"egress": egress, "route": route} for egress, route in sorted(flow_sets.probes.dead)
+        ],
     }

@@ -17,6 +17,7 @@ LIVE_KEY = "lazyctrl-live"
 MAX_PORTS = 4000  # what one rule can replicate a broadcast to
 MAX_LOCKED_IPS = 16
 _LAST_PORT_NUMBER = 0xFEFF
+_PROTOCOLS = frozenset({"OpenFlow13", "OpenFlow15"})
 _CONTROLLER = {"connection_mode": "out-of-band", "max_backoff": 1000}
 
 
@@ -154,8 +155,8 @@ class Wiring:
         changes: Row = {}
         if optional(bridge["fail_mode"]) != "secure":
             changes["fail_mode"] = "secure"
-        if (protocols := members(bridge["protocols"])) and "OpenFlow13" not in protocols:
-            changes["protocols"] = ["set", [*protocols, "OpenFlow13"]]
+        if (protocols := members(bridge["protocols"])) and not _PROTOCOLS.issubset(protocols):
+            changes["protocols"] = ["set", sorted(_PROTOCOLS.union(protocols))]
         # The list is replaced in one step: the switch wipes its tables if it is ever empty.
         present = {self._tables["Controller"][one]["target"]: one for one in members(bridge["controller"])}
         scheme = "ssl" if self._plan.pki else "tcp"
@@ -174,7 +175,8 @@ class Wiring:
             yield {"op": "update", "table": "Bridge", "where": where(uuid), "row": changes}
 
     def _tunnel_options(self) -> dict[str, dict[str, str]]:
-        shared = {"remote_ip": "flow", "key": "flow", "local_ip": self._plan.tunnel_ip}
+        # Rules set the source address, since in a fabric an edge receives on one address for each route.
+        shared = dict.fromkeys(("remote_ip", "local_ip", "key"), "flow")
         return {
             f"{self._plan.bridge}-{kind}": shared | {"dst_port": str(udp_port)}
             for kind, udp_port in (("vxlan", VXLAN_PORT), ("detour", DETOUR_PORT))

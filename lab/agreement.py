@@ -27,6 +27,11 @@ def wrong_rule(cookies: Iterable[str], dump: str) -> str | None:
     return f"{len(missing)} rules are missing" if missing else None
 
 
+def _has_plan(own: Any, fabric: Any) -> bool:
+    in_use = fabric and any(one["state"] == "on" and one["layer"] != "edge" for one in fabric["switches"])
+    return bool(own and in_use and own["epoch"] == fabric["epoch"])
+
+
 def _disagreements(spec: Spec, central: Any, agents: Mapping[str, Any]) -> Iterator[str]:
     seen = {edge["name"]: edge for edge in central["edges"]}
     groups = {name: group for group in central["groups"] for name in group["members"]}
@@ -50,6 +55,7 @@ def _disagreements(spec: Spec, central: Any, agents: Mapping[str, Any]) -> Itera
         peers = {*group["members"], *seen[name]["guests"]} - {name} if lazy else set()
         checks = {
             "its hosts": seen[name]["version"] == agent["version"],
+            "the fabric": spec.fabric is None or _has_plan(agent["fabric"], central.get("fabric")),
             "the mode": agent["mode"] == central["mode"],
             "its group": sorted(agent["group"]) == group["members"] and not agent["outages"],
             "the designated switch": agent["designated"] == group["designated"] and not agent["unheard"],

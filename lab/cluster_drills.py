@@ -10,7 +10,7 @@ from .drill import Drill, Run, standard_spec
 from .faults import cut, frozen, killed
 from .network import ETCD, Lab
 from .spec import CENTRAL, Spec
-from .streams import Streams, all_pairs
+from .streams import ALWAYS_NEW, Streams, all_pairs
 
 CAPACITY = 1000  # requests a second: low, so that a lab can overload a controller
 _OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
@@ -51,9 +51,10 @@ def _replacing(run: Run, victim: str) -> Iterator[Streams]:
     """Streams inside groups must lose nothing. Across groups each packet is a new flow, for a master."""
     group_of = {name: place for place, group in enumerate(run.before["groups"]) for name in group["members"]}
     inside = [pair for pair in run.pairs() if group_of[pair[0].edge] == group_of[pair[1].edge]]
-    across = [pair for pair in run.pairs() if pair not in inside][::4]
+    across = [pair for pair in run.pairs() if pair not in inside][::12]
     with Streams(run.lab, inside, 100) as steady:
-        with run.traffic(across, rate=200, new_flows=True) as streams:
+        # A rate at which the balancer has no cause to move anything.
+        with run.traffic(across, rate=90, connections=ALWAYS_NEW) as streams:
             yield streams
         if lost := steady.finish().lost:
             run.result.faults.append(f"{lost} packets were lost inside groups")
@@ -112,7 +113,10 @@ def etcd_leader(run: Run) -> None:
 
     victim = next(filter(leads, lab.spec.etcd_nodes()))
     target = next(name for name in lab.spec.controllers if name != leader)
-    with run.traffic(run.pairs()[::3], lossless=True, rate=200, new_flows=True), killed(lab, victim, ETCD):
+    with (
+        run.traffic(run.pairs()[::3], lossless=True, rate=200, connections=ALWAYS_NEW),
+        killed(lab, victim, ETCD),
+    ):
         run.start_clock()
         edge = run.group["designated"]
         run.result.recover = run.until(
@@ -131,7 +135,7 @@ def _loaded(run: Run, share: float) -> Iterator[None]:
         if firsts.index(pair[1]) == (firsts.index(pair[0]) + 1) % len(firsts)
     ]
     capacity = run.before["controllers"][0]["capacity"]
-    with run.traffic(pairs, lossless=True, rate=share * capacity, new_flows=True):
+    with run.traffic(pairs, lossless=True, rate=share * capacity, connections=ALWAYS_NEW):
         yield
 
 

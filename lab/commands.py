@@ -30,6 +30,8 @@ class Commands:
             flags += ["--groups", self._folder / "groups.json"]
         if spec.etcd:
             flags += ["--store", self.store_url()]
+        if spec.fabric:
+            flags += ["--fabric", self._folder / "fabric.toml"]
         if spec.pool:
             flags += ["--pool", ",".join(spec.spare_addresses(node))]
         return [*COMMAND, "central", *flags, *spec.central_flags]

@@ -28,6 +28,7 @@ class Result:
     sent: int = 0
     lost: int = 0
     duplicated: int = 0
+    reordered: int = 0
     faults: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -100,10 +101,10 @@ class Run:
         pairs: Sequence[Pair],
         lossless: bool = False,
         rate: float = PACKETS_PER_SECOND,
-        new_flows: bool = False,
+        connections: int = 1,
     ) -> Iterator[Streams]:
         """Unless the drill sets `recover` itself, that is when the last lost packet was sent."""
-        with Streams(self.lab, pairs, rate / len(pairs), new_flows) as streams:
+        with Streams(self.lab, pairs, rate / len(pairs), connections) as streams:
             self.started = streams.started
             self.lab.settle()
             yield streams
@@ -111,6 +112,7 @@ class Run:
             tally = streams.finish()
         result = self.result
         result.sent, result.lost, result.duplicated = tally.sent, tally.lost, tally.duplicated
+        result.reordered = tally.reordered
         if result.recover is None:
             result.recover = max(tally.resumed - self.started, 0.0) if tally.resumed else 0.0
         if lossless and tally.lost:

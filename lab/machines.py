@@ -18,7 +18,7 @@ _TOOLS = {
 }
 _SYSTEM_PATH = "/usr/local/sbin:/usr/sbin:/sbin"
 # The userspace datapath reads frames as the kernel left them, so their checksums must be complete.
-_NO_OFFLOAD = "ethtool -K {} tx off >/dev/null"
+NO_OFFLOAD = "ethtool -K {} tx off >/dev/null"
 _NO_IPV6 = "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6"
 
 
@@ -77,10 +77,10 @@ class Machines:
         self.shell(
             UNDERLAY,
             f"ip link add {uplink} mtu {spec.mtu} type veth peer name eth0 mtu {spec.mtu} netns {node}",
-            _NO_OFFLOAD.format(uplink),
+            NO_OFFLOAD.format(uplink),
             f"ip link set {uplink} master underlay up",
         )
-        self.shell(node, _NO_OFFLOAD.format("eth0"), "ip link set eth0 up")
+        self.shell(node, NO_OFFLOAD.format("eth0"), "ip link set eth0 up")
         if node in spec.edges:
             self._add_switch(node)
         if node not in spec.edges or spec.datapath == "system":
@@ -109,7 +109,7 @@ class Machines:
         self.shell(
             edge, f"ip link add {port} mtu {mtu} up type veth peer name {device} mtu {mtu} netns {node}"
         )
-        self.shell(node, _NO_OFFLOAD.format(device))
+        self.shell(node, NO_OFFLOAD.format(device))
         self.plug(edge, port, *columns)
 
     def plug(self, edge: str, port: str, *columns: str) -> None:

@@ -12,6 +12,7 @@ import msgspec
 from ..wire.client import fetch
 from .agreement import disagreement, wrong_rule
 from .commands import Commands
+from .fabric import FabricBuilder
 from .machines import Machines, check_tools
 from .sandbox import Sandbox
 from .spec import CENTRAL, Host, Spec
@@ -43,8 +44,11 @@ class Lab:
         lab = cls(Sandbox.create(name or f"lab-{os.urandom(4).hex()}"), spec)
         try:
             lab._build()
-        except BaseException:
+        except BaseException as error:
+            complaints = lab.complaints()
             lab.down()
+            if isinstance(error, TimeoutError) and complaints:  # the logs have just gone with the lab
+                raise TimeoutError(f"{error}; {complaints[-1]}") from None
             raise
         return lab
 
@@ -154,6 +158,16 @@ class Lab:
         pages = (self.sandbox.proc(node, process) / "statm").read_text().split()[1]
         return int(pages) * os.sysconf("SC_PAGESIZE")
 
+    def complaints(self) -> list[str]:
+        """Each daemon's last error, or else its last warning."""
+        found = []
+        for node, process in self._daemons():
+            log = self.sandbox.log(node, process)
+            lines = log.read_text(errors="replace").splitlines() if log.exists() else []
+            bad = [line for level in (" WARNING ", " ERROR ") for line in lines if level in line]
+            found += [f"{node} logged: {line[24:300]}" for line in bad[-1:]]
+        return found
+
     def crashed(self) -> list[str]:
         """The nodes whose daemons have logged a traceback."""
         logs = {node: self.sandbox.log(node, process) for node, process in self._daemons()}
@@ -185,11 +199,15 @@ class Lab:
         spec = self.spec
         self._save()
         self.commands.prepare()
+        fabric = spec.fabric and FabricBuilder(spec, spec.fabric, self.machines, self.sandbox.folder)
         self.machines.build_underlay()
+        each(self.machines.add_machine, spec.edges)
+        if fabric:
+            fabric.describe()
+            fabric.build()
         for nodes, process in ((spec.etcd_nodes(), ETCD), (spec.controllers, CENTRAL)):
             each(self.machines.add_machine, nodes)
             each(functools.partial(self.start, process=process), nodes)
-        each(self.machines.add_machine, spec.edges)
         each(self.machines.add_host, spec.hosts)
         each(lambda edge: self.start(edge, AGENT), spec.edges)
         self.settle()

@@ -6,6 +6,7 @@ from typing import Literal
 
 import msgspec
 
+from ..flowsets import Fabric
 from ..wire.layout import VXLAN_OVERHEAD
 from .sandbox import UNDERLAY, check_name
 
@@ -38,6 +39,18 @@ class Host(msgspec.Struct, frozen=True):
         return str(ipaddress.IPv6Address("fd00::") + self.number)
 
 
+class FabricSpec(msgspec.Struct):
+    kind: Literal["fat-tree", "leaf-spine"] = "fat-tree"
+    size: int = 4  # pods, or spines
+    mbps: float = 20.0
+    settings: dict[str, float] = {}  # further keys of central's --fabric file
+
+    def build(self, edges: Sequence[str]) -> Fabric:
+        if self.kind == "fat-tree":
+            return Fabric.fat_tree(self.size, self.mbps * 1e6, edges=edges)
+        return Fabric.leaf_spine(len(edges), self.size, self.mbps * 1e6, edges=edges)
+
+
 class Spec(msgspec.Struct):
     edges: list[str]
     groups: list[list[str]] | None = None  # the starting groups
@@ -52,6 +65,7 @@ class Spec(msgspec.Struct):
     controllers: list[str] = msgspec.field(default_factory=lambda: [CENTRAL])
     etcd: int = 0  # members; with none, the one controller runs on SQLite
     pool: int = 0  # how many more controllers may be started on demand
+    fabric: FabricSpec | None = None  # tenants' traffic takes it, and control traffic the underlay
     tls: bool = True
     mtu: int = 1500  # of the underlay
     directory: str = "/"  # where the daemons run, and so where relative paths in their flags start
@@ -70,7 +84,8 @@ class Spec(msgspec.Struct):
             raise ValueError("each edge and host of a lab needs a name of its own")
 
     def nodes(self) -> list[str]:
-        return [UNDERLAY, *self.machines(), *(host.name for host in self.hosts)]
+        switches = self.fabric.build(self.edges).turning_points if self.fabric else ()
+        return [UNDERLAY, *self.machines(), *switches, *(host.name for host in self.hosts)]
 
     def machines(self) -> list[str]:
         return [*self.etcd_nodes(), *self.controllers, *self.edges]

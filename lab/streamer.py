@@ -39,7 +39,7 @@ class Streamer:
     def __init__(self, job: dict[str, Any]) -> None:
         sockets = {name: _socket_in(name, job["port"]) for name in job["hosts"]}
         raw = {}
-        for name in job["hosts"] if job["new_flows"] else ():
+        for name in job["hosts"] if job["connections"] > 1 else ():
             _enter(name)
             raw[name] = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_UDP)
             raw[name].setblocking(False)
@@ -51,6 +51,8 @@ class Streamer:
         self._gap = 1 / job["rate"] / max(len(self._senders), 1)
         self._sent = {stream: array("d") for stream, _, _ in self._senders}
         self._received = {stream: array("I") for stream in self._receivers}
+        self._connections: int = job["connections"]
+        self._size: int = job["size"]
         self._strays = 0
         self._sending = False
 
@@ -75,16 +77,18 @@ class Streamer:
 
     def _send(self, stream: int, sender: socket.socket, target: tuple[str, int]) -> None:
         times = self._sent[stream]
-        data = _PACKET.pack(stream, len(times))
-        if sender.type == socket.SOCK_RAW:  # a source port of its own makes the packet a new flow
-            data = struct.pack("!4H", 1024 + len(times) % 64_000, target[1], 8 + len(data), 0) + data
+        data = _PACKET.pack(stream, len(times)).ljust(self._size, b"\0")
+        if sender.type == socket.SOCK_RAW:  # which can have any source port
+            data = (
+                struct.pack("!4H", 1024 + len(times) % self._connections, target[1], 8 + len(data), 0) + data
+            )
         with contextlib.suppress(OSError):  # counts as lost: the host has found no way to its peer
             sender.sendto(data, target)
         times.append(time.time())
 
     def _receive(self, host: str, receiver: socket.socket) -> None:
         with contextlib.suppress(OSError):
-            while len(data := receiver.recv(64)) == _PACKET.size:
+            while len(data := receiver.recv(_PACKET.size)) == _PACKET.size:
                 stream, number = _PACKET.unpack(data)
                 if self._receivers.get(stream) == host:
                     self._received[stream].append(number)

@@ -16,6 +16,8 @@ from .waiting import wait_for
 
 Pair = tuple[Host, Host]
 
+ALWAYS_NEW = 64_000  # as `connections`: each packet is a new flow
+
 _ports = itertools.cycle(range(700, 800))  # so that several sets of streams can share hosts
 
 
@@ -24,6 +26,7 @@ class Tally(NamedTuple):
     lost: int
     duplicated: int
     strays: int  # arrived at a host that they were not for
+    reordered: int  # came after a later packet of their connection
     resumed: float | None  # the time of day of the first packet after the last loss
 
 
@@ -32,12 +35,16 @@ def all_pairs(hosts: Iterable[Host]) -> list[Pair]:
 
 
 class Streams:
-    """On entry every stream is flowing. `rate` is packets a second for each, and with `new_flows` each
-    packet is a connection of its own.
+    """On entry every stream is flowing.
+
+    Each sends `rate` datagrams a second, of `size` bytes, which take this many `connections` in turn.
     """
 
-    def __init__(self, lab: Lab, pairs: Sequence[Pair], rate: float, new_flows: bool = False) -> None:
+    def __init__(
+        self, lab: Lab, pairs: Sequence[Pair], rate: float, connections: int = 1, size: int = 8
+    ) -> None:
         self._pairs = pairs
+        self._connections = connections
         self.started = 0.0  # the time of day
         job = {
             "hosts": sorted({host.name for pair in pairs for host in pair}),
@@ -45,7 +52,8 @@ class Streams:
             "receive": [(stream, target.name) for stream, (_, target) in enumerate(pairs)],
             "port": next(_ports),
             "rate": rate,
-            "new_flows": new_flows,
+            "connections": connections,
+            "size": size,
         }
         command = lab.sandbox.command(UNDERLAY, [lab.python, "-m", f"{__package__}.streamer"])
         self._workers = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)]
@@ -77,7 +85,7 @@ class Streams:
         with contextlib.suppress(TimeoutError):
             wait_for(lambda: self._has_passed(marks), "the last packets", 2.0)
         report = self._ask("report")
-        sent = lost = duplicated = 0
+        sent = lost = duplicated = reordered = 0
         resumptions = []
         for stream, times in report["sent"].items():
             received = report["received"][stream]
@@ -85,9 +93,15 @@ class Streams:
             sent += len(times)
             lost += len(missing)
             duplicated += len(received) - len(set(received))
+            latest: dict[int, int] = {}
+            for number in received:
+                reordered += number < latest.get(number % self._connections, 0)
+                latest[number % self._connections] = max(number, latest.get(number % self._connections, 0))
             if missing:
                 resumptions.append(times[min(max(missing) + 1, len(times) - 1)])
-        return Tally(sent, lost, duplicated, sum(report["strays"].values()), max(resumptions, default=None))
+        return Tally(
+            sent, lost, duplicated, sum(report["strays"].values()), reordered, max(resumptions, default=None)
+        )
 
     def _has_passed(self, marks: dict[str, int]) -> bool:
         received = self._ask("count")["received"]

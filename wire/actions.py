@@ -21,8 +21,13 @@ def output(port: int) -> bytes:
     return struct.pack("!HHIH6x", 0, 16, port, 0)
 
 
-def set_field(field: Field, value: int | bytes) -> bytes:
-    entry = field(value)
+def group(number: int) -> bytes:
+    return struct.pack("!HHI", 22, 8, number)
+
+
+def set_field(field: Field, value: int | bytes, mask: int | None = None) -> bytes:
+    """A mask needs OpenFlow 1.5, where it takes the place of `load`."""
+    entry = field(value, mask)
     entry += bytes(-(4 + len(entry)) % 8)
     return struct.pack("!HH", 25, 4 + len(entry)) + entry
 

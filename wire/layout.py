@@ -37,6 +37,7 @@ class Table(IntEnum):
     FLOOD_LOCAL = 60
     FLOOD_REMOTE = 61
     TUNNEL = 70
+    FLOW_SET = 75
     LIMIT_PORT = 80
     LIMIT_TENANT = 81
     PUNT = 82
@@ -50,6 +51,8 @@ FLAGS = fields.register(2)
 ORIGIN = fields.register(3)  # the tunnel address that the frame came from
 KEY = fields.XXREG1  # the address to look up in the G-FIB
 REASON = fields.register(8)
+FLOW_SET = fields.register(9)  # its route table and its index
+EGRESS = fields.register(10)  # the egress edge's number in the fabric
 
 
 class Flag(IntEnum):
@@ -85,6 +88,7 @@ class Reason(IntEnum):
     NEIGHBOR = 5
     BOUNCE = 6
     SIGNAL = 7
+    NEW_FLOW_SET = 8  # its number comes in ORIGIN
     ROUTE = 16
     RESOLVE = 17
     MARKER = 18  # the point in a bridge's packet-ins at which one controller hands over to another

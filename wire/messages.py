@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Meta
 
 from ..bloom import BITS_PER_KEY, MAX_BYTES, BloomFilter
+from ..flowsets import Fabric, FlowSet, FlowSetPolicy, Move, Subnet
 from .addresses import NAME_PATTERN
 from .layout import MAX_TENANT
 
@@ -86,6 +87,7 @@ class Settings(Record, frozen=True):
     report_interval: Annotated[float, Meta(gt=0)] = 1.0
     policy: tuple[Policy, ...] = ()
     excluded: frozenset[Exclusion] = frozenset()
+    fabric: bool = False
 
     def excludes(self, tenant: int, mac: bytes) -> bool:
         excluded = self.excluded
@@ -150,6 +152,18 @@ class Health(Message, frozen=True):
     detours: dict[Address, Address] = {}
 
 
+class FabricReport(Message, frozen=True):
+    """An edge's load and flow-sets, and how far it has followed the plan of this epoch."""
+
+    epoch: int
+    checked: bool  # every route of the plan has answered a probe, or is listed as dead
+    drained: bool
+    rates: dict[str, Annotated[float, Meta(ge=0, le=1e18)]] = {}  # bits a second, by egress edge
+    flow_sets: tuple[FlowSet, ...] = ()
+    dead: tuple[tuple[str, str], ...] = ()  # egress edges and routes
+    alive: tuple[tuple[str, str], ...] = ()  # the same; only while some are dead
+
+
 # From central to an edge.
 
 
@@ -200,6 +214,20 @@ class Controllers(Message, frozen=True):
     addresses: tuple[Address, ...]
 
 
+class FabricPlan(Message, frozen=True):
+    epoch: int
+    fabric: Fabric
+    network: str  # of the routes' addresses
+    policy: FlowSetPolicy
+    addresses: dict[str, Address] = {}  # of those of the fabric's edges that have joined
+    subnet: Subnet | None = None  # to use
+    trial: Subnet | None = None  # to probe
+
+
+class Moves(Message, frozen=True):
+    moves: tuple[Move, ...]
+
+
 class Resync(Message, frozen=True):
     """Central missed a report, and wants a complete one."""
 
@@ -225,6 +253,22 @@ class Pulse(Message, frozen=True):
 
     openflow: bool = True  # whether central hears the bridge
     interval: float = 0.0  # until the next, where the network is too large for the usual rate
+
+
+class Question(Message, frozen=True):
+    """Central puts an operator's question to an agent: a route of the agent's API, and its query."""
+
+    number: Count
+    route: str
+    query: dict[str, str] = {}
+
+
+class Answer(Message, frozen=True):
+    """The agent's reply: a JSON document, or why there is none."""
+
+    number: Count
+    document: bytes = b""
+    error: str = ""
 
 
 # Between edges.

@@ -74,6 +74,7 @@ class Flow(NamedTuple):
     match: bytes
     instructions: bytes = b""
     packets: int = 0
+    octets: int = 0
 
 
 def message(kind: Type, body: bytes = b"", xid: int = 0) -> bytes:
@@ -187,9 +188,9 @@ def _records(body: bytes, least: int) -> Iterator[bytes]:
 def parse_flows(body: bytes) -> list[Flow]:
     flows = []
     for record in _records(body, 56):
-        table, priority, cookie, packets = struct.unpack_from("!2xB9xH10xQQ", record)
+        table, priority, cookie, packets, octets = struct.unpack_from("!2xB9xH10xQQQ", record)
         match, end = unpack_match(record, 48)
-        flows.append(Flow(table, priority, cookie, match, record[end:], packets))
+        flows.append(Flow(table, priority, cookie, match, record[end:], packets, octets))
     return flows
 
 

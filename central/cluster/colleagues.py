@@ -192,7 +192,7 @@ class Colleagues:
         one = self.known.get(self._callers.pop(link, ""))
         if one is not None and one.incoming is link:
             one.incoming = None
-            one.silence = max(one.silence, MISSES - 1)  # dead, unless it dials again at once
+            one.silence = max(one.silence, MISSES)  # dead, unless it dials again at once
 
     async def _answer(self, link: Link, call: Call) -> None:
         try:

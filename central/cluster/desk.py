@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...balancing import POLICIES
 from ...wire.addresses import dotted
+from ...wire.api import Handler
 from .colleagues import Colleagues
 from .registry import Registry
 from .steering import Steering
@@ -32,6 +33,10 @@ class Desk:
         for routes in (node.gets, node.posts):
             for path in routes.keys() & self._handlers.keys():
                 routes[path] = functools.partial(self._ask, path, routes is node.gets)
+
+    def add_reading(self, path: str, handler: Handler) -> None:
+        self._handlers[path] = handler
+        self._node.gets[path] = functools.partial(self._ask, path, True)
 
     async def _ask(self, path: str, reading: bool, arguments: dict[str, Any]) -> object:
         leader = self._registry.leader

@@ -7,6 +7,8 @@ leader also does all that a lone central does: it has the agents' links, the whe
 import asyncio
 import contextlib
 import logging
+import math
+import time
 from collections.abc import Coroutine
 from dataclasses import dataclass
 from typing import Any
@@ -14,12 +16,13 @@ from typing import Any
 from ...balancing import POLICIES
 from ...wire import messages as m
 from ...wire.addresses import address_of, pack_addresses, unpack_addresses
+from ...wire.api import Handler
 from ...wire.security import Security
 from ..daemon import Config, Daemon
 from ..etcd import EtcdStore
 from ..records import GroupsRecord, Records, groups_record
 from . import replication
-from .colleagues import BEAT, Colleagues
+from .colleagues import BEAT, MISSES, Colleagues
 from .desk import Desk
 from .election import Election
 from .mastership import Mastership
@@ -32,7 +35,7 @@ from .steering import PERIOD, Pool, Steering
 
 log = logging.getLogger(__name__)
 
-_START_BEATS = 20  # for the links to the other controllers to come up
+_GRACE = 2.0  # for the links to the other controllers to come up
 _DRAIN_TIME = 5.0
 _MAX_FORWARDED = 4 << 20
 
@@ -94,6 +97,9 @@ class Node(Daemon):
             self._registry.masters,
             sorted(tuple(sorted(group)) for group in groups),
         )
+
+    def add_leaders_route(self, path: str, handler: Handler) -> None:
+        self._desk.add_reading(path, handler)
 
     def flush(self) -> None:
         central, leader = self.central, self._registry.leader
@@ -254,13 +260,21 @@ class Node(Daemon):
     async def _keep_beating(self) -> None:
         registry, colleagues = self._registry, self._colleagues
         await registry.loaded.wait()
-        for beats in range(2**62):
+        started = last = time.monotonic()
+        woke = -math.inf
+        while True:
             await asyncio.sleep(BEAT)
+            before, last = last, time.monotonic()
+            if last - before > MISSES * BEAT:
+                woke = last
             self._share_reach()
             colleagues.tick()
             self._review()
             live = colleagues.live()
-            if beats < _START_BEATS and colleagues.known.keys() - live.keys():
+            # After a pause all that this controller knows of the others is old, so it judges nobody yet.
+            if last - woke < _GRACE / 2 or (
+                last - started < _GRACE and colleagues.known.keys() - live.keys()
+            ):
                 continue
             successor = None
             if self._election.should_run(registry.leader, live, registry.members, self.draining):
