@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
         if not matrix.total:
             raise ValueError(f"{args.file}: no flow goes from one switch to another")
         progress(
-            f"taking the {len(matrix.names)} busiest of {len(whole.names):,} switches,"
+            f"taking {len(matrix.names)} of {len(whole.names):,} switches,"
             f" which exchange {matrix.total / whole.total:.1%} of the traffic"
         )
     duration = args.flows / args.rate

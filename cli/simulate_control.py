@@ -158,7 +158,7 @@ def _summary(result: dict[str, Any]) -> dict[str, str]:
     cells = {
         "requests at central": f"{result['requests']:,}",
         "fewer than normal": f"{result['reduction']:.1%}",
-        "regroupings an hour": f"{result['regroupings_per_hour']:.1f}",
+        "regroupings an hour": f"{result['regroupings_per_hour']:.2f}",
         "switches moved": f"{result['switches_moved']:,}",
         "largest G-FIB, bytes": f"{result['gfib_bytes']['max']:,}",
         "copies sent by false positives": f"{result['stray_copies']:,}",

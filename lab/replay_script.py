@@ -15,6 +15,7 @@ from ..traffic import Flows, Placement, Sites, Trace, draw_flows, to_matrix
 MOST_FLOWS = 2_000_000
 MOST_PORTS = 1000
 MOST_HOSTS = 20_000
+_HARDLY = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +65,18 @@ class Script:
 
 
 def busiest(matrix: Matrix, count: int) -> Matrix:
-    """If the busiest switches exchange nothing among themselves, the ends of the busiest pairs instead."""
+    """The busiest switches, unless they hardly talk to each other. Then, a busy neighbourhood."""
     chosen = matrix.busiest(count)
-    if chosen.total or not matrix.total:
+    if count >= len(matrix.names):
         return chosen
-    ends = (end for *pair, _ in sorted(matrix.pairs(), key=lambda pair: -pair[2]) for end in pair)
-    return matrix.over(list(dict.fromkeys(map(str, ends)))[:count])
+    totals = matrix.weights.sum(axis=1)
+    pull, taken = np.zeros(len(totals)), []
+    for _ in range(count):
+        taken.append(int(pull.argmax() if pull.max() > 0 else np.where(pull < 0, -1, totals).argmax()))
+        pull += matrix.weights[taken[-1:], :].toarray()[0]
+        pull[taken[-1]] = -np.inf
+    grown = matrix.over(matrix.names[row] for row in sorted(taken))
+    return grown if chosen.total < _HARDLY * grown.total else chosen
 
 
 def make_script(trace: Trace, placement: Placement, edges: int, most: int, seed: int = 0) -> Script:
@@ -92,7 +99,7 @@ def make_script(trace: Trace, placement: Placement, edges: int, most: int, seed:
     else:
         pairs = Trace(trace.name, trace.format, lambda *_: among(trace), endpoints=trace.endpoints)
         flows = replace(_first(draw_flows(pairs, count, seed=seed)[0], count), time=None)
-    left_out[f"have an end outside the {edges} busiest switches"] = round(matrix.total - kept.total)
+    left_out[f"have an end outside the {edges} switches taken"] = round(matrix.total - kept.total)
     left_out[f"are past the limit of {most:,}"] = round(kept.total) - count
     time = np.zeros(len(flows)) if flows.time is None else flows.time - flows.time[0]
     script = Script(sites, time, flows.src.astype(np.int64), flows.dst.astype(np.int64), +left_out)

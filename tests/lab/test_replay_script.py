@@ -41,7 +41,7 @@ def test_every_flow_that_is_left_out_is_counted_with_its_reason(script_of):
     assert script.left_out == {
         "stay on one switch": 2,
         "cross from one tenant to another": 3,
-        "have an end outside the 2 busiest switches": 4,
+        "have an end outside the 2 switches taken": 4,
         "are past the limit of 10": 10**12 - 10,
     }
 
@@ -67,6 +67,9 @@ def test_a_trace_that_never_leaves_a_switch_is_refused_with_the_cause(script_of)
 def test_busy_switches_that_ignore_each_other_give_way_to_busy_pairs():
     matrix = Matrix.from_pairs({("a", "x"): 5, ("a", "y"): 4, ("b", "v"): 4, ("b", "w"): 4})
     assert set(busiest(matrix, 2).names) == {"a", "x"}
+    for between, expected in ((0.1, {"a", "x"}), (1, {"a", "b"})):
+        pairs = {(one, other): weight for one, other, weight in matrix.pairs()} | {("a", "b"): between}
+        assert set(busiest(Matrix.from_pairs(pairs), 2).names) == expected
 
 
 def test_the_schedule_is_never_early_and_never_over_the_rate(script_of):
