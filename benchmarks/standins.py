@@ -1,0 +1,124 @@
+"""Light stand-ins for edges. They speak the real link protocol and OpenFlow to a real central, and report
+made-up hosts, but have no switch and no peer links. Figures that use them say so."""
+
+import asyncio
+import ssl
+import struct
+from collections.abc import Iterable, Sequence
+
+from lazyctrl.bloom import BloomFilter, ip_key, mac_key
+from lazyctrl.wire import messages as m
+from lazyctrl.wire import openflow
+from lazyctrl.wire.layout import CONTROL_PORT, OPENFLOW_PORT
+from lazyctrl.wire.link import Link
+from lazyctrl.wire.openflow import Role, Type
+from lazyctrl.wire.streams import dial
+
+FIRST_ADDRESS = 0xC6120A01  # 198.18.10.1
+TENANT_SIZE = 50
+
+
+def host(number: int, tenant: int) -> m.Host:
+    return m.Host(tenant, b"\x02\x00" + number.to_bytes(4), ((0x0A000000 + number).to_bytes(4),))
+
+
+def spread_hosts(edges: int, hosts: int, tenant_size: int = TENANT_SIZE) -> list[list[m.Host]]:
+    """Host n is on edge n mod `edges`, so a tenant's hosts are all on different edges: the costly case."""
+    return [[host(n, 1 + n // tenant_size) for n in range(edge, hosts, edges)] for edge in range(edges)]
+
+
+class StandInBridge(asyncio.Protocol):
+    """Answers what a controller asks of a switch, and takes no notice of its rules."""
+
+    def __init__(self, datapath_id: int) -> None:
+        self.role, self.generation = Role.EQUAL, 0
+        self.greeted = asyncio.Event()
+        self._datapath_id = datapath_id
+        self._unread = b""
+
+    def connection_made(self, transport) -> None:
+        self.transport = transport
+        transport.write(openflow.message(Type.HELLO))
+
+    def data_received(self, data: bytes) -> None:
+        self._unread += data
+        while len(self._unread) >= 8 and len(self._unread) >= (size := int.from_bytes(self._unread[2:4])):
+            message, self._unread = self._unread[:size], self._unread[size:]
+            if (body := self._answer(message[1], message[8:])) is not None:
+                self.transport.write(openflow.message(message[1] + 1, body, int.from_bytes(message[4:8])))
+
+    def _answer(self, kind: int, body: bytes) -> bytes | None:
+        if kind == Type.FEATURES_REQUEST:
+            self.greeted.set()
+            return struct.pack("!QIB11x", self._datapath_id, 0, 254)
+        if kind == Type.ROLE_REQUEST:
+            if (asked := openflow.parse_role(body))[0] != Role.NO_CHANGE:
+                self.role, self.generation = asked
+            return struct.pack("!I4xQ", self.role, self.generation)
+        return {
+            Type.ECHO_REQUEST: body,
+            Type.BARRIER_REQUEST: b"",
+            Type.MULTIPART_REQUEST: body[:2] + bytes(6),
+        }.get(kind)
+
+
+class StandIn:
+    def __init__(self, number: int, hosts: Sequence[m.Host], tls: ssl.SSLContext | None = None) -> None:
+        self.address = FIRST_ADDRESS + number
+        self.identity = m.Identity(
+            f"s{number}", self.address, (0x024C << 32 | self.address).to_bytes(6), self.address.to_bytes(8)
+        )
+        self.hosts = list(hosts)
+        self.assigned = asyncio.Event()
+        self.bridges: dict[str, StandInBridge] = {}
+        self._tls = tls
+        self._version = 1
+        self._link: Link | None = None
+
+    async def connect(self, controllers: Sequence[str]) -> None:
+        """Returns once the edge has its group. Of a cluster, all but the leader refuse the agent."""
+        for controller in controllers:
+            self.bridges[controller] = await dial(
+                lambda: StandInBridge(self.address), controller, OPENFLOW_PORT, tls=self._tls
+            )
+            link = await dial(
+                lambda: Link(self._received, lambda _: None), controller, CONTROL_PORT, tls=self._tls
+            )
+            link.send(m.Hello(self.identity))
+        await self.assigned.wait()
+
+    def add_host(self, new: m.Host) -> None:
+        self.hosts.append(new)
+        self._version += 1
+        self._link.send(m.State((m.Report(self._advert(), self._version, self._version - 1, (new,)),)))
+
+    def report_flows(self, rows: dict[int, dict[int, int]]) -> None:
+        self._link.send(m.State(flows=rows))
+
+    def _advert(self) -> m.Advert:
+        keys = [
+            key
+            for one in self.hosts
+            for key in (mac_key(one.tenant, one.mac), ip_key(one.tenant, one.ips[0]))
+        ]
+        tenants = tuple(sorted({one.tenant for one in self.hosts}))
+        return m.Advert(self.address, self._version, BloomFilter.of(keys).encode(), tenants)
+
+    def _received(self, link: Link, message: m.Message) -> None:
+        if isinstance(message, m.Pulse):
+            link.send(m.Health(self._version, ready=True))
+        elif isinstance(message, m.Welcome | m.Resync):
+            self._link = link
+            link.send(m.Report(self._advert(), self._version, None, tuple(self.hosts)))
+        elif isinstance(message, m.Assignment):
+            self.assigned.set()
+
+
+async def connect_all(stand_ins: Iterable[StandIn], controllers: Sequence[str], timeout: float = 600) -> None:
+    slots = asyncio.Semaphore(200)
+
+    async def connect(stand_in: StandIn) -> None:
+        async with slots:
+            await stand_in.connect(controllers)
+
+    await asyncio.wait_for(asyncio.gather(*map(connect, stand_ins)), timeout)
