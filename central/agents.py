@@ -1,7 +1,10 @@
 """Central's end of the control and state links."""
 
 import asyncio
+import itertools
+import json
 from collections.abc import Callable
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -12,6 +15,7 @@ from ..wire.openflow import ProtocolError
 from .core import Central
 
 _SILENT_TICKS = 200
+_ANSWER_TIMEOUT = 8.0
 
 
 class Agents:
@@ -25,6 +29,8 @@ class Agents:
         self._links: dict[int, Link] = {}
         self._edges: dict[Link, int] = {}
         self._strangers: dict[Link, int] = {}  # ticks since they connected, while they have not said hello
+        self._numbers = itertools.count()
+        self._asked: dict[tuple[int, int], asyncio.Future[m.Answer]] = {}  # by edge and number
 
     def accept(self) -> Link:
         return Link(self._received, self._lost, made=lambda link: self._strangers.update({link: 0}))
@@ -32,6 +38,22 @@ class Agents:
     def broadcast(self, message: m.Message) -> None:
         for link in self._links.values():
             link.send(message)
+
+    async def ask(self, edge: int, route: str, query: dict[str, str]) -> Any:
+        name, key = self._central.name(edge), (edge, next(self._numbers))
+        if edge not in self._links:
+            raise OSError(f"the agent of {name} has no link to this controller")
+        self._asked[key] = asyncio.get_running_loop().create_future()
+        self._links[edge].send(m.Question(key[1], route, query))
+        try:
+            answer = await asyncio.wait_for(self._asked[key], _ANSWER_TIMEOUT)
+        except TimeoutError:
+            raise OSError(f"the agent of {name} does not answer") from None
+        finally:
+            del self._asked[key]
+        if answer.error:
+            raise OSError(f"{name} cannot tell: {answer.error}")
+        return json.loads(answer.document)
 
     def turn_away(self, refusal: m.Refusal | None) -> None:
         """Closes all links and gives new ones this answer, until called with None."""
@@ -59,7 +81,10 @@ class Agents:
 
     def _received(self, link: Link, message: m.Message) -> None:
         edge = self._edges.get(link)
-        if edge is not None and edge in self._central.edges:
+        if edge is not None and isinstance(message, m.Answer):
+            if (waiting := self._asked.get((edge, message.number))) and not waiting.done():
+                waiting.set_result(message)
+        elif edge is not None and edge in self._central.edges:
             self._central.from_agent(edge, message)
         elif isinstance(message, m.Hello) and link in self._strangers:
             self._hello(link, message)

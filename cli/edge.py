@@ -11,6 +11,7 @@ from ..wire.service import run_until_stopped
 from . import daemon
 from .values import ipv4, whole
 
+API_PORT = 8652  # central has those from 8653 up
 _LIMITS = {
     "port_misses": "packets a second that one port may send to the agent or central",
     "tenant_misses": "the same for all of a tenant's ports",
@@ -22,6 +23,11 @@ _LIMITS = {
 
 def _addresses(text: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(ipv4, text.split(","))))
+
+
+def _endpoint(text: str) -> tuple[str, int] | None:
+    host, colon, port = text.removeprefix("http://").rstrip("/").partition(":")
+    return None if text == "none" else (ipv4(host), whole(1, 65_535)(port) if colon else API_PORT)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,6 +56,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="BYTES",
         help="to check the underlay against",
     )
+    add(
+        "--api",
+        type=_endpoint,
+        metavar="IP[:PORT]",
+        help=f"for metrics and health (port {API_PORT}; default: none)",
+    )
     daemon.add_daemon_arguments(parser)
     limits = parser.add_argument_group("limits")
     for key, meaning in _LIMITS.items():
@@ -71,6 +83,7 @@ def run(args: argparse.Namespace) -> int:
         args.max_filters,
         args.tenant_mtu,
         Limits(**{key: getattr(args, key) for key in _LIMITS}),
+        args.api,
     )
     run_until_stopped(Agent(config).run)
     return 0

@@ -16,7 +16,7 @@ from ..wire.openflow import ProtocolError
 from ..wire.security import EDGE, Security
 from ..wire.service import Alarm, claim
 from ..wire.streams import dial_unix
-from . import memory, status, underlay
+from . import memory, status, underlay, web
 from .bridge import Bridge
 from .control import Control
 from .core import Edge
@@ -42,6 +42,7 @@ class Config:
     capacity: int = 1000
     tenant_mtu: int = 1450
     limits: Limits = field(default_factory=Limits)
+    api: tuple[str, int] | None = None
 
 
 class Agent:
@@ -71,6 +72,7 @@ class Agent:
         self._unsaved = asyncio.Event()
         self._noted = (0, 0)
         self._servers: list[asyncio.Server] = []
+        self._answering: set[asyncio.Task[None]] = set()
 
     async def run(self, stopping: asyncio.Event) -> None:
         """The rules stay in force when the agent stops."""
@@ -87,10 +89,12 @@ class Agent:
             log.warning("%s", warning)
         if self._saved and self._saved.controllers:
             self._follow(self._saved.controllers.addresses)
-        api = Api(
-            self._config.state_dir, {"/status": lambda _: self._status(), "/rules": lambda _: self._rules()}
-        )
+        routes = web.watching_routes(self._status) | {"/rules": lambda _: self._rules()}
+        api = Api(self._config.state_dir, routes)
         self._servers = [await api.serve_locally(), await self._mesh.listen(), *await self._relay.listen()]
+        if self._config.api is not None:
+            self._servers.append(await api.serve(*self._config.api))
+            log.info("the API is at http://%s:%d", *self._config.api)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._watcher.run())
             tasks.create_task(self._keep_bridge())
@@ -108,12 +112,18 @@ class Agent:
         self._mesh.carry_out()
         edge.outbox.clear()
         self._alarm.set()
+        while edge.questions:
+            self._answering.add(task := asyncio.create_task(self._answer(edge.questions.pop())))
+            task.add_done_callback(self._answering.discard)
         if self._noted != (progress := (edge.in_force, edge.publisher.version)):
             self._noted = progress
             self._unsaved.set()
             self._follow(edge.controllers)
             if edge.in_force == edge.generation:
                 self._watcher.mark_live(edge.lfib.ports.values())
+
+    async def _answer(self, question: m.Question) -> None:
+        self._control.send(await web.answer(question, self._edge, self._bridge, self._status))
 
     def _follow(self, controllers: tuple[int, ...]) -> None:
         """The bridge connects to just the cluster's members; the agent also tries those it was given."""

@@ -1,0 +1,155 @@
+"""`explain` against the switch's own `ofproto/trace`."""
+
+import ipaddress
+import json
+import re
+
+import pytest
+
+from lazyctrl.cli.main import main
+from lazyctrl.lab.spec import FabricSpec
+from lazyctrl.lab.waiting import wait_for
+from lazyctrl.wire.layout import Reason, Table
+from support.descriptions import check_answer
+from support.labs import BROADCAST, PATIENT, Tap, answers, datagram, new_hosts, rules, running, who_has
+
+POLICY = """rule = [
+    {action = "allow", protocol = "udp", port = 22},
+    {action = "deny", protocol = "udp", port = 23},
+    {action = "central", protocol = "udp", port = 24},
+    {action = "deny", dst = "10.0.0.0/8", protocol = "udp", port = 22},
+]"""
+
+
+@pytest.fixture(scope="module")
+def lab(gfib, tmp_path_factory):
+    policy = tmp_path_factory.mktemp("explain") / "policy.toml"
+    policy.write_text(POLICY)
+    with running(
+        [["e1", "e2"], ["e3"]], gfib, [*PATIENT, "--policy", str(policy), "--filter-bits", "0.1"]
+    ) as lab:
+        yield lab
+
+
+def known_hosts(lab, *edges, **options):
+    hosts = new_hosts(lab, *edges, **options)
+    for host in hosts:
+        Tap(lab, host).send(who_has(host, host.ip))
+
+    def learned():
+        listed = {(one["tenant"], *one["ips"]) for one in lab.status(route="/hosts")["hosts"]}
+        return {(host.tenant, host.ip) for host in hosts} <= listed
+
+    wait_for(learned, "the hosts' addresses")
+    lab.settle()
+    return hosts
+
+
+def traced(lab, source, target, port):
+    """The edges that the switch sends to, why it asks a controller, and the tables that it visits."""
+    packet = (
+        f"udp,dl_src={source.mac},dl_dst={target.mac},nw_src={source.ip},nw_dst={target.ip},udp_dst={port}"
+    )
+    trace = lab.run(source.edge, "ovs-appctl", "ofproto/trace", "br-int", f"in_port={source.name},{packet}")
+    names = {int(ipaddress.ip_address(lab.spec.address(edge))): edge for edge in lab.spec.edges}
+    peers = re.findall(r"NXM_NX_TUN_IPV4_DST\[\] is now ([\d.]+)", trace)
+    reasons = [Reason(int(number, 16)) for number in re.findall(r"set_field:(0x\w+)->reg8", trace)]
+    tables = [int(number) for number in re.findall(r"^ *(\d+)\. (?!No match)", trace, re.MULTILINE)]
+    return [names[int(ipaddress.ip_address(peer))] for peer in peers], reasons, tables
+
+
+def explained(lab, source, target, port=9):
+    """The answer, once it has been checked against the switch."""
+    query = f"src={source.ip}&dst={target.ip}&tenant={source.tenant}&protocol=udp&port={port}"
+    answer = lab.status(route=f"/explain?{query}")
+    check_answer(lab.status(route="/openapi.json"), "/explain", answer)
+    peers, reasons, tables = traced(lab, source, target, port)
+    if reasons == [Reason.MISS]:  # the lookup is the agent's, where a trace cannot follow
+        assert answer["table"] == "GFIB" and "the agent" in str(answer["steps"])
+    else:
+        assert answer["sent_to"] == peers
+        assert reasons == ([Reason.ROUTE] if answer["asks_central"] and not peers else [])
+        assert Table[answer["table"]] in tables or answer["cause"] in ("inspected", "locked")
+        assert (answer["verdict"] == "dropped") == (Table.DISPATCH not in tables)
+        assert (answer["cause"] == "local") == (tables[-1] == Table.LFIB)
+    return answer
+
+
+def send(lab, source, target):
+    tap, frame = Tap(lab, target), datagram(source, target, bytes(30))
+    Tap(lab, source).send(frame)
+    tap.expect(frame)
+
+
+def test_the_local_and_the_groups_way_need_no_central(lab, gfib):
+    source, local, peer = known_hosts(lab, "e1", "e1", "e2")
+    assert explained(lab, source, local)["edges"] == ["e1"]
+    first = explained(lab, source, peer)
+    assert (first["cause"], first["edges"], first["asks_central"]) == ("matched", ["e1", "e2"], False)
+    assert first["filters"] == [{"edge": "e2", "false_positive": False}]
+    send(lab, source, peer)
+    assert explained(lab, source, peer)["cause"] == {"agent": "cached", "native": "matched"}[gfib]
+
+
+def test_the_way_to_another_group_asks_central_once(lab):
+    source, target = known_hosts(lab, "e3", "e1")
+    first = explained(lab, source, target)
+    assert (first["cause"], first["asks_central"], first["edges"]) == ("unmatched", True, ["e3", "e1"])
+    send(lab, source, target)
+    wait_for(lambda: rules(lab, "e3", f"table={Table.CENTRAL},dl_dst={target.mac}"), "central's rule")
+    later = explained(lab, source, target)
+    assert (later["cause"], later["asks_central"], later["sent_to"]) == ("ruled", False, ["e1"])
+
+
+def test_the_first_entry_of_the_policy_that_matches_decides(lab):
+    source, target = known_hosts(lab, "e1", "e2")
+    found = [explained(lab, source, target, port) for port in (22, 23, 24)]
+    assert [(one["policy"]["entry"], one["cause"]) for one in found] == [
+        (1, "matched"),
+        (2, "denied"),
+        (3, "inspected"),
+    ]
+
+
+def test_a_false_positive_is_named_and_so_is_its_correction(lab):
+    source, filler, target = known_hosts(lab, "e1", "e2", "e3")
+    strangers = (f"02:77:00:00:00:{number:02x}" for number in range(60))
+    Tap(lab, filler).send(*(datagram(filler, filler, b"", src=mac, dst=BROADCAST) for mac in strangers))
+    wait_for(lambda: len(lab.status("e2")["hosts"]) > 60, "a full filter")
+    lab.settle()
+    first = explained(lab, source, target)
+    assert (first["filters"], first["asks_central"]) == ([{"edge": "e2", "false_positive": True}], True)
+    send(lab, source, target)
+    wait_for(lambda: rules(lab, "e1", f"table={Table.CENTRAL},dl_dst={target.mac}"), "central's rule")
+    later = explained(lab, source, target)
+    assert (later["cause"], later["sent_to"]) == ("outside", ["e3"])
+
+
+def test_the_command_names_the_edges_and_asks_which_of_two_tenants(lab, capsys):
+    for _ in range(2):
+        (source,) = known_hosts(lab, "e1", number=1)
+        known_hosts(lab, "e2", number=2, tenant=source.tenant)
+    words = ["explain", source.ip, "02:00:00:00:00:02", "--api", lab.api()]
+    assert main(words) == 1
+    assert "choose one with --tenant" in capsys.readouterr().err
+    assert main([*words, "--tenant", str(source.tenant)]) == 0
+    assert capsys.readouterr().out.endswith("delivered without asking central: e1 > e2\n")
+    assert main([*words, "--tenant", str(source.tenant), "--port", "80", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["protocol"] == 6
+
+
+def test_the_flow_sets_and_routes_are_those_in_the_switch():
+    with running([["e1", "e2"]], fabric=FabricSpec("leaf-spine", 2)) as lab:
+        source, target = known_hosts(lab, "e1", "e2")
+        assert answers(lab, source, target.ip)
+
+        def agreed():
+            answer = lab.status(route=f"/explain?src={source.ip}&dst={target.ip}")
+            check_answer(lab.status(route="/openapi.json"), "/explain", answer)
+            dump = "\n".join(rules(lab, "e1", f"table={Table.FLOW_SET}"))
+            held = {int(number, 0) & 255 for number in re.findall(r"priority=100,reg9=(\w+)", dump)}
+            routes = answer["fabric"]["routes"]
+            return held and held == {index for route in routes for index in route["flow_sets"]} and routes
+
+        routes = wait_for(agreed, "explain and the switch to have the same flow-sets")
+        assert all(route["path"] == ["e1", route["route"], "e2"] for route in routes)
