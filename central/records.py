@@ -18,11 +18,19 @@ class EdgeRecord(m.Record, frozen=True):
     identity: m.Identity
     report: m.Report
 
+    def __post_init__(self) -> None:
+        if self.report.since is not None or self.report.advert.edge != self.identity.address:
+            raise ValueError(f"{self.identity.name} has no complete report of its own")
+
 
 class GroupsRecord(m.Record, frozen=True):
     groups: list[list[m.Name]] = msgspec.field(default_factory=list)
     guests: dict[m.Name, list[m.Name]] = msgspec.field(default_factory=dict)
     origin: str = ""  # a digest of the starting groups that these grew from
+
+    def __post_init__(self) -> None:
+        if sum(map(len, self.groups)) > len(set().union(*self.groups)):
+            raise ValueError("an edge is listed twice")
 
 
 class Records:
@@ -38,7 +46,7 @@ class Records:
                     for key, value in sorted(stored.items())
                     if key.startswith(_EDGE)
                 ]
-        except (KeyError, ValueError) as error:
+        except (KeyError, ValueError, RecursionError) as error:
             raise ValueError(damaged(store, f"bad record: {error}")) from None
         if found != FORMAT:
             raise ValueError(f"{store} has format {found}, and this release reads {FORMAT}: upgrade LazyCtrl")

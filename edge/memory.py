@@ -8,6 +8,7 @@ import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Annotated
 
 import msgspec
 
@@ -32,7 +33,7 @@ class _Format(m.Record, frozen=True):
 
 class Saved(_Format, frozen=True):
     datapath_id: bytes
-    version: int
+    version: Annotated[int, msgspec.Meta(ge=0, lt=2**63 - 1)]
     assignment: m.Assignment
     roster: m.Roster
     tenants: m.Tenants
@@ -78,7 +79,7 @@ def read(state_dir: Path) -> Saved | None:
             return msgspec.json.decode(data, type=Saved)
     except FileNotFoundError:
         return None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         os.replace(path, path.with_suffix(".damaged"))
         log.warning(
             "%s is damaged (%s): it is set aside, and rebuilt from the switch and central", path, error

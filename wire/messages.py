@@ -4,6 +4,7 @@ They are MessagePack maps. A later release may add fields with defaults and new 
 changing VERSION: a reader passes over those that it does not know.
 """
 
+import ipaddress
 from typing import Annotated, Literal
 
 import msgspec
@@ -12,6 +13,7 @@ from msgspec import Meta
 from ..bloom import BITS_PER_KEY, MAX_BYTES, BloomFilter
 from ..flowsets import Fabric, FlowSet, FlowSetPolicy, Move, Subnet
 from .addresses import NAME_PATTERN
+from .fields import PORTS
 from .layout import MAX_TENANT
 
 VERSION = 1
@@ -64,6 +66,12 @@ class Policy(Record, frozen=True):
     dst: str | None = None
     protocol: Annotated[int, Meta(ge=0, le=255)] | None = None
     port: Annotated[int, Meta(ge=0, le=65535)] | None = None
+
+    def __post_init__(self) -> None:
+        for network in filter(None, (self.src, self.dst)):
+            ipaddress.ip_network(network)
+        if self.port is not None and self.protocol not in PORTS:
+            raise ValueError("a port needs the protocol tcp, udp or sctp")
 
 
 class Exclusion(Record, frozen=True):
