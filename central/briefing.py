@@ -13,6 +13,7 @@ from .outbox import Outbox
 from .router import Router
 
 PRELOAD_PATIENCE = 1.0
+ROLL_CALL = 5.0  # after a start: how long an edge that the store lacks has to connect
 
 
 @dataclass(slots=True)
@@ -46,6 +47,7 @@ class Briefing:
         self._unsure: set[int] = set()
         self._holders: defaultdict[int, list[int]] = defaultdict(list)
         self._roster: frozenset[int] = frozenset()
+        self._knows_all: bool | None = None  # None until the first edge has connected
 
     def connected(self, edge: int) -> None:
         """Call at each complete report: the edge may have lost, or passed over, all that it was told."""
@@ -80,22 +82,32 @@ class Briefing:
         self.due = False
         unsure = sorted(self._unsure & self._briefed.keys() & self.seats.keys())
         self._unsure.clear()
-        self._send_roster(unsure)
+        self._send_roster(unsure, now)
         for edge in unsure:
             self._send_seat(edge, now)
         self._send_tenants(unsure)
 
-    def _send_roster(self, unsure: list[int]) -> None:
+    def _send_roster(self, unsure: list[int], now: float) -> None:
+        """Edges drop the tunnel packets of any that a complete roster lacks, so the first ones only add."""
         if not unsure:
             return
+        if self._knows_all is None:
+            self._knows_all = False
+            self._timers.at(now + ROLL_CALL, self._end_roll_call)
         old, self._roster = self._roster, frozenset(self.seats)
-        whole = m.Roster(pack_addresses(self._roster), complete=True)
+        whole = m.Roster(pack_addresses(self._roster), complete=self._knows_all or bool(old - self._roster))
         change = whole if old - self._roster else m.Roster(pack_addresses(self._roster - old))
         for edge in unsure:
             briefed = self._briefed[edge]
             if not briefed.roster or old != self._roster:
                 self._outbox.agents.append((edge, change if briefed.roster else whole))
                 briefed.roster = True
+
+    def _end_roll_call(self, now: float) -> None:
+        self._knows_all = self.due = True
+        self._unsure.update(self._briefed)
+        for briefed in self._briefed.values():
+            briefed.roster = False
 
     def _send_tenants(self, unsure: list[int]) -> None:
         clib = self._clib
@@ -122,7 +134,8 @@ class Briefing:
         outages = tuple(
             sorted(other for other in self._outages if other in seat.group + seat.guests + seat.ring)
         )
-        if briefed.waiting or (seat, outages) == (briefed.seat, briefed.outages):
+        # After a change that was called off, the edge has missed the updates of its guests in between.
+        if briefed.waiting or ((seat, outages) == (briefed.seat, briefed.outages) and not briefed.preloaded):
             return
         before, after = self._peers(edge, briefed.seat), self._peers(edge, seat)
         if self._preload(edge, briefed, before - after - briefed.preloaded, now):

@@ -42,6 +42,7 @@ class Clib:
         self.tenants: defaultdict[int, set[int]] = defaultdict(set)
         self.changes = Changes()
         self._rivals: dict[bytes, set[int]] = {}
+        self._ip_rivals: dict[bytes, list[int]] = {}  # an edge for each earlier holder that still claims it
 
     def version(self, edge: int) -> int:
         return self.replicas[edge].version if edge in self.replicas else 0
@@ -109,9 +110,14 @@ class Clib:
         holder = self.macs.setdefault(key, edge)
         if holder != edge:
             self._rivals.setdefault(key, set()).update((holder, edge))
-            if host.active or not self.replicas[holder].hosts[key].active:
+            # The edge that a host has left reports it again when it overhears the host's address elsewhere.
+            heard = host.active and not (old and old.active and set(host.ips) <= set(old.ips))
+            if heard or not self.replicas[holder].hosts[key].active:
                 self.macs[key] = edge
-                self.changes.left.append(host)
+        elif key in self._rivals and not host.active:
+            self.macs[key] = self._heir(key, self._rivals[key])
+        if self.macs[key] != holder:
+            self.changes.left.append(host)
         self._evict_rivals(key)
 
     def _evict_rivals(self, key: bytes) -> None:
@@ -130,14 +136,21 @@ class Clib:
             del self.macs[key]
             self.changes.left.append(host)
             if rivals:
-                self.macs[key] = max(
-                    rivals, key=lambda rival: (self.replicas[rival].hosts[key].active, rival)
-                )
+                self.macs[key] = self._heir(key, rivals)
+
+    def _heir(self, key: bytes, rivals: set[int]) -> int:
+        return max(rivals, key=lambda rival: (self.replicas[rival].hosts[key].active, rival))
 
     def _bind(self, edge: int, tenant: int, old: tuple[bytes, ...], new: tuple[bytes, ...]) -> None:
-        # An address that this forgets, because two edges or hosts held it, is found again by flooding.
-        for ip in set(old) - set(new):
-            if self.ips.get(key_of(tenant, ip)) == edge:
-                del self.ips[key_of(tenant, ip)]
-        for ip in set(new) - set(old):
-            self.ips[key_of(tenant, ip)] = edge
+        """The latest claim on an address wins, for as long as it stands."""
+        for key in (key_of(tenant, ip) for ip in set(old) - set(new)):
+            claims = [*self._ip_rivals.pop(key, ()), self.ips.pop(key)]
+            claims.remove(edge)
+            if claims:
+                self.ips[key] = claims.pop()
+            if claims:
+                self._ip_rivals[key] = claims
+        for key in (key_of(tenant, ip) for ip in set(new) - set(old)):
+            if key in self.ips:
+                self._ip_rivals.setdefault(key, []).append(self.ips[key])
+            self.ips[key] = edge

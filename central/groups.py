@@ -30,7 +30,7 @@ class Groups:
         rank = {name: place for members in self.members for place, name in enumerate(members)}
         ordered = (sorted(members, key=lambda name: rank.get(name, len(rank))) for members in groups)
         self.members = [members for members in ordered if members]
-        self.guests = {name: tuple(held) for name, held in guests.items() if held}
+        self.guests = {name: tuple(dict.fromkeys(held)) for name, held in guests.items() if held}
         self._group_of = {name: members for members in self.members for name in members}
 
     def place(self, name: str, limit_of: Callable[[str], int], affinity: Callable[[str], int]) -> bool:
