@@ -62,7 +62,7 @@ class Cache:
         return peers
 
     def keep(self, host: HostKey, connection: bytes, peers: tuple[int, ...]) -> None:
-        if len(self) < MAX_RULES:
+        if len(self) < MAX_RULES and self.peers(CacheKey(*host, connection)) is None:
             self._destinations.setdefault(host, _Destination(peers)).connections.add(connection)
             self.lookups += 1
             self.changed.add(CacheKey(*host, connection))

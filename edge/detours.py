@@ -36,6 +36,9 @@ class Detours:
     def tick(self, cut: Collection[int], healthy: Sequence[int], eager: Collection[int]) -> None:
         """Keeps a detour to each edge in `cut`. One that is not in `eager` is likely dead, and can wait."""
         self._ticks += 1
+        for edge in [edge for edge in self.via if edge not in cut]:
+            if self._ticks - self._confirmed[edge] > LEASE_TICKS:
+                self.end(edge)
         for neighbor in [neighbor for neighbor, tick in self._expiry.items() if tick < self._ticks]:
             if neighbor not in self.via.values():
                 del self._expiry[neighbor], self.legs[neighbor]
@@ -48,6 +51,14 @@ class Detours:
             free = [other for other in healthy if other != self.via.get(edge) and self._is_free(other, edge)]
             if free and (edge in eager or self._ticks % 16 == 0):
                 self._ask(free[(self._ticks + self._ticks // 16) % len(free)], edge)
+
+    def confirmed(self) -> dict[int, int]:
+        """The detours whose far edges still answer. The others are kept in hope, and prove nothing."""
+        return {
+            edge: via
+            for edge, via in self.via.items()
+            if self._ticks - self._confirmed[edge] <= 2 * TRIAL_TICKS
+        }
 
     def end(self, edge: int) -> None:
         """The direct path works again, or no longer matters. The legs stay for frames still under way."""

@@ -4,8 +4,11 @@ from collections.abc import Iterable
 
 from ..bloom import BloomFilter, GroupFib
 from ..wire.messages import Advert
+from .outbox import Outbox
+from .signals import Holds
 
 _LATELY = 1.0  # longer than a frame and its bounce are under way
+REMIND_TICKS = 4
 
 
 class Filters:
@@ -15,6 +18,7 @@ class Filters:
         self.peers: frozenset[int] = frozenset()
         self._outages: frozenset[int] = frozenset()
         self._replaced: dict[int, tuple[BloomFilter, float]] = {}
+        self._ticks = 0
 
     def follow(self, peers: Iterable[int], outages: Iterable[int], now: float) -> None:
         """A dead switch's filter is set aside, since it could not bounce a false positive."""
@@ -33,6 +37,18 @@ class Filters:
         if news:
             self._rebuild(now)
         return news
+
+    def remind(self, outbox: Outbox) -> None:
+        """Call at each tick. Shows each peer in turn which of its adverts is held here.
+
+        After a loss of state and a clock that went back, neither that peer nor central may know of it, and
+        all its later adverts would be passed over as old.
+        """
+        self._ticks += 1
+        turn, rest = divmod(self._ticks, REMIND_TICKS)
+        if self.adverts and not rest:
+            peer = sorted(self.adverts)[turn % len(self.adverts)]
+            outbox.signal(Holds.of(self.adverts[peer]), (peer,))
 
     def matched_lately(self, peer: int, key: bytes, now: float) -> bool:
         """Whether a frame that is under way may have gone to this peer because of its filter."""

@@ -90,7 +90,9 @@ class LocalFib:
                 entry.active = True
                 self.changed.add(key)
             return entry
-        if (mac != port.mac and self._is_full(port)) or not self._may_move(key, now):
+        # A move between two ports adds nothing to the tenant's count, nor to the edge's.
+        full = self._per_port[port.number] >= self._limits.port_addresses if entry else self._is_full(port)
+        if (mac != port.mac and full) or not self._may_move(key, now):
             self.refused += 1
             return None
         ips = entry.ips.copy() if entry else []

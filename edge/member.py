@@ -24,6 +24,7 @@ class Member:
         self._refusing: set[int] = set()
         self._near_central: set[int] = set()
         self._subscribed: dict[int, bool] = {}
+        self._renew = False
         self._ticks = 0
 
     @property
@@ -45,8 +46,7 @@ class Member:
         """Subscribes anew, since adverts of the new peers may have come early and been passed over."""
         self._assignment = assignment
         self._choose()
-        for relay in self.relays:
-            self._subscribed.pop(relay, None)
+        self._renew = True
 
     def linked(self, edge: int) -> None:
         self._linked.add(edge)
@@ -83,9 +83,10 @@ class Member:
             self._outbox.up.append((relay, Unsubscribe()))
         for relay in self.relays:
             designated = relay == self.designated
-            if relay in self._linked and self._subscribed.get(relay) != designated:
+            if relay in self._linked and (self._renew or self._subscribed.get(relay) != designated):
                 self._subscribed[relay] = designated
                 self._outbox.up.append((relay, Subscribe(advert, designated)))
+        self._renew = False
 
     def update(self, advert: Advert, confirm: bool) -> None:
         for relay, designated in self._subscribed.items():

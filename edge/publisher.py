@@ -5,6 +5,9 @@ from msgspec.structs import replace
 from ..bloom import BloomFilter, ip_key, mac_key
 from ..wire.messages import Advert, Report, Settings
 from .lfib import HostKey, LocalFib
+from .signals import Holds
+
+_LEAP = 1_000_000
 
 
 class Publisher:
@@ -49,8 +52,19 @@ class Publisher:
     def go_past(self, version: int) -> None:
         """Others remember a later version than ours, so the clock went back and the state was lost."""
         if version > self.version:
-            self.version = version + 1
-            self.advert = self._stamped(self.advert)
+            self._leap(version)
+
+    def outdo(self, held: Holds) -> bool:
+        """Replaces `advert`, and says so, if a peer holds one from an earlier run that would hide it."""
+        if held.version < self.advert.version or held == Holds.of(self.advert):
+            return False
+        self._leap(max(held.version, self.version))
+        return True
+
+    def _leap(self, version: int) -> None:
+        # Far, and by a distance of this run's own: an earlier run's last reports may still be under way.
+        self.version = version + _LEAP + self.version % _LEAP
+        self.advert = self._stamped(self.advert)
 
     def _stamped(self, advert: Advert) -> Advert:
         return replace(advert, version=self.version)

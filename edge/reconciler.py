@@ -3,6 +3,7 @@
 A rule's cookie is a hash of the rule, so a dump tells what is installed without being decoded.
 """
 
+from collections import Counter
 from collections.abc import Hashable, Iterable
 
 import mmh3
@@ -24,14 +25,9 @@ class Reconciler:
         self._wanted: dict[int, Rule] = {}
         self._pipeline: dict[Rule, int] = {}
         self._singles: dict[Hashable, int] = {}
-        self._installed: dict[int, Flow] = {}
         self._strays: list[Flow] = []
         self._respelled: dict[int, bytes | None] = {}
-        for flow in flows:
-            if flow.table not in CENTRALS_TABLES:
-                if flow.cookie in self._installed:
-                    self._strays.append(flow)
-                self._installed.setdefault(flow.cookie, flow)
+        self._installed = {flow.cookie: flow for flow in self._sift(flows)}
         self._doubtful = set(self._installed)
 
     def __len__(self) -> int:
@@ -81,9 +77,7 @@ class Reconciler:
         """Notes what someone else has added, changed or deleted. Returns the number of such rules."""
         missing = set(expected)
         strays = len(self._strays)
-        for flow in flows:
-            if flow.table in CENTRALS_TABLES:
-                continue
+        for flow in self._sift(flows):
             if flow.cookie not in missing:
                 self._strays.append(flow)
             elif flow.cookie not in self._wanted or self._is_intact(flow, self._wanted[flow.cookie]):
@@ -91,6 +85,13 @@ class Reconciler:
             else:
                 self._strays.append(flow)
         return max(len(self._strays) - strays, sum(self.removed(cookie) for cookie in missing))
+
+    def _sift(self, flows: Iterable[Flow]) -> list[Flow]:
+        """Rules that share a cookie all go, since there is no telling the original from an edited copy."""
+        ours = [flow for flow in flows if flow.table not in CENTRALS_TABLES]
+        copies = Counter(flow.cookie for flow in ours)
+        self._strays += [flow for flow in ours if copies[flow.cookie] > 1]
+        return [flow for flow in ours if copies[flow.cookie] == 1]
 
     def _is_intact(self, flow: Flow, rule: Rule) -> bool:
         if (flow.table, flow.priority) != (rule.table, rule.priority):

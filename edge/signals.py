@@ -6,11 +6,12 @@ repeated or backed by a timeout, since any may be lost.
 
 import functools
 import operator
-from typing import Any
+import zlib
+from typing import Annotated, Any
 
 import msgspec
 
-from ..wire.messages import VERSION, Address, Mac, Record, Tenant
+from ..wire.messages import VERSION, Address, Advert, Mac, Record, Tenant
 
 TO_AGENT = bytes.fromhex("024c43000001")
 TO_REFLECTOR = bytes.fromhex("024c43000002")  # the far switch sends these back without its agent
@@ -49,6 +50,17 @@ class Join(Signal, frozen=True):
 
     tenant: Tenant
     answer: bool = False
+
+
+class Holds(Signal, frozen=True):
+    """This is the receiver's advert as the sender has it."""
+
+    version: Annotated[int, msgspec.Meta(ge=0, lt=2**62)]  # leaves the receiver room to go past it
+    digest: int
+
+    @classmethod
+    def of(cls, advert: Advert) -> "Holds":
+        return cls(advert.version, zlib.crc32(msgspec.msgpack.encode((advert.filter, advert.tenants))))
 
 
 class Carry(Signal, frozen=True):
