@@ -3,6 +3,7 @@
 import hashlib
 import ipaddress
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,7 +12,7 @@ import msgspec
 
 from ..central.records import GroupsRecord
 from ..wire import fields
-from ..wire.addresses import mac_of
+from ..wire.addresses import NAME_PATTERN, mac_of
 from ..wire.messages import Exclusion, Policy, Tenant
 from .documents import read_json, read_toml
 
@@ -52,12 +53,19 @@ class _PolicyFile(msgspec.Struct, forbid_unknown_fields=True):
 def starting_groups(
     groups: Iterable[Iterable[object]], guests: Mapping[str, Iterable[object]]
 ) -> GroupsRecord:
-    named = [[str(name).strip() for name in members] for members in groups]
-    held = {name.strip(): [str(guest).strip() for guest in its] for name, its in guests.items()}
+    named = [list(map(_name, members)) for members in groups]
+    held = {_name(name): list(map(_name, its)) for name, its in guests.items()}
     if twice := [name for name, count in Counter(name for one in named for name in one).items() if count > 1]:
         raise ValueError(f"the edge {twice[0]!r} is listed twice")
     origin = hashlib.sha256(json.dumps([named, held]).encode()).hexdigest()
     return msgspec.convert({"groups": named, "guests": held, "origin": origin}, GroupsRecord)
+
+
+def _name(given: object) -> str:
+    name = str(given).strip()
+    if not re.match(NAME_PATTERN, name):
+        raise ValueError(f"{given!r:.140} is not a name of 1 to 128 printable characters")
+    return name
 
 
 def read_groups(path: str) -> GroupsRecord:
@@ -109,4 +117,7 @@ def _policy(rule: _Rule) -> Policy:
     }
     if len({network.version for network in networks.values()}) > 1:
         raise ValueError("src and dst are of different IP versions, so nothing could match")
+    for network in networks.values():
+        if (network.version, entry["protocol"]) in ((6, fields.ICMP), (4, fields.ICMPV6)):
+            raise ValueError("IPv4 has icmp and IPv6 has icmpv6, so nothing could match")
     return msgspec.convert(entry | {key: str(network) for key, network in networks.items()}, Policy)

@@ -70,7 +70,9 @@ def split_match(match: bytes) -> list[tuple[int, bytes]]:
     offset = 0
     while offset < len(match):
         if offset + 4 > len(match) or (end := offset + 4 + match[offset + 3]) > len(match):
-            raise ValueError("a match entry is cut short")
+            from .openflow import ProtocolError  # here, since that module imports this one
+
+            raise ProtocolError("a match entry is cut short")
         entries.append((struct.unpack_from("!I", match, offset)[0], match[offset:end]))
         offset = end
     return entries

@@ -53,28 +53,32 @@ class Rpc(asyncio.Protocol):
         self._unread += self._decoder.decode(data)
         if len(self._unread) > _MAX_UNREAD:
             self.close()
-        while text := self._unread.lstrip():
+        while self._transport and not self._transport.is_closing() and (text := self._unread.lstrip()):
             try:
+                if text[0] != "{":
+                    raise ValueError("a message is an object")
                 message, end = json.JSONDecoder().raw_decode(text)
             except json.JSONDecodeError:
                 return  # the stream has no framing, so this is what an unfinished message looks like
+            except (ValueError, RecursionError):
+                self.close()
+                return
             self._unread = text[end:]
             self._dispatch(message)
 
     def _write(self, message: dict[str, object]) -> None:
         if self._transport is not None and not self._transport.is_closing():
-            self._transport.write(json.dumps(message, ensure_ascii=False).encode())
+            self._transport.write(json.dumps(message, ensure_ascii=False).encode(errors="replace"))
 
     def _dispatch(self, message: dict[str, Any]) -> None:
         if message.get("method") == "echo":
-            self._write({"result": message["params"], "error": None, "id": message["id"]})
+            self._write({"result": message.get("params"), "error": None, "id": message.get("id")})
         elif message.get("method"):
-            self._notified(message["method"], message["params"])
-        elif message.get("id") in self._waiting:
-            future, first = self._waiting.pop(message["id"])
-            if future.done():
-                return
-            if message.get("error") is not None:
+            self._notified(message["method"], message.get("params"))
+        elif isinstance(message.get("id"), int) and message["id"] in self._waiting:
+            future, first = self._waiting[message["id"]]  # stays, to be failed on closing, if `first` raises
+            if not future.done() and message.get("error") is not None:
                 future.set_exception(RpcError(str(message["error"]).strip()))
-            else:
-                future.set_result(first(message["result"]))
+            elif not future.done():
+                future.set_result(first(message.get("result")))
+            del self._waiting[message["id"]]
