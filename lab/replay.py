@@ -45,6 +45,7 @@ class Replay:
     rate: float = 2000.0
     window: int = WINDOW
     static: bool = True
+    lab: Lab | None = None  # to borrow, rather than make one
 
     @cached_property
     def edges(self) -> dict[str, str]:
@@ -53,7 +54,8 @@ class Replay:
         return dict(zip(names, numbered_edges(len(names)), strict=True))
 
     def run(self, mode: str, progress: Callable[[int], None] = lambda _: None) -> dict[str, Any]:
-        with Lab.up(self.spec(mode)) as lab:
+        spec = self.spec(mode)
+        with self.lab.borrowed(spec, NODE) if self.lab else Lab.up(spec) as lab:
             self.prepare(lab)
             return self.play(lab, progress)
 

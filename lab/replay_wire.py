@@ -3,7 +3,6 @@
 import contextlib
 import json
 import subprocess
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -88,7 +87,7 @@ def transmit(
     """Frame i leaves `devices[sources[i]]` after `times[i]` seconds. Stragglers get `patience` seconds."""
     job = {"devices": devices, "count": len(frames), "size": FRAME_SIZE}
     header = json.dumps(job | {"window": window, "patience": patience}).encode()
-    command = lab.sandbox.command(node, [sys.executable, "-I", "-S", replay_worker.__file__])
+    command = lab.sandbox.command(node, [lab.python, "-P", "-m", replay_worker.__name__])
     pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen(command, **pipes, start_new_session=True) as worker:
         assert worker.stdin and worker.stdout and worker.stderr
