@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "drills:\n" + "\n".join(f"  {name:22}{summary}" for name, summary in summaries.items())
     add = parser.add_argument
     add("names", nargs="+", choices=list(summaries), metavar="NAME", help="see below")
-    add("--lab", metavar="NAME", help="use a lab that is up, rather than one made for the drill")
+    add("--lab", metavar="NAME", help="use a lab that is up, or vagrant:FOLDER, rather than a new one")
     add("--json", action="store_true")
     add_switch_arguments(parser)
     add = parser.add_argument_group("chaos").add_argument

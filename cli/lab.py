@@ -5,8 +5,7 @@ import os
 import shlex
 from pathlib import Path
 
-from ..lab.commands import COMMAND
-from ..lab.network import Lab
+from ..lab.network import VAGRANT, Lab
 from ..lab.sandbox import Sandbox, living_labs
 from ..lab.spec import MAX_CONTROLLERS, MAX_EDGES, FabricSpec, Spec, numbered_edges, spread_hosts
 from .central_files import read_groups
@@ -41,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parsers[name] = actions.add_parser(name, help=summary, description=summary)
         parsers[name].set_defaults(action=action)
         parsers[name].add_argument(
-            "--name", default=DEFAULT_NAME, help=f"of the lab (default: {DEFAULT_NAME})"
+            "--name", default=DEFAULT_NAME, help=f"of the lab, or {VAGRANT}FOLDER (default: {DEFAULT_NAME})"
         )
     for name in ("up", "status"):
         parsers[name].add_argument("--json", action="store_true")
@@ -176,15 +175,14 @@ def _exec(args: argparse.Namespace) -> None:
     lab = Lab.attach(args.name)
     if args.node not in lab.spec.nodes():
         raise ValueError(f"the lab has no node {args.node!r}; `lab status` lists them, besides underlay")
-    argv = args.argv[args.argv[:1] == ["--"] :] or [os.environ.get("SHELL", "sh")]
-    if argv[0] == "lazyctrl":
-        argv[:1] = COMMAND
-    command = lab.sandbox.command(args.node, argv, lab.machines.environment(args.node), os.getcwd())
+    command = lab.login(args.node, args.argv[args.argv[:1] == ["--"] :])
     os.execvp(command[0], command)
 
 
 def _down(args: argparse.Namespace) -> None:
-    if args.name in living_labs():
+    if args.name.startswith(VAGRANT):
+        Lab.attach(args.name).down()
+    elif args.name in living_labs():
         Sandbox.attach(args.name).destroy()
     else:
         progress(f"no lab named {args.name!r} is up")

@@ -10,6 +10,7 @@ from typing import Any
 
 from ..grouping import evaluate, group
 from ..lab.machines import check_tools
+from ..lab.network import Lab
 from ..lab.replay import WINDOW, Replay
 from ..lab.replay_script import MOST_FLOWS, make_script
 from ..lab.replay_tally import is_flawless
@@ -59,6 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="1 is the trace's own pace (default: what averages half of --rate)",
     )
     add_lab_arguments(parser, flows=100_000, rate=2000)
+    add("--lab", metavar="vagrant:FOLDER", help="borrow the machines of a Vagrant lab")
     add("--groups", metavar="FILE", help="as `lazyctrl group --json` prints them (default: computed)")
     add("--filters", type=whole(0, 1000), metavar="N", help="each edge's budget; spare filters go to guests")
     add("--regroup", action="store_true", help="let central regroup during the replay")
@@ -96,10 +98,12 @@ def group_size(args: argparse.Namespace, switches: int) -> int:
 
 
 def run(args: argparse.Namespace) -> int:
-    base = base_spec(args)
+    lab = Lab.attach(args.lab) if args.lab else None
+    base = Spec(numbered_edges(1)) if lab else base_spec(args)
+    edges = min(args.edges, len(lab.spec.edges)) if lab else args.edges
     given = read_groups(args.groups) if args.groups else None
     trace, placement = open_input(args)
-    script = make_script(trace, placement, args.edges, args.flows, args.seed)
+    script = make_script(trace, placement, edges, args.flows, args.seed)
     for reason, count in script.left_out.items():
         progress(f"{trace.name}: left out {count:,} flows that {reason}")
     limit = group_size(args, len(script.matrix.names))
@@ -121,7 +125,7 @@ def run(args: argparse.Namespace) -> int:
     base.central_flags = ["--group-size", str(limit), *budget, *args.central_flags]
     base.edge_flags = args.edge_flags
     pace = {"speed": speed, "rate": args.rate, "window": args.window, "static": not args.regroup}
-    replay = Replay(script, grouping.groups, grouping.guests, base, args.rules, timeout, **pace)
+    replay = Replay(script, grouping.groups, grouping.guests, base, args.rules, timeout, **pace, lab=lab)
     progress(
         f"{len(script):,} flows at speed {speed:,.4g} take {script.schedule(speed, args.rate)[-1]:,.0f} s;"
         f" rules idle out after {timeout} s, which is {timeout * speed:,.0f} s of the trace"
