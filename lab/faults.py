@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 
 from ..wire.layout import PEER_PORT
 from .network import Lab
-from .sandbox import UNDERLAY
 
 TUNNELS = ("meta l4proto udp",)
 PEER_LINKS = (f"tcp dport {PEER_PORT}", f"tcp sport {PEER_PORT}")
@@ -19,21 +18,18 @@ _numbers = itertools.count()
 @contextlib.contextmanager
 def cut(lab: Lab, one: str, two: str | Sequence[str], only: tuple[str, ...] = ("",)) -> Iterator[None]:
     """Silently drops what a node and others send each other: all, or what these nftables matches name."""
-    table = f"bridge cut{os.getpid()}_{next(_numbers)}"
+    family, *hooks = lab.cut_hooks
+    machine = lab.sandbox.machine_of(one)
+    table = f"{family} cut{os.getpid()}_{next(_numbers)}"
     others = ", ".join(map(lab.spec.address, [two] if isinstance(two, str) else two))
     ends = itertools.permutations((lab.spec.address(one), f"{{ {others} }}"))
     drops = "".join(f"ip saddr {a} ip daddr {b} {match} drop\n" for a, b in ends for match in only)
-    lab.run(
-        UNDERLAY,
-        "nft",
-        "-f",
-        "-",
-        feed=f"table {table} {{\nchain cut {{\ntype filter hook forward priority 0\n{drops}}}\n}}",
-    )
+    chains = "".join(f"chain on_{hook} {{\ntype filter hook {hook} priority 0\n{drops}}}\n" for hook in hooks)
+    lab.run(machine, "nft", "-f", "-", feed=f"table {table} {{\n{chains}}}")
     try:
         yield
     finally:
-        lab.run(UNDERLAY, "nft", f"delete table {table}")
+        lab.run(machine, "nft", f"delete table {table}")
 
 
 @contextlib.contextmanager

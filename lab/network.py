@@ -1,17 +1,19 @@
 """A running lab: central and edges in namespaces, as the same daemons that an operator runs."""
 
+import contextlib
 import functools
 import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import msgspec
 
 from ..wire.client import fetch
 from .agreement import disagreement, wrong_rule
-from .commands import Commands
+from .commands import COMMAND, Commands
 from .fabric import FabricBuilder
 from .machines import Machines, check_tools
 from .sandbox import Sandbox
@@ -21,6 +23,7 @@ from .waiting import wait_for
 T = TypeVar("T")
 
 AGENT, ETCD = "agent", "etcd"
+VAGRANT = "vagrant:"  # before a folder, in place of a lab's name
 _MAX_DEVICE_NAME = 15
 
 
@@ -30,6 +33,7 @@ class Lab:
     `agent`, `ovs-vswitchd` and `ovsdb-server` on each edge."""
 
     python = sys.executable  # on the lab's machines
+    cut_hooks: tuple[str, ...] = ("bridge", "forward")  # the nftables family and hooks that see the underlay
 
     def __init__(self, sandbox: Sandbox, spec: Spec) -> None:
         self.sandbox = sandbox
@@ -53,7 +57,11 @@ class Lab:
         return lab
 
     @classmethod
-    def attach(cls, name: str) -> Self:
+    def attach(cls, name: str) -> "Lab":
+        if name.startswith(VAGRANT):
+            from .vagrant import VagrantLab
+
+            return VagrantLab(Path(name.removeprefix(VAGRANT)).expanduser().resolve())
         sandbox = Sandbox.attach(name)
         return cls(sandbox, msgspec.json.decode((sandbox.folder / "spec.json").read_bytes(), type=Spec))
 
@@ -68,6 +76,17 @@ class Lab:
 
     def run(self, node: str, *argv: object, feed: str = "") -> str:
         return self.sandbox.run(node, argv, self.machines.environment(node), feed)
+
+    def login(self, node: str, argv: Sequence[str]) -> list[str]:
+        """The command line that runs a user's command, or a shell, on a node."""
+        words = [*argv] or [os.environ.get("SHELL", "sh")]
+        if words[0] == "lazyctrl":
+            words[:1] = COMMAND
+        return self.sandbox.command(node, words, self.machines.environment(node), os.getcwd())
+
+    def borrowed(self, wanted: Spec, namespace: str) -> contextlib.AbstractContextManager["Lab"]:
+        """The lab with other groups and flags and no hosts. At the end it is restored, less `namespace`."""
+        raise ValueError(f"a replay makes a namespace lab of its own, and can only borrow {VAGRANT}FOLDER")
 
     def start(self, node: str, process: str) -> None:
         if process == "ovsdb-server":

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from .keeper import NEW_NETWORK, call
-from .waiting import wait_for
+from .waiting import slowdown, wait_for
 
 UNDERLAY = "underlay"  # the keeper's own network namespace
 _COMMAND_TIMEOUT = 120
@@ -113,6 +113,10 @@ class Sandbox:
             os.kill(self._keeper_pid, signal.SIGTERM)
         wait_for(lambda: self.name not in living_labs(), f"the lab {self.name} to end")
 
+    def machine_of(self, node: str) -> str:
+        """The node from which a process can enter this one's namespace."""
+        return UNDERLAY
+
     def command(
         self, node: str, argv: Sequence[object], env: Mapping[str, str] = {}, cwd: str = "/"
     ) -> list[str]:
@@ -130,7 +134,7 @@ class Sandbox:
                 input=feed,
                 capture_output=True,
                 text=True,
-                timeout=_COMMAND_TIMEOUT,
+                timeout=_COMMAND_TIMEOUT * slowdown(),
             )
         except subprocess.TimeoutExpired:
             raise OSError(f"{argv[0]} hangs in {node}") from None

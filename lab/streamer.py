@@ -98,11 +98,13 @@ class Streamer:
     def _answer(self, command: str) -> dict[str, object]:
         if command in ("start", "stop"):
             self._sending = command == "start" and bool(self._senders)
+        if command == "clock":
+            return {"now": time.time()}
         if command == "report":
             return {
                 "sent": {stream: times.tolist() for stream, times in self._sent.items()},
                 "received": {stream: numbers.tolist() for stream, numbers in self._received.items()},
-                "strays": {os.getpid(): self._strays},
+                "strays": {socket.gethostname(): self._strays},
             }
         return {
             "sent": {stream: len(times) for stream, times in self._sent.items()},

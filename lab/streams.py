@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 from .network import Lab
 from .sandbox import UNDERLAY
 from .spec import Host
-from .waiting import wait_for
+from .waiting import slowdown, wait_for
 
 Pair = tuple[Host, Host]
 
@@ -46,18 +46,20 @@ class Streams:
         self._pairs = pairs
         self._connections = connections
         self.started = 0.0  # the time of day
-        job = {
-            "hosts": sorted({host.name for pair in pairs for host in pair}),
-            "send": [(stream, source.name, target.ip) for stream, (source, target) in enumerate(pairs)],
-            "receive": [(stream, target.name) for stream, (_, target) in enumerate(pairs)],
-            "port": next(_ports),
-            "rate": rate,
-            "connections": connections,
-            "size": size,
-        }
-        command = lab.sandbox.command(UNDERLAY, [lab.python, "-m", f"{__package__}.streamer"])
-        self._workers = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)]
-        self._ask(json.dumps(job))
+        self._workers: list[subprocess.Popen[str]] = []
+        self._skews: dict[str, float] = {}  # by stream: how far its sender's clock is ahead of this one
+        shared = {"port": next(_ports), "rate": rate / slowdown(), "connections": connections, "size": size}
+        hosts = sorted({host.name for pair in pairs for host in pair})
+        for machine in sorted(set(map(lab.sandbox.machine_of, hosts))):
+            here = [name for name in hosts if lab.sandbox.machine_of(name) == machine]
+            send = [(stream, one.name, two.ip) for stream, (one, two) in enumerate(pairs) if one.name in here]
+            receive = [(stream, two.name) for stream, (_, two) in enumerate(pairs) if two.name in here]
+            command = lab.sandbox.command(machine, [lab.python, "-m", f"{__package__}.streamer"])
+            worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+            self._workers.append(worker)
+            _exchange([worker], json.dumps(shared | {"hosts": here, "send": send, "receive": receive}))
+            skew = 0.0 if machine == UNDERLAY else _skew(worker)
+            self._skews |= {str(stream): skew for stream, _, _ in send}
 
     def __enter__(self) -> Self:
         try:
@@ -98,7 +100,7 @@ class Streams:
                 reordered += number < latest.get(number % self._connections, 0)
                 latest[number % self._connections] = max(number, latest.get(number % self._connections, 0))
             if missing:
-                resumptions.append(times[min(max(missing) + 1, len(times) - 1)])
+                resumptions.append(times[min(max(missing) + 1, len(times) - 1)] - self._skews[stream])
         return Tally(
             sent, lost, duplicated, sum(report["strays"].values()), reordered, max(resumptions, default=None)
         )
@@ -113,12 +115,27 @@ class Streams:
 
     def _ask(self, line: str) -> dict[str, dict[str, Any]]:
         answers: defaultdict[str, dict[str, Any]] = defaultdict(dict)
-        for worker in self._workers:
-            assert worker.stdin is not None and worker.stdout is not None
-            print(line, file=worker.stdin, flush=True)
-            answer = worker.stdout.readline()
-            if not answer:
-                raise ValueError("the traffic source has ended")
-            for key, values in json.loads(answer).items():
+        for answer in _exchange(self._workers, line):
+            for key, values in answer.items():
                 answers[key] |= values
         return answers
+
+
+def _exchange(workers: Sequence[subprocess.Popen[str]], line: str) -> list[Any]:
+    for worker in workers:
+        print(line, file=worker.stdin, flush=True)
+    answers = [worker.stdout.readline() for worker in workers if worker.stdout]
+    if not all(answers):
+        raise ValueError("the traffic source has ended")
+    return [json.loads(answer) for answer in answers]
+
+
+def _skew(worker: subprocess.Popen[str]) -> float:
+    """Taken from the quickest of several round trips, half of which bounds the error."""
+    samples = []
+    for _ in range(8):
+        asked = time.time()
+        (answer,) = _exchange([worker], "clock")
+        trip = time.time() - asked
+        samples.append((trip, float(answer["now"]) - asked - trip / 2))
+    return min(samples)[1]

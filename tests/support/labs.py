@@ -14,23 +14,26 @@ from scapy.layers.l2 import ARP, Ether
 from lazyctrl.lab.machines import check_tools
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.spec import Host, Spec
-from lazyctrl.lab.waiting import wait_for
+from lazyctrl.lab.waiting import slowdown, wait_for
+from lazyctrl.wire.messages import Settings
 from support.patched_ovs import patched_prefix
 
 BROADCAST = "ff:ff:ff:ff:ff:ff"
 KINDS = ("agent", "native")
 # A test that is not about failures should not see one because the machine is busy.
-PATIENT = ["--misses", "40", "--arp-wait", "0.1"]
+PATIENT = ["--misses", "40", "--arp-wait", str(min(0.1 * slowdown(), 1))]
+if slowdown() > 1:
+    PATIENT += ["--keepalive", str(min(Settings().keepalive * slowdown(), 60))]
 
 _numbers = itertools.count(1000)
 
 
-def require_lab():
+def require_lab(spec=None):
     """Skips where no lab can run, except in CI, where it fails."""
     try:
         if os.geteuid():
             raise OSError("a lab needs root")
-        check_tools(Spec(["e1"]))
+        check_tools(spec or Spec(["e1"]))
     except OSError as error:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(str(error))
 
@@ -43,7 +46,14 @@ def running(groups, gfib="agent", flags=PATIENT, static=True, **spec):
     spec.setdefault("datapath", os.environ.get("LAZYCTRL_TEST_DATAPATH", "netdev"))
     edges = spec.pop("edges", sorted(edge for group in groups or () for edge in group))
     flags = [*flags, *(["--static-groups"] if static else [])]
-    with Lab.up(Spec(edges, groups, central_flags=flags, gfib=gfib, **spec)) as lab:
+    with running_spec(Spec(edges, groups, central_flags=flags, gfib=gfib, **spec)) as lab:
+        yield lab
+
+
+@contextlib.contextmanager
+def running_spec(spec):
+    require_lab(spec)
+    with Lab.up(spec) as lab:
         try:
             yield lab
             assert lab.crashed() == []
@@ -75,7 +85,7 @@ def new_hosts(lab, *edges, tenant=None, **options):
 def answers(lab, source, address, *options, wait=5):
     """Whether one single ping is answered."""
     try:
-        lab.run(source.name, "ping", "-n", "-c", 1, "-W", wait, *options, address)
+        lab.run(source.name, "ping", "-n", "-c", 1, "-W", wait * slowdown(), *options, address)
     except OSError:
         return False
     return True
