@@ -15,7 +15,7 @@ from ..wire.openflow import ProtocolError
 from .core import Central
 
 _SILENT_TICKS = 200
-_ANSWER_TIMEOUT = 8.0
+_ANSWER_TIMEOUT = 6.0
 
 
 class Agents:

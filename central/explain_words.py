@@ -17,8 +17,11 @@ _CAUSES = {
     "cached": (Table.CACHE, "a rule from an earlier G-FIB lookup sends it to {peers}"),
     "ruled": (Table.CENTRAL, "a rule from central sends it to {peers}"),
     "normal": (Table.DECIDE, "no rule matches, and normal mode has no G-FIB"),
-    "matched": (Table.GFIB, "{looker} tests {filters_held} filters, and sends a copy to each match: {peers}"),
-    "unmatched": (Table.GFIB, "{looker} tests {filters_held} filters, and none matches"),
+    "matched": (
+        Table.GFIB,
+        "{looker} tests its filters ({filters_held}), and each match gets a copy: {peers}",
+    ),
+    "unmatched": (Table.GFIB, "{looker} tests its filters ({filters_held}), and none matches"),
 }
 
 
@@ -108,7 +111,7 @@ class Story:
             self._step(here, Table.FLOW_SET, text)
             for route in fabric["routes"]:
                 takers = [*map(str, route["flow_sets"]), *["any that is new"] * route["takes_new"]]
-                self._step(here, Table.FLOW_SET, f"{' > '.join(route['path'])}: {', '.join(takers)}")
+                self._step(here, Table.FLOW_SET, f"{' > '.join(route['path'])} for {', '.join(takers)}")
             if not fabric["routes"]:
                 self._step(here, Table.FLOW_SET, "no route is left, so it goes to the tunnel address")
         down = "" if self._central.is_up(egress) else ", but central does not hear this edge now"

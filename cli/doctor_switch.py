@@ -2,14 +2,17 @@
 
 import argparse
 import asyncio
+import contextlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..edge.ovsdb import Database, Row, Tables, mapping, members, optional
+from ..edge.ovsdb import Database, Row, Tables, members, optional
 from ..edge.underlay import interface_with
 from ..wire.jsonrpc import Rpc
 from ..wire.layout import VXLAN_OVERHEAD
+from ..wire.security import EDGE
+from ..wire.signatures import check_bundle
 from ..wire.streams import dial_unix
 from .doctor_finding import Finding
 from .doctor_offload import check_offloads
@@ -38,12 +41,11 @@ def check_switch(rundir: Path, args: argparse.Namespace, needed: bool) -> Iterat
     yield _check_datapath(bridges, args)
     own = _interfaces(tables, bridges[args.bridge]) if args.bridge in bridges else []
     for row in own:
-        if error := optional(row["error"]):
+        if trouble := optional(row["error"]):
             yield Finding(
-                "ports", "warning", error, f"make its device, or `ovs-vsctl del-port {row['name']}`"
+                "ports", "warning", trouble, f"make its device, or `ovs-vsctl del-port {row['name']}`"
             )
-    tunnels = [mapping(row["options"]).get("local_ip") for row in own if row["type"] == "vxlan"]
-    address = args.tunnel_ip or next(filter(None, tunnels), None)
+    address = args.tunnel_ip or _certified_address(tables)
     yield _check_mtu(address, args.tenant_mtu)
     in_userspace = [
         row
@@ -68,6 +70,14 @@ async def _read(rundir: Path) -> tuple[Tables, str, str]:
         return database.tables, await rpc.call("version"), await rpc.call("list-commands")
     finally:
         rpc.close()
+
+
+def _certified_address(tables: Tables) -> str | None:
+    """The tunnel address, as the certificate that an agent has given the switch names it."""
+    for row in tables["SSL"].values():
+        with contextlib.suppress(OSError, ValueError):
+            return min(check_bundle(Path(row["certificate"]).parent, EDGE).addresses)
+    return None
 
 
 def _interfaces(tables: Tables, bridge: Row) -> list[Row]:

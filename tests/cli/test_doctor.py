@@ -64,9 +64,9 @@ def lab():
         yield lab
 
 
-def examine(lab, *words):
-    """With the flags of e1's agent, on its machine."""
-    flags = lab.commands.agent("e1")[len(COMMAND) + 1 :]
+def examine(lab, *words, bare=False):
+    """On the machine of e1, and unless `bare` with the flags of its agent."""
+    flags = [] if bare else lab.commands.agent("e1")[len(COMMAND) + 1 :]
     argv = [*COMMAND, "doctor", "--json", *flags, *words]
     command = lab.sandbox.command("e1", argv, lab.machines.environment("e1"))
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, timeout=120).stdout)
@@ -75,7 +75,9 @@ def examine(lab, *words):
 def test_checksum_offload_is_found_and_its_remedy_works(lab):
     host, _ = new_hosts(lab, "e1", "e1")
     lab.run(host.name, "ethtool", "-K", "eth0", "tx", "on")
-    (fault,) = having(examine(lab), "fault")
+    report = examine(lab, bare=True)
+    assert "MTU" in [one["check"] for one in having(report, "ok")]
+    (fault,) = having(report, "fault")
     assert host.name in fault["detail"]
     lab.run("e1", *shlex.split(fault["remedy"]))
 

@@ -13,7 +13,8 @@ from lazyctrl.wire.layout import Reason, Table
 from support.descriptions import check_answer
 from support.labs import BROADCAST, PATIENT, Tap, answers, datagram, new_hosts, rules, running, who_has
 
-POLICY = """rule = [
+POLICY = """exclude = [{tenant = 77}]
+rule = [
     {action = "allow", protocol = "udp", port = 22},
     {action = "deny", protocol = "udp", port = 23},
     {action = "central", protocol = "udp", port = 24},
@@ -54,7 +55,7 @@ def traced(lab, source, target, port):
     names = {int(ipaddress.ip_address(lab.spec.address(edge))): edge for edge in lab.spec.edges}
     peers = re.findall(r"NXM_NX_TUN_IPV4_DST\[\] is now ([\d.]+)", trace)
     reasons = [Reason(int(number, 16)) for number in re.findall(r"set_field:(0x\w+)->reg8", trace)]
-    tables = [int(number) for number in re.findall(r"^ *(\d+)\. (?!No match)", trace, re.MULTILINE)]
+    tables = [int(number) for number in re.findall(r"^ *(\d+)\. ", trace, re.MULTILINE)]
     return [names[int(ipaddress.ip_address(peer))] for peer in peers], reasons, tables
 
 
@@ -69,7 +70,7 @@ def explained(lab, source, target, port=9):
     else:
         assert answer["sent_to"] == peers
         assert reasons == ([Reason.ROUTE] if answer["asks_central"] and not peers else [])
-        assert Table[answer["table"]] in tables or answer["cause"] in ("inspected", "locked")
+        assert Table[answer["table"]] in tables
         assert (answer["verdict"] == "dropped") == (Table.DISPATCH not in tables)
         assert (answer["cause"] == "local") == (tables[-1] == Table.LFIB)
     return answer
@@ -109,6 +110,18 @@ def test_the_first_entry_of_the_policy_that_matches_decides(lab):
         (2, "denied"),
         (3, "inspected"),
     ]
+
+
+def test_an_excluded_source_goes_by_central(lab):
+    answer = explained(lab, *known_hosts(lab, "e1", "e2", tenant=77))
+    assert (answer["cause"], answer["asks_central"]) == ("excluded", True)
+
+
+def test_a_port_that_is_locked_to_another_address_drops_the_packet(lab):
+    source, target = known_hosts(lab, "e1", "e2")
+    lab.run("e1", "ovs-vsctl", "set", "Interface", source.name, "external_ids:locked-ips=10.9.9.9")
+    wait_for(lambda: rules(lab, "e1", f"table={Table.GUARD}"), "the lock")
+    assert explained(lab, source, target)["cause"] == "locked"
 
 
 def test_a_false_positive_is_named_and_so_is_its_correction(lab):

@@ -94,7 +94,8 @@ class Page:
         self._process.stdin.write(json.dumps(request).encode() + b"\0")
         self._process.stdin.flush()
         while (message := self._receive()).get("id") != request["id"]:
-            if message.get("method") in ("Runtime.exceptionThrown", "Log.entryAdded"):
+            level = message.get("params", {}).get("entry", {}).get("level")
+            if message.get("method") == "Runtime.exceptionThrown" or level == "error":
                 self.complaints.append(message["params"])
             elif message.get("method") == "Network.requestWillBeSent":
                 self.requests.append(message["params"]["request"]["url"])
