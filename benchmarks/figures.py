@@ -1,4 +1,4 @@
-"""What a benchmark measures: samples of ours beside a peer's from the same run, as a table, JSON and a plot."""
+"""Samples of ours beside a peer's from the same run, as a table, JSON and a plot."""
 
 import argparse
 import json

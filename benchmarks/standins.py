@@ -115,6 +115,7 @@ class StandIn:
 
 
 async def connect_all(stand_ins: Iterable[StandIn], controllers: Sequence[str], timeout: float = 600) -> None:
+    await asyncio.sleep(0.01)  # the loop's clock, and so every timeout, is stale after blocking work
     slots = asyncio.Semaphore(200)
 
     async def connect(stand_in: StandIn) -> None:

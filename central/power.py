@@ -72,7 +72,8 @@ class Power:
     def __init__(self, config: FabricConfig, now: float) -> None:
         self.config = config
         self.plan = FabricPlan(int(now * 1000), config.fabric, config.network, config.flow_sets)
-        self.powered: frozenset[str] = frozenset()  # as far as is known
+        self.powered: frozenset[str] = frozenset()  # for certain
+        self._doubtful = frozenset(config.fabric.turning_points)  # may be on or off
         self._planner = SubnetPlanner(config.fabric, config.subnet)
         self._since = now
         self._drained_at: float | None = None
@@ -116,7 +117,7 @@ class Power:
             for path in report.dead
             for name in fabric.path(edge, *path)
         }
-        spare = self.powered - wanted.switches - watched
+        spare = (self.powered | self._doubtful) - wanted.switches - watched
         if not spare or not all(report and report.drained for report in current):
             self._drained_at = None
         elif self._drained_at is None:
@@ -126,16 +127,15 @@ class Power:
         return None
 
     def done(self, order: Order, worked: bool) -> None:
-        """After a power-down that failed half way, nothing in it can be taken as on."""
-        if not order.on:
-            self.powered -= order.switches
-        elif worked:
-            self.powered |= order.switches
+        self.powered = self.powered | order.switches if order.on and worked else self.powered - order.switches
+        self._doubtful = self._doubtful - order.switches if worked else self._doubtful | order.switches
 
     def describe(self) -> dict[str, object]:
         fabric, plan, model = self.config.fabric, self.plan, self.config.model
         in_use = plan.subnet or Subnet(frozenset())
-        states = dict.fromkeys(fabric.turning_points, "off") | dict.fromkeys(self.powered, "draining")
+        states = dict.fromkeys(fabric.turning_points, "off") | dict.fromkeys(
+            self.powered | self._doubtful, "draining"
+        )
         states |= dict.fromkeys(plan.trial.switches if plan.trial else (), "waking")
         states |= dict.fromkeys((*fabric.edges, *in_use.switches), "on")
         layers = dict.fromkeys(fabric.edges, "edge") | dict.fromkeys(fabric.core_switches, "core")
@@ -154,7 +154,7 @@ class Power:
                 for name in fabric.switches
             ],
             "links": [{"lower": link[0], "upper": link[1], "state": state(link)} for link in fabric.links],
-            "watts": round(model.watts(fabric, Subnet(self.powered)), 1),
+            "watts": round(model.watts(fabric, Subnet(self.powered | self._doubtful)), 1),
             "full_watts": round(model.watts(fabric, Subnet.whole(fabric)), 1),
             "driven": bool(self.config.hook),
             "epoch": plan.epoch,

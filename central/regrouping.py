@@ -33,8 +33,6 @@ async def keep_regrouping(central: Central, config: Regrouping) -> None:
     while True:
         await asyncio.sleep(pause)
         load = central.measurements.load()
-        if not regrouper.due(load, loop.time()):
-            continue
         edges = {address: central.edges[address] for address in central.briefing.seats}
         names = {edge.name for edge in edges.values()}
         stated = [
@@ -43,6 +41,8 @@ async def keep_regrouping(central: Central, config: Regrouping) -> None:
         regrouper.limit = negotiate(stated, wish, load / config.high if config.high else 0.0)
         if config.filters is not None:
             regrouper.filters = {edge.name: min(edge.capacity, config.filters) for edge in edges.values()}
+        if not regrouper.due(load, loop.time()):  # a limit that has changed is itself a reason
+            continue
         pairs = {
             (edges[source].name, edges[target].name): count
             for (source, target), count in central.measurements.matrix().items()

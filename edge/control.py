@@ -17,7 +17,7 @@ from .core import Edge
 
 log = logging.getLogger(__name__)
 
-_WELCOME_TIMEOUT = 2.0
+_WELCOME_TIMEOUT = 15.0
 _RETRY = 0.25
 _PATIENCE = 3.0  # with a silent direct link, and with a bridge that may be reconnecting by itself
 
@@ -41,6 +41,7 @@ class Control:
         self._tls = security.dialling(CONTROLLER)
         self._flush = flush
         self._link: Link | None = None
+        self._attempts: dict[tuple[str, int | None], asyncio.Task[None]] = {}
         self._wake = asyncio.Event()
         self._trouble: str | None = None
         self._direct_due = 0.0
@@ -81,7 +82,7 @@ class Control:
             if self._link is None:
                 await self._try_neighbors()
             if self._link is None:
-                await asyncio.sleep(_RETRY)
+                await asyncio.sleep(_RETRY / 2)
                 continue
             if self._openflow_missing and loop.time() >= self._openflow_due:
                 await self._splice_openflow()
@@ -89,24 +90,28 @@ class Control:
 
     async def _try_direct(self, hosts: Sequence[str]) -> None:
         """Of a cluster only the leader accepts, so all can be tried at once."""
-        attempts = [asyncio.ensure_future(self._attempt(host, None)) for host in hosts]
-        try:
-            for attempt in asyncio.as_completed(attempts):
-                if await attempt:
-                    return
-        finally:
-            for pending in attempts:
-                pending.cancel()
-        if len(hosts) == len(self._centrals):
+        if not await self._try([(host, None) for host in hosts]) and len(hosts) == len(self._centrals):
             self._direct_due = asyncio.get_running_loop().time() + _RETRY
 
     async def _try_neighbors(self) -> None:
         for neighbor in self._edge.member.ways_to_central():
-            if await self._attempt(dotted(neighbor), neighbor):
-                log.warning("the control link now runs through %s", dotted(neighbor))
+            if await self._try([(dotted(neighbor), neighbor)]):
                 return
 
-    async def _attempt(self, host: str, relay: int | None) -> bool:
+    async def _try(self, ways: list[tuple[str, int | None]]) -> bool:
+        """An attempt that is slow goes on meanwhile: giving it up would only add to a busy central's work."""
+        before = self._link
+        for way in ways:
+            if way not in self._attempts:
+                self._attempts[way] = asyncio.create_task(self._attempt(*way))
+        if ways:
+            await asyncio.wait([self._attempts[way] for way in ways], timeout=_RETRY)
+        for way in [way for way, attempt in self._attempts.items() if attempt.done()]:
+            if not (attempt := self._attempts.pop(way)).cancelled():
+                attempt.result()
+        return self._link not in (before, None)
+
+    async def _attempt(self, host: str, relay: int | None) -> None:
         loop = asyncio.get_running_loop()
         answer: asyncio.Future[m.Message] = loop.create_future()
 
@@ -151,7 +156,6 @@ class Control:
             if reply.final or (self._link is None and relay is None and self._trouble is None):
                 self._trouble = reply.reason
                 log.warning("no control link to %s (%s); trying on", host, reply.reason)
-        return link is self._link
 
     def _source(self, relay: int | None) -> str | None:
         return None if relay is None else dotted(self._edge.address)
@@ -160,6 +164,9 @@ class Control:
         old, self._link = self._link, link
         if old is not None:
             old.close()
+        for way, attempt in self._attempts.items():
+            if way != (host, relay):
+                attempt.cancel()
         self.central, self.relay, self._trouble = host if relay is None else None, relay, None
         self._edge.relayed = relay is not None
         now = asyncio.get_running_loop().time()
@@ -168,6 +175,8 @@ class Control:
         self._openflow_due = now + (_PATIENCE if relay is None else 0)
         if relay is None:
             log.info("connected to central at %s", host)
+        else:
+            log.warning("the control link now runs through %s", host)
 
     def _received(self, message: m.Message, now: float) -> None:
         if isinstance(message, m.Refusal):
@@ -187,6 +196,8 @@ class Control:
         for neighbor in self._edge.member.ways_to_central():
             with contextlib.suppress(OSError):
                 port, source = RELAY_PORTS[OPENFLOW_PORT], self._source(neighbor)
-                self._openflow = await dial(Pipe, dotted(neighbor), port, source, self._tls)
+                self._openflow = await asyncio.wait_for(
+                    dial(Pipe, dotted(neighbor), port, source, self._tls), _PATIENCE
+                )
                 self._openflow.join(await dial_unix(Pipe, self._management))
                 return

@@ -12,7 +12,7 @@ from .network import ETCD, Lab
 from .spec import CENTRAL, Spec
 from .streams import ALWAYS_NEW, Streams, all_pairs
 
-CAPACITY = 1000  # requests a second: low, so that a lab can overload a controller
+CAPACITY = 400  # requests a second: low, so that a lab can overload a controller
 _OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
 
 
@@ -53,11 +53,11 @@ def _replacing(run: Run, victim: str) -> Iterator[Streams]:
     inside = [pair for pair in run.pairs() if group_of[pair[0].edge] == group_of[pair[1].edge]]
     across = [pair for pair in run.pairs() if pair not in inside][::12]
     with Streams(run.lab, inside, 100) as steady:
-        # A rate at which the balancer has no cause to move anything.
         with run.traffic(across, rate=90, connections=ALWAYS_NEW) as streams:
             yield streams
         if lost := steady.finish().lost:
             run.result.faults.append(f"{lost} packets were lost inside groups")
+    run.lab.settle()
     run.result.verdict = f"{victim} replaced by {', '.join(sorted(set(map(str, masters(run.lab).values()))))}"
 
 
@@ -76,20 +76,22 @@ def crash(run: Run) -> None:
 
 def pause(run: Run) -> None:
     lab, victim = run.lab, _gather(run)
-
-    def epochs() -> dict[str, Any]:
-        return {edge["name"]: (edge["master"], edge["epoch"]) for edge in lab.status()["edges"]}
-
+    witness = next(name for name in lab.spec.controllers if name != victim)
     with _replacing(run, victim) as streams:
         with frozen(lab, victim, CENTRAL):
             _await_successor(run, victim, streams)
-            witness = next(name for name in lab.spec.controllers if name != victim)
             run.until(
                 lambda: all(edge["up"] for edge in lab.status(witness)["edges"]), "the agents to follow"
             )
-            before = {edge["name"]: (edge["master"], edge["epoch"]) for edge in lab.status(witness)["edges"]}
+            before = lab.status(witness)
         lab.settle()
-        if epochs() != before:
+        after = lab.status()
+        # The balancer may give the old master edges again, but only by a migration.
+        moved = {one["edge"] for one in after["migrations"]["recent"]}
+        old, new = ({(edge["name"], edge["epoch"]) for edge in status["edges"]} for status in (before, after))
+        if after["leader"] != before["leader"] or (
+            {name for name, _ in new - old} - moved and not after["migrations"]["under_way"]
+        ):
             run.result.faults.append("the old master changed something when it woke")
 
 

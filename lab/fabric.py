@@ -92,7 +92,7 @@ class FabricBuilder:
         port = holder = device(other)
         lines = [
             NO_OFFLOAD.format(port),
-            f"tc qdisc add dev {port} root tbf rate {self._plan.mbps}mbit burst 32kb latency 50ms",
+            f"tc qdisc add dev {port} root tbf rate {self._plan.mbps}mbit burst 32kb latency 100ms",
         ]
         own = [f"{self._ends[switch, other]}/30"]
         if switch in self._spec.edges:

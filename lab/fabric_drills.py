@@ -16,7 +16,7 @@ _FRAME_BYTES = 1400
 
 def fabric_spec() -> Spec:
     spec = standard_spec(8, size=8)
-    spec.fabric = FabricSpec(mbps=10, settings={"hold": 2})
+    spec.fabric = FabricSpec(mbps=4, settings={"hold": 2})
     return spec
 
 

@@ -12,7 +12,7 @@ from typing import TypeVar, cast
 P = TypeVar("P", bound=asyncio.Protocol)
 
 CONNECT_TIMEOUT = 1.0  # trying anew finds a healed path sooner than TCP's own backing off
-HANDSHAKE_TIMEOUT = 2.0
+HANDSHAKE_TIMEOUT = 15.0
 
 
 async def dial(

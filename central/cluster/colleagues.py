@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import functools
 import itertools
+import logging
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,8 @@ from ...wire.openflow import ProtocolError
 from ...wire.security import CONTROLLER, Security
 from ...wire.streams import dial, listen
 from .messages import VOCABULARY, Beat, Call, Return
+
+log = logging.getLogger(__name__)
 
 BEAT = 0.1
 MISSES = 5
@@ -40,15 +43,17 @@ class Colleague:
 
 
 class Tasks:
-    """Background work whose failure to reach somebody is no error: the next beat tries again."""
+    """Background work for which a refusal or no answer is no error: the next beat tries again."""
 
     def __init__(self) -> None:
         self._running: set[asyncio.Task[None]] = set()
 
     def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[None]:
         async def quietly() -> None:
-            with contextlib.suppress(OSError):
+            try:
                 await work
+            except (OSError, ValueError) as error:
+                log.debug("given up for now: %s", error)
 
         task = asyncio.create_task(quietly())
         self._running.add(task)

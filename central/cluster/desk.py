@@ -99,7 +99,11 @@ class Desk:
             "leader": registry.leader.controller if registry.leader else None,
             "store": {"url": str(registry.store), "up": registry.store.healthy},
             "policy": self._steering.policy,
-            "migrations": {"total": self._steering.migrations, "recent": recent},
+            "migrations": {
+                "total": self._steering.migrations,
+                "under_way": len(self._steering.moving),
+                "recent": recent,
+            },
         }
 
     def _controller(self, arguments: dict[str, Any]) -> str:

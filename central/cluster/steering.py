@@ -55,7 +55,7 @@ class Steering:
         self._settings = Settings(period=PERIOD)
         self._adapter: Adapter | None = None
         self._peer: Peer | None = None
-        self._moving: set[int] = set()
+        self.moving: set[int] = set()
         self._orphaned: dict[int, int] = {}
         self._rescue: asyncio.Task[None] | None = None
         self._slots = asyncio.Semaphore(_AT_ONCE)
@@ -122,15 +122,15 @@ class Steering:
 
     async def move(self, edges: list[int], target: str, alone: bool = False) -> dict[str, float]:
         """Runs at the leader. Returns the seconds that each edge took, or raises the first failure."""
-        if self._moving.intersection(edges):
+        if self.moving.intersection(edges):
             raise OSError("that edge is already being moved")
-        self._moving.update(edges)
+        self.moving.update(edges)
         try:
             outcomes = await asyncio.gather(
                 *(self._move(edge, target, alone) for edge in edges), return_exceptions=True
             )
         finally:
-            self._moving.difference_update(edges)
+            self.moving.difference_update(edges)
         seconds = {}
         for edge, outcome in zip(edges, outcomes, strict=True):
             if isinstance(outcome, BaseException):
@@ -159,7 +159,7 @@ class Steering:
         if (
             self._registry.leader is not None
             and self._registry.store.healthy
-            and self._moving.isdisjoint(unit.edges)
+            and self.moving.isdisjoint(unit.edges)
         ):
             alone = self._registry.masters[unit.edges[0]].alone
             arguments = {"edges": list(unit.edges), "target": target, "alone": alone}

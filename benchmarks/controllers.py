@@ -1,0 +1,239 @@
+"""Packet-ins answered in a second by central, an os-ken application and ovs-testcontroller. Needs root.
+
+Sixteen stand-in switches ask for random hosts over plain TCP, and every answer is checked. A controller has
+one core, and the generator another.
+"""
+
+import asyncio
+import functools
+import os
+import socket
+import struct
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import uvloop
+
+from benchmarks.figures import Figure, main
+from benchmarks.loopback import Loopback, loopback
+from benchmarks.standins import FIRST_ADDRESS, StandIn, StandInBridge, connect_all, spread_hosts
+from lazyctrl.cli.output import progress
+from lazyctrl.lab.waiting import wait_for
+from lazyctrl.wire import fields, openflow
+from lazyctrl.wire.client import fetch
+from lazyctrl.wire.layout import OPENFLOW_PORT, REASON, TENANT, Reason
+from lazyctrl.wire.streams import dial
+
+HOSTS, SWITCHES, TENANT_SIZE = 65_000, 16, 50
+LEARNED = 1000  # ovs-testcontroller's table for a switch holds 8,192 at most
+WINDOW = 256
+CORES = sorted(os.sched_getaffinity(0))
+_ASKER = bytes.fromhex("02ff00000001")
+
+
+def packet_in(match: bytes, target: bytes, number: int, source: bytes = _ASKER) -> bytes:
+    frame = (
+        target
+        + source
+        + bytes.fromhex("0800 4500002e 00000000 40110000 0a000001 0a000002 0400 0009 001a 0000")
+    )
+    frame = frame.ljust(56, b"\0") + number.to_bytes(4)
+    head = struct.pack("!IHBBQ", openflow.NO_BUFFER, len(frame), 1, 0, 0)
+    return openflow.message(openflow.Type.PACKET_IN, head + openflow.pack_match(match) + bytes(2) + frame)
+
+
+def overlay_records() -> list[bytes]:
+    """Half of the edges ask, and only for hosts of the other half, so each answer is a tunnel rule."""
+    edges = 2 * SWITCHES
+    hosts = {
+        int.from_bytes(one.mac[2:]): one for its in spread_hosts(edges, HOSTS, TENANT_SIZE) for one in its
+    }
+    records = []
+    for number in range(HOSTS):
+        asked = number if number % edges >= SWITCHES else min(number + SWITCHES, edges * (HOSTS // edges) - 1)
+        match = (
+            fields.IN_PORT(1 + hosts[asked].tenant % 24) + TENANT(hosts[asked].tenant) + REASON(Reason.ROUTE)
+        )
+        records.append(
+            packet_in(match, hosts[asked].mac, asked) + (FIRST_ADDRESS + asked % edges).to_bytes(4)
+        )
+    return records
+
+
+def _learned(number: int) -> tuple[bytes, int]:
+    return b"\x02\x00" + number.to_bytes(4), 1000 + number % 48
+
+
+def learning_records() -> list[bytes]:
+    return [
+        packet_in(fields.IN_PORT(1), mac, n) + port.to_bytes(4)
+        for n in range(LEARNED)
+        for mac, port in [_learned(n)]
+    ]
+
+
+class Generator:
+    def __init__(self, folder: Path, seconds: float, repeats: int) -> None:
+        self._program, self._records = folder / "loadgen", folder / "records"
+        self._seconds, self._repeats = seconds, repeats
+        self.busy: list[float] = []  # the share of its core that the last runs took
+        subprocess.run(
+            ["cc", "-O2", "-Wall", "-o", self._program, Path(__file__).with_name("loadgen.c")], check=True
+        )
+
+    def command(self, records: list[bytes], seconds: float, numbers: list[int], core: int) -> list[str]:
+        self._records.write_bytes(b"".join(records))
+        words = (
+            "taskset",
+            "-c",
+            core,
+            self._program,
+            self._records,
+            len(records[0]) - 4,
+            seconds,
+            WINDOW,
+            *numbers,
+        )
+        return list(map(str, words))
+
+    async def rates(self, records: list[bytes], numbers: list[int]) -> list[float]:
+        command, rates, self.busy = self.command(records, self._seconds, numbers, CORES[-1]), [], []
+        for _ in range(1 + self._repeats):
+            run = functools.partial(
+                subprocess.run, command, pass_fds=numbers, stdout=subprocess.PIPE, check=True
+            )
+            outs, mods, wrong, seconds, cpu = map(float, (await asyncio.to_thread(run)).stdout.split())
+            if wrong or not outs or abs(outs - mods) > len(numbers) * WINDOW:
+                raise SystemExit(
+                    f"{wrong:.0f} wrong answers, with {outs:.0f} packet-outs and {mods:.0f} flow-mods"
+                )
+            rates.append(min(outs, mods) / seconds)
+            self.busy.append(cpu / seconds)
+        return rates[1:]  # the first run warms caches
+
+    async def on(self, records: list[bytes], bridges: list[StandInBridge]) -> list[float]:
+        for bridge in bridges:
+            bridge.transport.pause_reading()
+        return await self.rates(
+            records, [bridge.transport.get_extra_info("socket").fileno() for bridge in bridges]
+        )
+
+    async def ceiling(self, records: list[bytes]) -> list[float]:
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            pairs = [
+                (socket.create_connection(server.getsockname()), server.accept()[0]) for _ in range(SWITCHES)
+            ]
+        for end in (end for pair in pairs for end in pair):
+            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        ours, theirs = ([pair[side].fileno() for pair in pairs] for side in (0, 1))
+        self._records = self._records.with_name("blind")
+        with subprocess.Popen(self.command(records, 0, theirs, CORES[0]), pass_fds=theirs) as blind:
+            self._records = self._records.with_name("records")
+            try:
+                return await self.rates(records, ours)
+            finally:
+                blind.kill()
+
+
+async def central(net: Loopback, generator: Generator, count: int) -> list[float]:
+    addresses = [f"127.0.0.{number}" for number in range(1, count + 1)]
+    flags = ["--insecure", "--static-groups", "--misses", 1000, "--group-size", SWITCHES // 2]
+    if count > 1:
+        net.start(
+            "etcd",
+            [
+                "etcd",
+                "--data-dir",
+                net.folder / "etcd",
+                "--listen-client-urls",
+                "http://127.0.0.1:2379",
+                "--advertise-client-urls",
+                "http://127.0.0.1:2379",
+            ],
+        )
+        flags += ["--store", "etcd://127.0.0.1", "--capacity", 1e9]
+    for place, address in enumerate(addresses):
+        net.central(address, address, *flags, core=CORES[place % len(CORES)])
+    wait_for(lambda: count == 1 or net.status(addresses[0])["leader"], "a leader")
+    stand_ins = [StandIn(*item) for item in enumerate(spread_hosts(2 * SWITCHES, HOSTS, TENANT_SIZE))]
+    await connect_all(stand_ins, addresses)
+    askers = {stand_in: addresses[place % count] for place, stand_in in enumerate(stand_ins[:SWITCHES])}
+
+    def arrange() -> None:
+        wait_for(lambda: all(edge["up"] for edge in net.status(addresses[0])["edges"]), "the stand-ins")
+        for stand_in, address in askers.items() if count > 1 else ():
+            move = {"edge": stand_in.identity.name, "controller": address, "alone": True}
+            fetch(f"unix:{net.folder / address}", "/migrate", move)
+
+    await asyncio.to_thread(arrange)
+    return await generator.on(overlay_records(), [one.bridges[address] for one, address in askers.items()])
+
+
+async def peer(net: Loopback, generator: Generator, argv: list[object], learning: bool) -> list[float]:
+    net.start("peer", argv, CORES[0])
+    wait_for(
+        lambda: socket.create_connection(("127.0.0.1", OPENFLOW_PORT)).close() or True, "the controller", 60
+    )
+    bridges = [
+        await dial(functools.partial(StandInBridge, n + 1), "127.0.0.1", OPENFLOW_PORT)
+        for n in range(SWITCHES)
+    ]
+    for bridge in bridges:
+        await bridge.greeted.wait()
+    await asyncio.sleep(1)  # for the rest of its handshake
+    for bridge in bridges if learning else ():
+        for mac, port in map(_learned, range(LEARNED)):
+            bridge.transport.write(packet_in(fields.IN_PORT(port), b"\xff" * 6, 0, mac))
+    await asyncio.sleep(3 * learning)
+    return await generator.on(learning_records() if learning else overlay_records(), bridges)
+
+
+def measure(args):
+    with tempfile.TemporaryDirectory() as folder:
+        generator = Generator(Path(folder), *((1, 3) if args.quick else (3, 5)))
+        testcontroller = [
+            "ovs-testcontroller",
+            "-O",
+            "OpenFlow13",
+            "--unixctl=none",
+            f"ptcp:{OPENFLOW_PORT}:127.0.0.1",
+        ]
+        runs = {
+            "one": lambda net: central(net, generator, 1),
+            "os-ken": lambda net: peer(
+                net, generator, [sys.executable, "-m", "benchmarks.osken_controller", "127.0.0.1"], False
+            ),
+            "ovs-testcontroller": lambda net: peer(net, generator, testcontroller, True),
+            "two": lambda net: central(net, generator, 2),
+            "ceiling": lambda net: generator.ceiling(overlay_records()),
+        }
+        rates, busy = {}, {}
+        for name, run in runs.items():
+            progress(name)
+            with loopback() as net:
+                rates[name], busy[name] = uvloop.run(run(net)), generator.busy
+    what, unit = f"packet-ins answered, with {HOSTS:,} hosts (stand-in edges)", "a second"
+    yield Figure(what, unit, rates["one"], "os-ken", rates["os-ken"], at_least=25)
+    yield Figure(what, unit, rates["one"], "ovs-testcontroller", rates["ovs-testcontroller"], at_least=1.5)
+    yield Figure(
+        f"two controllers, sharing {len(CORES)} cores with the generator",
+        unit,
+        rates["two"],
+        "one",
+        rates["one"],
+    )
+    yield Figure(
+        "one controller, beside the generator's ceiling",
+        unit,
+        rates["one"],
+        "no work",
+        rates["ceiling"],
+        at_most=0.5,
+    )
+    yield Figure("the generator's own load, against one controller", "cores", busy["one"], at_most=0.9)
+
+
+if __name__ == "__main__":
+    main(measure, __doc__)
