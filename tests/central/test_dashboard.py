@@ -2,7 +2,6 @@
 
 import pytest
 
-from lazyctrl.central.power import FabricConfig, Power
 from lazyctrl.central.wheel import Failure, Fault
 from lazyctrl.flowsets import Fabric
 from lazyctrl.lab.waiting import wait_for
@@ -62,7 +61,7 @@ def test_it_follows_central_live_and_says_when_it_cannot(page, tmp_path):
 def test_272_edges_and_their_fabric_fit_the_page(page, tmp_path, width):
     names = [f"rack-{number}.a-long-name.example" for number in range(272)]
     with central_with(tmp_path, [names[first : first + 46] for first in range(0, 272, 46)]) as network:
-        network.extend_status(fabric=Power(FabricConfig(Fabric.fat_tree(8), "10.0.0.0/8"), 0).describe())
+        network.add_sleeping_fabric(Fabric.fat_tree(8))
         page.open(network.url, width)
         page.expect("#link", "live")
         assert (page.count(".edge"), page.count("#fabric .switch.off")) == (272, 48)
@@ -77,7 +76,7 @@ def test_an_edge_name_that_holds_html_shows_as_text(page, tmp_path):
     with central_with(tmp_path, [[HTML, "e2"]]) as network:
         network.central.wheel.failures.add(Failure(Fault.AGENT, network.central.by_name[HTML].address))
         fabric = Fabric.leaf_spine(2, 1, edges=[HTML, "e2"])
-        network.extend_status(fabric=Power(FabricConfig(fabric, "10.0.0.0/8"), 0).describe())
+        network.add_sleeping_fabric(fabric)
         page.open(network.url)
         page.expect("#link", "live")
         page.click("#find button")

@@ -5,7 +5,6 @@ from importlib.resources import files
 import pytest
 
 from lazyctrl.central import web
-from lazyctrl.central.power import FabricConfig, Power
 from lazyctrl.flowsets import Fabric
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.client import fetch
@@ -26,7 +25,7 @@ def get(port, path):
 @pytest.fixture
 def network(tmp_path):
     with central_with(tmp_path, [[ODD, "e2"], ["e3"]]) as network:
-        network.extend_status(fabric=Power(FabricConfig(Fabric.fat_tree(4), "10.0.0.0/8"), 0).describe())
+        network.add_sleeping_fabric(Fabric.fat_tree(4))
         network.do(lambda: (network.count_flows(ODD, "e2", 5), network.count_flows(ODD, "e3", 2)))
         yield network
 

@@ -7,6 +7,7 @@ import threading
 from lazyctrl.bloom import BloomFilter
 from lazyctrl.central import web
 from lazyctrl.central.daemon import Config, Daemon
+from lazyctrl.central.power import FabricConfig, Order, Power
 from lazyctrl.central.records import GroupsRecord, Records
 from lazyctrl.wire import messages as m
 from lazyctrl.wire.addresses import address_of
@@ -55,9 +56,9 @@ class StandIns:
         self.central.measurements.add({one: {other: flows}}, local)
         self.central.router.requests[one] += 0 if local else flows
 
-    def extend_status(self, **parts):
-        plain = self.daemon.gets["/status"]
-        self.daemon.gets["/status"] = lambda query: {**plain(query), **parts}
+    def add_sleeping_fabric(self, fabric):
+        self.daemon.power = Power(FabricConfig(fabric, "10.0.0.0/8"), 0)
+        self.daemon.power.done(Order(False, frozenset(fabric.turning_points)), worked=True)
 
 
 @contextlib.contextmanager
