@@ -210,8 +210,7 @@ class Central:
                     if behind[edge] % (_PATIENCE_WITH_GAPS + 1) == 0:
                         self.outbox.agents.append((edge, m.Resync()))
         self._behind = behind
-        self.measurements.add(self.router.flows, local=False)
-        self.router.flows.clear()
+        self.measurements.add(self.router.take_flows(), local=False)
         self.measurements.tick(self.router.requests.total(), now)
 
     def settle(self, now: float) -> None:

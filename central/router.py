@@ -75,15 +75,18 @@ class Router:
                 flows[egress] = flows.get(egress, 0) + 1
         return b"".join(answers)
 
+    def take_flows(self) -> dict[int, dict[int, int]]:
+        """Empties `flows`. From here on, a repeated request counts as a new flow again."""
+        taken = {edge: row for edge, row in self.flows.items() if row}
+        self.flows.clear()
+        self._latest.clear()
+        return taken
+
     def take_counts(self) -> tuple[dict[int, int], dict[str, int], dict[int, dict[int, int]]]:
         """Empties `requests`, `counts` and `flows`, for another controller's `add_counts`."""
-        taken = (
-            dict(+self.requests),
-            dict(self.counts),
-            {edge: row for edge, row in self.flows.items() if row},
-        )
-        for table in (self.requests, self.counts, self.flows):
-            table.clear()
+        taken = dict(+self.requests), dict(self.counts), self.take_flows()
+        self.requests.clear()
+        self.counts.clear()
         return taken
 
     def add_counts(
