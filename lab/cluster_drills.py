@@ -4,7 +4,6 @@ import contextlib
 import json
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 from .drill import Drill, Run, standard_spec
 from .faults import cut, frozen, killed
