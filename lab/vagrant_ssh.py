@@ -8,10 +8,11 @@ import signal
 import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NoReturn
 
 from ..wire.api import SOCKET_NAME
-from .network import AGENT, VAGRANT
-from .sandbox import Sandbox
+from .network import AGENT, VAGRANT, each
+from .sandbox import UNDERLAY, Sandbox
 from .spec import CENTRAL, Spec
 from .vagrant_plan import role_of
 from .waiting import slowdown, wait_for
@@ -39,8 +40,7 @@ class SshSandbox(Sandbox):
         absent = [machine for machine in self._spec.machines() if not self._is_connected(machine)]
         if absent:
             (self.folder / "config").write_text(self._ssh_config())
-        for machine in absent:
-            self._dial(machine)
+        each(self._dial, absent)
 
     def machine_of(self, node: str) -> str:
         """A namespace that is no host's, like a replay's sender, is on the first controller."""
@@ -52,7 +52,7 @@ class SshSandbox(Sandbox):
         self, node: str, argv: Sequence[object], env: Mapping[str, str] = {}, cwd: str = "/"
     ) -> list[str]:
         machine = self.machine_of(node)
-        inner = [] if node == machine else ["ip", "netns", "exec", node]
+        inner = [] if node in (machine, UNDERLAY) else ["ip", "netns", "exec", node]
         settings = ["env", f"--chdir={cwd}", *(f"{key}={value}" for key, value in env.items())]
         return [*self._ssh(machine), machine, shlex.join(["exec", *inner, *settings, *map(str, argv)])]
 
@@ -83,6 +83,12 @@ class SshSandbox(Sandbox):
 
     def is_running(self, node: str, process: str) -> bool:
         return self.run(node, ["systemctl", "show", "-P", "MainPID", unit_of(process)]).strip() != "0"
+
+    def proc(self, node: str, process: str) -> NoReturn:
+        raise ValueError("this reads a daemon's /proc, which needs the namespace lab")
+
+    def inside(self, node: str) -> NoReturn:
+        raise ValueError("this opens sockets in a node, which needs the namespace lab")
 
     def destroy(self) -> None:
         raise ValueError(f"Vagrant owns this lab: run `vagrant destroy` in {self._home}")
