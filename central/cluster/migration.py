@@ -7,10 +7,13 @@
 
 In the consistency configuration B holds its packet-ins until phase 4. In the performance configuration it
 answers from the marker on. If anything fails, A takes a new epoch, after which B can no longer commit.
+A commit whose answer is lost may still have happened, so both keep what they hold until the registry says
+who has won.
 """
 
 import asyncio
 import contextlib
+import math
 import os
 import time
 
@@ -44,17 +47,17 @@ class Migrations:
             raise OSError(f"{self._mastership.name} is not serving that edge, or is already moving it")
         if not self._registry.store.healthy:
             raise OSError("no edge can migrate while etcd does not answer")
-        started = time.monotonic()
+        started, revision = time.monotonic(), self._registry.master_revision(edge)
         post.migration = token = os.urandom(16)
         try:
             async with asyncio.timeout(TIMEOUT):
-                await self._hand_over(edge, post, token, target, alone)
+                await self._hand_over(edge, post, token, target, alone, revision)
         except (OSError, ValueError):
             if self._eager:
                 post.gate.shut()  # B has been answering what was held
             with contextlib.suppress(OSError):
-                if self._mastership.master_of(edge) == self._mastership.name:
-                    await self._registry.appoint({edge: self._mastership.name})
+                await self._registry.appoint({edge: self._mastership.name}, revision=revision)
+            await self._registry.until_changed(edge, revision, TIMEOUT)
             post.migration = None
             self._mastership.settle(edge)
             raise
@@ -62,8 +65,9 @@ class Migrations:
         post.gate.shut()
         return time.monotonic() - started
 
-    async def _hand_over(self, edge: int, post: Post, token: bytes, target: str, alone: bool) -> None:
-        revision = self._registry.master_revision(edge)
+    async def _hand_over(
+        self, edge: int, post: Post, token: bytes, target: str, alone: bool, revision: int
+    ) -> None:
         await self._colleagues.call(target, "start", TIMEOUT, edge=edge, token=token, eager=self._eager)
         least = 0
         for attempt in range(256):
@@ -102,7 +106,7 @@ class Migrations:
         await post.role(Role.EQUAL)
 
     def _expire(self, edge: int, post: Post, token: bytes) -> None:
-        if post.migration is token:
+        if post.migration is token and post.deadline != math.inf:
             self._mastership.give_up(edge, post)
 
     async def _end(
@@ -118,11 +122,13 @@ class Migrations:
             )  # the switch sent the marker to both at once, so before this reply
             if not post.gate.cut_at(cut):
                 return False
-        try:
-            won = await self._registry.appoint({edge: self._mastership.name}, alone=alone, revision=revision)
-        except OSError:
-            won = False
-        if not won:
+        post.deadline = math.inf
+        with contextlib.suppress(OSError):
+            await self._registry.appoint({edge: self._mastership.name}, alone=alone, revision=revision)
+        await self._registry.until_changed(edge, revision, 2 * TIMEOUT)
+        if post.migration != token:
+            raise OSError(f"{self._mastership.name} has given the migration up")
+        if self._mastership.master_of(edge) != self._mastership.name:
             self._mastership.give_up(edge, post)
             raise OSError("the new master could not be written to etcd")
         handed = msgspec.convert(state, SwitchState)

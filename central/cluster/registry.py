@@ -75,12 +75,13 @@ class Registry:
     def master_revision(self, edge: int) -> int:
         return self.revision(_MASTER + dotted(edge))
 
-    async def until_changed(self, edge: int, old: Master) -> None:
-        """Waits for the watch to bring what another controller has just written."""
-        async with asyncio.timeout(1.0):
-            while self.masters.get(edge) is old:
-                self._updated.clear()
-                await self._updated.wait()
+    async def until_changed(self, edge: int, revision: int, timeout: float) -> None:
+        """Waits for the watch to bring a later record of the edge's master, but no longer than this."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while self.master_revision(edge) <= revision:
+                    self._updated.clear()
+                    await self._updated.wait()
 
     async def follow(self) -> None:
         async for entries, complete in self.store.watch(PREFIX):

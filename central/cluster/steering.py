@@ -140,7 +140,7 @@ class Steering:
         return seconds
 
     async def _move(self, edge: int, target: str, alone: bool) -> float:
-        record = self._registry.masters.get(edge)
+        record, revision = self._registry.masters.get(edge), self._registry.master_revision(edge)
         if record is None:
             raise OSError(f"{self._central.name(edge)} has no master yet")
         if record.controller == target:
@@ -148,9 +148,9 @@ class Steering:
         async with self._slots:
             arguments = {"edge": edge, "target": target, "alone": alone}
             seconds = float(
-                await self._colleagues.call(record.controller, "emigrate", 2 * TIMEOUT, **arguments)
+                await self._colleagues.call(record.controller, "emigrate", 5 * TIMEOUT, **arguments)
             )
-        await self._registry.until_changed(edge, record)
+        await self._registry.until_changed(edge, revision, 1.0)
         self.migrations += 1
         self.recent.append(Moved(asyncio.get_running_loop().time(), edge, record.controller, target, seconds))
         return seconds
