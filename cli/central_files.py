@@ -81,6 +81,8 @@ def read_groups(path: str) -> GroupsRecord:
 
 def read_policy(path: str) -> tuple[tuple[Policy, ...], frozenset[Exclusion]]:
     document = read_toml(path)
+    if not document:  # or a file that failed to be written would lift every denial
+        raise ValueError(f"{path}: the file is empty; for no policy, write `rule = []`")
     place = ""
     try:
         file = msgspec.convert(document, _PolicyFile, strict=False)

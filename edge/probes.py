@@ -12,7 +12,7 @@ from ..wire.timers import Timers
 from .outbox import Outbox
 from .signals import Probe
 
-IDLE_BUDGET, BUSY_BUDGET = 2, 64  # probes a tick, by whether tenants' traffic is leaving this edge
+IDLE_BUDGET, BUSY_BUDGET = 1, 64  # probes a tick, by whether tenants' traffic is leaving this edge
 WARM_BUDGET = 64
 WARM_ATTEMPTS = 10
 REWARM = 300.0  # a third of the neighbour cache's lifetime

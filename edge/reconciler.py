@@ -51,18 +51,24 @@ class Reconciler:
 
     def changes(self) -> list[bytes]:
         """The flow-mods that make the switch right. They count as applied, and must be applied at once."""
-        deleted, added = self._strays, []
+        strays, deleted, added = self._strays, {}, []
         for cookie in self._doubtful:
             rule = self._wanted.get(cookie)
             if rule is None:
                 self._respelled.pop(cookie, None)
                 if cookie in self._installed:
-                    deleted.append(self._installed.pop(cookie))
+                    flow = self._installed.pop(cookie)
+                    deleted[flow.table, flow.priority, flow.match] = flow
             elif cookie not in self._installed:
                 self._installed[cookie] = Flow(rule.table, rule.priority, cookie, rule.match)
-                added.append(_add(rule, cookie))
+                added.append((rule, cookie))
         self._strays, self._doubtful = [], set()
-        return [_delete(flow) for flow in deleted] + added
+        for (
+            rule,
+            _,
+        ) in added:  # an addition replaces the rule with its match, and keeps its counters
+            deleted.pop((rule.table, rule.priority, rule.match), None)
+        return [_delete(flow) for flow in (*strays, *deleted.values())] + [_add(*one) for one in added]
 
     def removed(self, cookie: int) -> bool:
         """The switch no longer has this rule. Returns whether that is news."""

@@ -24,7 +24,7 @@ def slowdown() -> float:
 def wait_for(condition: Callable[[], T | None], what: str, timeout: float = 30.0, pause: float = 0.02) -> T:
     """Returns the condition's first true result. An OSError from it means not yet, and is told at the end."""
     timeout, pause = timeout * slowdown(), pause * slowdown()
-    deadline = time.monotonic() + timeout
+    started = time.monotonic()
     while True:
         cause = ""
         try:
@@ -32,6 +32,7 @@ def wait_for(condition: Callable[[], T | None], what: str, timeout: float = 30.0
                 return result
         except OSError as error:
             cause = f": {error}"
-        if time.monotonic() > deadline:
+        waited = time.monotonic() - started
+        if waited > timeout:
             raise TimeoutError(f"waited {timeout:g} s for {what}{cause}")
-        time.sleep(pause)
+        time.sleep(max(pause, min(waited / 20, 0.5)))  # asking takes CPU from what is waited for

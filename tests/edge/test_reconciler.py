@@ -114,3 +114,10 @@ def test_a_switch_that_spells_actions_its_own_way_is_corrected_only_once():
             switch.put(flow._replace(instructions=b"its own way"))
         wrong.append(audit(reconciler, switch))
     assert wrong == [3, 0, 0]
+
+
+def test_changing_a_rules_actions_takes_one_message():
+    reconciler = Reconciler(())
+    for port in (1, 2):
+        reconciler.want([rule(Table.FLOW_SET, 100, TENANT(7), output(port))])
+        assert len(reconciler.changes()) == 1

@@ -15,15 +15,13 @@ from lazyctrl.lab.machines import check_tools
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.spec import Host, Spec
 from lazyctrl.lab.waiting import slowdown, wait_for
-from lazyctrl.wire.messages import Settings
 from support.patched_ovs import patched_prefix
 
 BROADCAST = "ff:ff:ff:ff:ff:ff"
 KINDS = ("agent", "native")
 # A test that is not about failures should not see one because the machine is busy.
-PATIENT = ["--misses", "40", "--arp-wait", str(min(0.1 * slowdown(), 1))]
-if slowdown() > 1:
-    PATIENT += ["--keepalive", str(min(Settings().keepalive * slowdown(), 60))]
+PATIENT = ["--misses", "20", "--arp-wait", str(min(0.1 * slowdown(), 1))]
+PATIENT += ["--keepalive", str(min(0.5 * slowdown(), 60))]
 
 _numbers = itertools.count(1000)
 
