@@ -83,6 +83,8 @@ def read_settings(folder: Path) -> Settings:
     try:
         data = path.read_bytes() if path.exists() else b""
         settings = msgspec.convert(tomllib.loads(data.decode(json.detect_encoding(data))), Settings)
+    except UnicodeDecodeError:
+        raise ValueError(f"{path}: this is neither UTF-8 nor UTF-16: save the file as UTF-8") from None
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
     if settings.ovs and not (folder / settings.ovs / "sbin/ovs-vswitchd").is_file():
