@@ -77,7 +77,7 @@ class Node(Daemon):
         self._term = 0  # the revision of the leader's record
         self._campaign: asyncio.Task[None] | None = None
         self._colleagues.methods |= {"drain": self._drain, "barrier": self._barrier}
-        self._steering.set_policy(cluster.policy)
+        self._steering.set_policy(cluster.policy, self._meter.latest.capacity)
         self._agents.turn_away(m.Refusal("the cluster has no leader yet"))
 
     def view(self) -> View:
@@ -217,7 +217,8 @@ class Node(Daemon):
         registry = self._registry
         for edge in edges:
             self._bridges.settle(edge)
-        self._steering.set_policy(registry.policy if registry.policy in POLICIES else self._cluster.policy)
+        policy = registry.policy if registry.policy in POLICIES else self._cluster.policy
+        self._steering.set_policy(policy, self._meter.latest.capacity)
         self._review()
 
     def _review(self) -> None:

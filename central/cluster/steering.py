@@ -61,11 +61,11 @@ class Steering:
         self._slots = asyncio.Semaphore(_AT_ONCE)
         colleagues.methods["move"] = self.move
 
-    def set_policy(self, policy: str) -> None:
+    def set_policy(self, policy: str, capacity: float) -> None:
         if policy != self.policy:
             self.policy, self._adapter = policy, None
             self._peer = (
-                make_peer(policy, self._colleagues.name, 1.0, self._settings)
+                make_peer(policy, self._colleagues.name, capacity, self._settings)
                 if policy in DISTRIBUTED
                 else None
             )
@@ -87,7 +87,6 @@ class Steering:
         units = {unit.name: unit for unit in view.units()}
         name = self._colleagues.name
         if self._peer is not None and not view.controllers[name].draining:
-            self._peer.capacity = view.controllers[name].load.capacity
             own = (
                 unit for unit in units.values() if unit.master == name or unit.edges[0] not in view.masters
             )

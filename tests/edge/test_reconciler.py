@@ -40,7 +40,7 @@ def test_each_change_sends_only_the_difference_and_reverting_restores_the_tables
     before = first
     for rules in (*others, first):
         reconciler.want(rules)
-        assert switch.apply(reconciler.changes()) == len(set(rules) ^ set(before))
+        assert switch.apply(reconciler.changes()) == len({one.match for one in set(rules) ^ set(before)})
         assert set(switch.dump()) == flows_of(rules)
         assert audit(reconciler, switch) == 0
         before = rules
@@ -52,7 +52,7 @@ def test_a_restart_sends_only_the_difference_and_leaves_centrals_tables_alone(ol
     switch.put(CENTRALS)
     reconciler = Reconciler(switch.dump())
     reconciler.want(new)
-    assert switch.apply(reconciler.changes()) == len(set(old) ^ set(new))
+    assert switch.apply(reconciler.changes()) == len({one.match for one in set(old) ^ set(new)})
     assert audit(reconciler, switch) == 0
     assert set(switch.dump()) == flows_of(new) | {CENTRALS}
 

@@ -191,7 +191,7 @@ def test_with_all_agents_down_a_broadcast_still_arrives_once(lab):
 
 @pytest.mark.parametrize(("flag", "what"), [("--name", "name"), ("--tunnel-ip", "tunnel address")])
 def test_a_second_edge_with_the_same_name_or_address_is_refused_and_told_why(flag, what):
-    with running([["e1"], ["e2"]]) as lab:
+    with running([["e1"], ["e2"]], tls=False) as lab:  # or its own certificate would stop it first
         lab.sandbox.stop("e2", "agent")
         value = "e1" if flag == "--name" else lab.spec.address("e1")
         if flag == "--tunnel-ip":
