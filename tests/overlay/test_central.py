@@ -39,10 +39,19 @@ def restart_central(lab, *flags):
 
 
 @pytest.fixture(scope="module")
-def lab(gfib):
+def two_groups(gfib):
     with running([["e1", "e2"], ["e3", "e4"]], gfib, guests={"e1": ["e3"]}) as lab:
         yield lab
-        lab.check_tables()
+
+
+@pytest.fixture
+def lab(two_groups):
+    """Hosts go with their test: seconds after a ping they probe their neighbours, which would count."""
+    yield two_groups
+    for host in list(two_groups.spec.hosts):
+        two_groups.remove_host(host)
+    two_groups.settle()
+    two_groups.check_tables()
 
 
 @pytest.mark.parametrize(
