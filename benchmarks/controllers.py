@@ -40,7 +40,9 @@ def packet_in(match: bytes, target: bytes, number: int, source: bytes = _ASKER) 
         + bytes.fromhex("0800 4500002e 00000000 40110000 0a000001 0a000002 0400 0009 001a 0000")
     )
     frame = frame.ljust(56, b"\0") + number.to_bytes(4)
-    head = struct.pack("!IHBBQ", openflow.NO_BUFFER, len(frame), 1, 0, 0)
+    head = struct.pack(
+        "!IHBBQ", openflow.NO_BUFFER, len(frame), 0, 0, 0
+    )  # a table miss, as ovs-testcontroller wants
     return openflow.message(openflow.Type.PACKET_IN, head + openflow.pack_match(match) + bytes(2) + frame)
 
 
@@ -192,7 +194,7 @@ async def peer(net: Loopback, generator: Generator, argv: list[object], learning
 
 def measure(args):
     with tempfile.TemporaryDirectory() as folder:
-        generator = Generator(Path(folder), *((1, 3) if args.quick else (3, 5)))
+        generator = Generator(Path(folder), *((1, 3) if args.quick else (2, 5)))
         testcontroller = [
             "ovs-testcontroller",
             "-O",

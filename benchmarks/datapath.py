@@ -44,7 +44,6 @@ def build() -> Lab:
             central_flags=flags,
             edge_flags=limits,
             ovs=str(PATCHED),
-            stock_edges=GROUPS[1],
         )
     )
 
@@ -157,12 +156,17 @@ def idle_agents(lab: Lab, seconds: float) -> tuple[list[float], list[float]]:
 
 def measure(args):
     with build() as lab:
+        lab.spec.gfib = "agent"  # on the same build of the switch as the others
+        for edge in GROUPS[1]:
+            lab.sandbox.stop(edge, AGENT)
+            lab.start(edge, AGENT)
+        lab.settle()
         progress("idle agents")
         percent, memory = idle_agents(lab, 3 if args.quick else 10)
         progress("first packets")
         times = first_packets(lab, 20 if args.quick else 100)
         progress("throughput")
-        rates = throughput(lab, *((1, 1) if args.quick else (2, 5)))
+        rates = throughput(lab, *((1, 1) if args.quick else (1, 9)))
         progress("memory")
         filters, exact = table_memory(lab, 40 if args.quick else 100)
     for kind, bound in (("native", 1.1), ("agent", 1.6)):

@@ -4,7 +4,7 @@ made-up hosts, but have no switch and no peer links. Figures that use them say s
 import asyncio
 import ssl
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from lazyctrl.bloom import BloomFilter, ip_key, mac_key
 from lazyctrl.wire import messages as m
@@ -114,9 +114,9 @@ class StandIn:
             self.assigned.set()
 
 
-async def connect_all(stand_ins: Iterable[StandIn], controllers: Sequence[str], timeout: float = 600) -> None:
+async def connect_all(stand_ins: Sequence[StandIn], controllers: Sequence[str], timeout: float = 600) -> None:
     await asyncio.sleep(0.01)  # the loop's clock, and so every timeout, is stale after blocking work
-    slots = asyncio.Semaphore(200)
+    slots = asyncio.Semaphore(max(5000 // max(len(one.hosts) for one in stand_ins), 1))  # reports take CPU
 
     async def connect(stand_in: StandIn) -> None:
         async with slots:

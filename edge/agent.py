@@ -107,8 +107,7 @@ class Agent:
         edge.settle(asyncio.get_running_loop().time())
         if self._bridge is not None:
             self._bridge.carry_out()
-        for message in edge.outbox.central:
-            self._control.send(message)
+        self._control.carry_out()
         self._mesh.carry_out()
         edge.outbox.clear()
         self._alarm.set()

@@ -20,6 +20,7 @@ from ..wire.layout import (
     TENANT,
     Context,
     Flag,
+    Reason,
     Table,
     to_peer,
 )
@@ -39,6 +40,8 @@ log = logging.getLogger(__name__)
 AUDIT_INTERVAL = 3.0
 _AUDITED_PER_SECOND = 1000  # rules; a larger table is audited less often
 _PEERS_PER_MESSAGE = 256
+_RULE_DELAY = 0.001  # a new rule sets the switch revalidating, which would hold up the frame that caused it
+_MISS = int(Reason.MISS)
 
 _context = lru_cache(maxsize=4096)(Context.of)
 
@@ -89,7 +92,8 @@ class Bridge(Switch):
         edge = self._edge
         if edge is None or edge.assignment is None:
             return  # the rules of an earlier run stay in force until there is enough state to replace them
-        frames = [message for inject in edge.outbox.injects for message in _packet_outs(inject)]
+        self._send_frames(edge)
+        frames = []
         for signal, edges, direct in edge.outbox.datagrams:
             frame = Frame(signals.encode(signal), 0, actions.CONTROLLER)
             frames += _packet_outs(Inject(frame, peers=edges, flags=Flag.DIRECT.bit if direct else 0))
@@ -149,11 +153,18 @@ class Bridge(Switch):
         self._greeted.set()
 
     def packets(self, packet_ins: list[bytes]) -> None:
-        if self._edge is not None:
-            now = asyncio.get_running_loop().time()
-            for data in packet_ins:
-                match, frame = openflow.parse_packet_in(data)
-                self._edge.packet(_context(match), frame, now)
+        if self._edge is None:
+            return
+        loop, only_misses = asyncio.get_running_loop(), True
+        for data in packet_ins:
+            match, frame = openflow.parse_packet_in(data)
+            context = _context(match)
+            only_misses &= context.reason == _MISS
+            self._edge.packet(context, frame, loop.time())
+        self._send_frames(self._edge)
+        if only_misses:
+            loop.call_later(_RULE_DELAY, self._flush)
+        else:
             self._flush()
 
     def event(self, kind: int, data: bytes) -> None:
@@ -172,6 +183,11 @@ class Bridge(Switch):
         elif flow.table == Table.SOURCE:
             values = fields.Values(flow.match)
             edge.host_idle(values[TENANT], values.raw(fields.ETH_SRC))
+
+    def _send_frames(self, edge: Edge) -> None:
+        if injects := edge.outbox.injects:
+            self.send(b"".join([message for inject in injects for message in _packet_outs(inject)]))
+            injects.clear()
 
     def _has_group(self, edge: Edge) -> bool:
         """Rules may name the select group only once it is there."""
@@ -224,8 +240,7 @@ class Bridge(Switch):
 
 def _packet_outs(inject: Inject) -> list[bytes]:
     data, tenant, in_port = inject.frame
-    registers = ((TENANT, tenant), (FLAGS, inject.flags), (REASON, inject.reason), (ORIGIN, inject.origin))
-    start = b"".join(set_field(register, value) for register, value in registers if value)
+    start = _registers(tenant, inject.flags, inject.reason, inject.origin)
     peers = list(inject.peers)
     endings = [
         b"".join(map(to_peer, peers[first : first + _PEERS_PER_MESSAGE]))
@@ -236,3 +251,9 @@ def _packet_outs(inject: Inject) -> list[bytes]:
         for ending in endings or [actions.resubmit(inject.table)]
         if 24 + len(start) + len(ending) + len(data) <= MAX_MESSAGE
     ]
+
+
+@lru_cache(maxsize=4096)
+def _registers(tenant: int, flags: int, reason: int, origin: int) -> bytes:
+    values = ((TENANT, tenant), (FLAGS, flags), (REASON, reason), (ORIGIN, origin))
+    return b"".join(set_field(register, value) for register, value in values if value)

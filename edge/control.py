@@ -53,6 +53,11 @@ class Control:
         if self._link is not None:
             self._link.send(message)
 
+    def carry_out(self) -> None:
+        for message in self._edge.outbox.central:
+            self.send(message)
+        self._edge.outbox.central.clear()
+
     def tick(self, now: float) -> None:
         if not self._edge.switch_up:
             self._openflow_due = now + _PATIENCE
@@ -186,7 +191,10 @@ class Control:
             if self._openflow_missing:
                 self._wake.set()
         self._edge.from_central(message, now)
-        self._flush()
+        if isinstance(message, m.Pulse):  # the most frequent message by far, and it asks only for an answer
+            self.carry_out()
+        else:
+            self._flush()
 
     async def _splice_openflow(self) -> None:
         """Lends the bridge a way to central. Central drops it when the bridge's own connection is back."""

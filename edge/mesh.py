@@ -66,8 +66,10 @@ class Mesh:
                 self._silence[link] = 0
             if isinstance(message, m.Refusal):
                 log.warning("%s closed the peer link: %s", dotted(address), message.reason)
+            relays = self._edge.member.relays
             self._edge.from_above(address, message, loop.time())
-            self._flush()
+            if not isinstance(message, m.KeepAlive) or relays != self._edge.member.relays:
+                self._flush()
 
         while True:
             link = None
@@ -107,6 +109,8 @@ class Mesh:
     def _received(self, link: Link, message: m.Message) -> None:
         self._silence[link] = 0
         caller = self._callers[link]
+        if caller is not None and isinstance(message, m.KeepAlive):
+            return
         if caller is not None:
             self._edge.from_below(caller, message)
         elif isinstance(message, m.Greeting):

@@ -12,7 +12,8 @@ from ..wire.timers import Timers
 from .outbox import Outbox
 from .signals import Probe
 
-IDLE_BUDGET, BUSY_BUDGET = 1, 64  # probes a tick, by whether tenants' traffic is leaving this edge
+BUSY_BUDGET = 64  # probes a tick, while tenants' traffic is leaving this edge
+IDLE_TICKS = 4  # between two probes otherwise
 WARM_BUDGET = 64
 WARM_ATTEMPTS = 10
 REWARM = 300.0  # a third of the neighbour cache's lifetime
@@ -70,7 +71,9 @@ class Probes:
             for edge, count in self.missed.items()
             if (count or edge in quiet) and (count < 5 * misses or self._ticks % 4 == 0)
         }
-        self._awaited = suspects | _next(self._watched, BUSY_BUDGET if self.busy else IDLE_BUDGET)
+        self._awaited = suspects | _next(
+            self._watched, BUSY_BUDGET if self.busy else int(self._ticks % IDLE_TICKS == 0)
+        )
         rewarmed = len(self._roster) * interval / REWARM
         due = math.floor(self._ticks * rewarmed) - math.floor((self._ticks - 1) * rewarmed)
         self._send(self._awaited | self._next_cold() | _next(self._roster, due))

@@ -5,11 +5,13 @@ import json
 from collections import Counter
 from collections.abc import Iterator
 
+from ..wire.client import fetch
 from .drill import Drill, Run, standard_spec
 from .faults import cut, frozen, killed
 from .network import ETCD, Lab
 from .spec import CENTRAL, Spec
 from .streams import ALWAYS_NEW, Streams, all_pairs
+from .waiting import slowdown
 
 CAPACITY = 400  # requests a second: low, so that a lab can overload a controller
 _OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
@@ -63,7 +65,10 @@ def _replacing(run: Run, victim: str) -> Iterator[Streams]:
 def _await_successor(run: Run, victim: str, streams: Streams) -> None:
     witness = next(name for name in run.lab.spec.controllers if name != victim)
     run.start_clock()
-    run.result.detect = run.until(lambda: run.lab.status(witness)["leader"] != victim, "a new leader")
+    api = run.lab.api(witness)  # which waits on a leader that hangs, so it is soon asked again
+    run.result.detect = run.until(
+        lambda: fetch(api, "/status", timeout=0.1 * slowdown())["leader"] != victim, "a new leader"
+    )
     streams.await_flow(packets=10)
 
 

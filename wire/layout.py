@@ -1,6 +1,7 @@
 """The tables and registers of an edge bridge: what the agent and central must agree on."""
 
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 from . import actions, fields
@@ -112,6 +113,7 @@ class Context(NamedTuple):
         return bool(self.flags & flag.bit)
 
 
+@lru_cache(maxsize=4096)
 def to_peer(address: int) -> bytes:
     return actions.set_field(PEER, address) + actions.resubmit(Table.TUNNEL)
 

@@ -88,6 +88,10 @@ class Colleagues:
     def live(self) -> dict[str, Beat]:
         return {name: one.beat for name, one in self.known.items() if one.beat and one.is_live}
 
+    def fresh(self) -> tuple[str, ...]:
+        """Those to vouch for. Doubt is told early, so that others have it by the time they judge."""
+        return tuple(name for name, one in self.known.items() if one.beat and one.silence <= MISSES - 3)
+
     async def listen(self, host: str) -> asyncio.Server:
         self._host = host
         accept = functools.partial(Link, self._from_caller, self._caller_lost, VOCABULARY)

@@ -178,7 +178,7 @@ class Node(Daemon):
 
     def _beat(self) -> Beat:
         leader = self._registry.leader
-        return Beat(self.name, leader.term if leader else 0, tuple(self._colleagues.live()), self.draining)
+        return Beat(self.name, leader.term if leader else 0, self._colleagues.fresh(), self.draining)
 
     def _linked(self, name: str) -> None:
         self._colleagues.send(name, self._own_reach)
