@@ -155,7 +155,7 @@ async def central(net: Loopback, generator: Generator, count: int) -> list[float
                 "http://127.0.0.1:2379",
             ],
         )
-        flags += ["--store", "etcd://127.0.0.1", "--capacity", 1e9]
+        flags += ["--store", "etcd://127.0.0.1", "--capacity", 1e9, "--move", "edge"]
     for place, address in enumerate(addresses):
         net.central(address, address, *flags, core=CORES[place % len(CORES)])
     wait_for(lambda: count == 1 or net.status(addresses[0])["leader"], "a leader")
@@ -163,13 +163,20 @@ async def central(net: Loopback, generator: Generator, count: int) -> list[float
     await connect_all(stand_ins, addresses)
     askers = {stand_in: addresses[place % count] for place, stand_in in enumerate(stand_ins[:SWITCHES])}
 
-    def arrange() -> None:
-        wait_for(lambda: all(edge["up"] for edge in net.status(addresses[0])["edges"]), "the stand-ins")
-        for stand_in, address in askers.items() if count > 1 else ():
-            move = {"edge": stand_in.identity.name, "controller": address, "alone": True}
-            fetch(f"unix:{net.folder / address}", "/migrate", move)
+    def arranged() -> bool:
+        edges = {edge["name"]: edge for edge in net.status(addresses[0])["edges"]}
+        wrong = {
+            one.identity.name: at for one, at in askers.items() if edges[one.identity.name]["master"] != at
+        }
+        for name, address in wrong.items() if count > 1 else ():
+            fetch(
+                f"unix:{net.folder / address}",
+                "/migrate",
+                {"edge": name, "controller": address, "alone": True},
+            )
+        return not wrong and all(edge["up"] for edge in edges.values())
 
-    await asyncio.to_thread(arrange)
+    await asyncio.to_thread(wait_for, arranged, "the stand-ins to have their masters", 30, 0.5)
     return await generator.on(overlay_records(), [one.bridges[address] for one, address in askers.items()])
 
 
