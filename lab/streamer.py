@@ -53,6 +53,7 @@ class Streamer:
         self._received = {stream: array("I") for stream in self._receivers}
         self._connections: int = job["connections"]
         self._size: int = job["size"]
+        self._catch_up: float = job["catch_up"]  # seconds of a stall that are made up for in a burst
         self._strays = 0
         self._sending = False
 
@@ -63,7 +64,7 @@ class Streamer:
         print("{}", flush=True)
         due, turn, end = 0.0, 0, time.monotonic() + MAX_SECONDS
         while (now := time.monotonic()) < end:
-            due = max(due, now - 0.01)  # after a stall, carry on rather than burst
+            due = max(due, now - self._catch_up)
             while self._sending and due <= now:
                 self._send(*self._senders[turn % len(self._senders)])
                 due, turn = due + self._gap, turn + 1

@@ -49,6 +49,8 @@ class Streams:
         self._workers: list[subprocess.Popen[str]] = []
         self._skews: dict[str, float] = {}  # by stream: how far its sender's clock is ahead of this one
         shared = {"port": next(_ports), "rate": rate / slowdown(), "connections": connections, "size": size}
+        # New flows are a controller's load, which must not sag when a busy machine stalls the sender.
+        shared["catch_up"] = 0.25 if connections == ALWAYS_NEW else 0.01
         hosts = sorted({host.name for pair in pairs for host in pair})
         for machine in sorted(set(map(lab.sandbox.machine_of, hosts))):
             here = [name for name in hosts if lab.sandbox.machine_of(name) == machine]
