@@ -71,6 +71,7 @@ def test_the_rules_do_not_grow_with_the_peers_hosts(lab):
     crowd.send(*(datagram(two, two, b"", src=mac, dst=BROADCAST) for mac in macs))
     wait_for(lambda: lab.status()["hosts"] == hosts + 200, "the crowd")
     lab.settle()
+    counted = flows(lab).get("e1 e2", 0)
     for first in range(0, 200, 50):
         frames = [datagram(one, two, b"hello", dst=mac) for mac in macs[first : first + 50]]
         sender.send(*frames)
@@ -78,6 +79,9 @@ def test_the_rules_do_not_grow_with_the_peers_hosts(lab):
     assert len(rules(lab, "e1")) == before
     assert lab.status("e1")["filter_bytes"] > filter_bytes + 600
     assert counter(lab, "e1", "cached_rules") == 0
+    wait_for(
+        lambda: flows(lab).get("e1 e2", 0) >= counted + 200, "the report, which the next test would count"
+    )
 
 
 @pytest.mark.parametrize("edge", ["e1", "e3"], ids=["native", "agent"])
