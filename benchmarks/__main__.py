@@ -7,8 +7,7 @@ from pathlib import Path
 
 from benchmarks.figures import ROOT
 
-WITH_PLOTS = ("controllers", "ovn", "datapath", "scale")
-NAMES = (*WITH_PLOTS, "migration", "big_lab", "replay", "reading", "grouping")
+NAMES = ("controllers", "ovn", "datapath", "scale", "migration", "big_lab", "replay", "reading", "grouping")
 
 parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)} (default: all)")
@@ -21,9 +20,8 @@ args.out.mkdir(parents=True, exist_ok=True)
 failed = []
 for name in args.names or NAMES:
     print(f"\n{name}", flush=True)
-    flags = ["--json", args.out.absolute() / f"{name}.json", *["--quick"] * args.quick]
-    if name in WITH_PLOTS:
-        flags += ["--plot", args.out.absolute() / f"{name}.png"]
+    stem = args.out.absolute() / name
+    flags = ["--json", f"{stem}.json", "--plot", f"{stem}.png", *["--quick"] * args.quick]
     if subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *flags], cwd=ROOT, check=False).returncode:
         failed.append(name)
 print(f"\nThe results are in {args.out}.")

@@ -1,13 +1,13 @@
 """A lab of many real edges replays the busiest part of a matrix. Needs root.
 
-By default that is 64 edges of the LazyCtrl authors' matrix, where ../shared/data has it.
+By default that is 64 edges of the LazyCtrl authors' matrix, if it is at hand.
 """
 
 import os
 import time
 from pathlib import Path
 
-from benchmarks.figures import PATCHED, ROOT, Figure, main
+from benchmarks.figures import DATA, PATCHED, Figure, main
 from lazyctrl.cli.demo import HOSTS_PER_SWITCH, local_traffic
 from lazyctrl.cli.output import progress
 from lazyctrl.grouping import group
@@ -17,7 +17,7 @@ from lazyctrl.lab.replay_script import make_script
 from lazyctrl.lab.spec import Spec
 from lazyctrl.traffic import draw_flows, read_matrix
 
-MATRIX = ROOT.parent / "shared/data/traffic/lazyctrl-272.graph"
+MATRIX = DATA / "traffic" / "lazyctrl-272.graph"
 
 
 def _memory_in_use() -> float:

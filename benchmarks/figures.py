@@ -12,6 +12,8 @@ from lazyctrl.cli.output import print_table
 
 ROOT = Path(__file__).resolve().parents[1]
 PATCHED = Path(os.environ.get("LAZYCTRL_OVS_PREFIX") or ROOT / "build" / "ovs")
+DATA = Path(os.environ.get("LAZYCTRL_DATA") or ROOT.parent / "shared" / "data")  # public traces and graphs
+JOB = "--job"  # a benchmark starts itself with this, to measure one piece of work in a fresh process
 
 
 @dataclass
@@ -52,7 +54,7 @@ class Figure:
 
 
 def _number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.4g}" if abs(value) >= 10 else f"{value:.3g}"
 
 
 def spread(samples: Sequence[float]) -> str:
@@ -108,3 +110,8 @@ def cpu_seconds(proc: Path) -> float:
 def megabytes(proc: Path, key: str = "VmRSS") -> float:
     line = next(line for line in (proc / "status").read_text().splitlines() if line.startswith(key))
     return int(line.split()[1]) / 1024
+
+
+def peak_megabytes() -> float:
+    """Of this process. Unlike ru_maxrss, it does not start from the peak of the parent."""
+    return megabytes(Path("/proc/self"), "VmHWM")

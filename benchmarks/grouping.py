@@ -1,13 +1,7 @@
-"""Switch grouping: cuts beside METIS's and KaHIP's, and time and memory as the network grows.
+"""Switch grouping: cuts beside METIS's and KaHIP's, and time and memory as the network grows."""
 
-KaHIP comes with the `bench` extra. The exit status is 1 if a peer cuts less within the limit.
-"""
-
-import argparse
 import json
 import pickle
-import resource
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,19 +10,17 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import kahip
 import networkx
 import numpy as np
 import pymetis
 
+from benchmarks.figures import DATA, JOB, Figure, main, megabytes, peak_megabytes
+from lazyctrl.cli.output import progress
 from lazyctrl.grouping import Matrix, evaluate, group, inc_update
+from lazyctrl.lab.commands import COMMAND
 from lazyctrl.traffic import read_matrix, synthetic, to_matrix
 
-try:
-    import kahip
-except ImportError:
-    kahip = None
-
-Row = dict[str, Any]
 ARCHIVE = {"add20": 536, "data": 181, "3elt": 87}
 """The best bisections with 5% slack in Chris Walshaw's Graph Partitioning Archive."""
 SCALE_LIMIT = 46
@@ -64,12 +56,12 @@ def scale_free(count: int, random: np.random.Generator) -> Matrix:
     return numbered(count, *ends, 1 + random.pareto(1.1, ends.shape[1]))
 
 
-def cases(data: Path, quick: bool) -> Iterator[tuple[str, Matrix, int]]:
+def cases(quick: bool) -> Iterator[tuple[str, Matrix, int]]:
     files = {"lazyctrl-272.graph": (16, 32, 46, 55, 64), "cisco-g7.csv.gz": (16, 46)}
     if not quick:
         files |= {"cisco-g12.csv.gz": (16, 46), "cisco-g13.csv.gz": (16, 46)}
-    for name, limits in files.items() if data.is_dir() else ():
-        matrix = read_matrix(data / "traffic" / name)
+    for name, limits in files.items() if DATA.is_dir() else ():
+        matrix = read_matrix(DATA / "traffic" / name)
         for limit in limits[-1:] if quick else limits:
             yield name.split(".")[0], matrix, limit
     made = [(stars, 1500, 46), (tenants, 1200, 46), (gravity, 400, 32), (scale_free, 1500, 100)]
@@ -82,7 +74,7 @@ def peer_labels(peer: str, matrix: Matrix, parts: int, limit: int) -> list[int]:
     start, target, weight = (
         part.astype(int).tolist() for part in (weights.indptr, weights.indices, weights.data)
     )
-    if peer == "metis":
+    if peer == "METIS":
         options = pymetis.Options(ufactor=max(1, 1000 * limit * parts // count - 1000))
         adjacency = pymetis.CSRAdjacency(start, target)
         return list(
@@ -94,22 +86,24 @@ def peer_labels(peer: str, matrix: Matrix, parts: int, limit: int) -> list[int]:
     )
 
 
-def peer_cut(peer: str, matrix: Matrix, limit: int) -> Row:
-    """The better of the fewest groups and one more, each with all the slack that the limit allows."""
-    fewest, tries, started = -(-len(matrix.names) // limit), [], time.process_time()
+def peer_cut(peer: str, matrix: Matrix, limit: int) -> tuple[float, int]:
+    """The cut and the largest group: the better of the fewest groups and one more, with all the slack."""
+    fewest, tries = -(-len(matrix.names) // limit), []
     for parts in (fewest, fewest + 1):
         groups: list[list[str]] = [[] for _ in range(parts)]
         for name, label in zip(matrix.names, peer_labels(peer, matrix, parts, limit), strict=True):
             groups[label].append(name)
         largest = max(map(len, groups))
-        tries.append((largest > limit, evaluate(matrix, groups).inter_group_share, largest))
-    over, cut, largest = min(tries)
-    return {
-        "cut": cut,
-        "over_limit": over,
-        "largest": largest,
-        "seconds": (time.process_time() - started) / 2,
-    }
+        tries.append((largest > limit, 100 * evaluate(matrix, groups).inter_group_share, largest))
+    return min(tries)[1:]
+
+
+def beside(peer: str, name: str, cuts: list[float], matrix: Matrix, limit: int) -> Figure:
+    """A peer that breaks the limit sets no target."""
+    cut, largest = peer_cut(peer, matrix, limit)
+    if largest > limit:
+        return Figure(name, "% cut", cuts, f"{peer}, with a group of {largest}", [cut])
+    return Figure(name, "% cut", cuts, peer, [cut], at_most=1)
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -117,119 +111,82 @@ def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[An
     return work(*arguments, **options), time.process_time() - started
 
 
-def spread(values: list[float], form: str) -> str:
-    return f"{statistics.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
-
-
-def compare_cuts(data: Path, quick: bool, runs: int) -> Iterator[Row]:
-    for name, matrix, limit in cases(data, quick):
+def compare_cuts(quick: bool, runs: int) -> Iterator[Figure]:
+    for name, matrix, limit in cases(quick):
+        progress(case := f"{name}, {len(matrix.names):,} switches, limit {limit}")
         results = [timed(group, matrix, limit, seed=seed) for seed in range(runs)]
-        cuts, seconds = [found.inter_group_share for found, _ in results], [spent for _, spent in results]
-        peers = {peer: peer_cut(peer, matrix, limit) for peer in ("metis", "kahip")[: 2 if kahip else 1]}
-        line = f"{name:<21}{len(matrix.names):>6} switches, limit {limit:<4}{spread(cuts, '.2%')}"
-        line += f" in {statistics.median(seconds):.1f} s"
-        for peer, found in peers.items():
-            line += f"; {peer} {found['cut']:.2%} in {found['seconds']:.1f} s"
-            line += f" (a group of {found['largest']})" if found["over_limit"] else ""
-        print(line, flush=True)
-        beaten = any(not found["over_limit"] and found["cut"] < max(cuts) - 1e-12 for found in peers.values())
-        yield {"matrix": name, "limit": limit, "cuts": cuts, "seconds": seconds, "beaten": beaten, **peers}
+        cuts = [100 * found.inter_group_share for found, _ in results]
+        yield from (beside(peer, case, cuts, matrix, limit) for peer in ("METIS", "KaHIP"))
+        yield Figure(case, "s of CPU", [spent for _, spent in results])
 
 
-def time_command(data: Path, runs: int) -> Iterator[Row]:
-    for flags in ("--limit 16", "--limit 46", "--limit 55", "--limit 46 --filters 45"):
-        path = data / "traffic" / "lazyctrl-272.graph"
-        command = [sys.executable, "-m", "lazyctrl.cli", "group", str(path), "--json", *flags.split()]
+def time_command(runs: int) -> Iterator[Figure]:
+    targets = {"--limit 16": 20.3, "--limit 46": 10.7, "--limit 55": 9.7, "--limit 46 --filters 45": 4.8}
+    for flags, target in targets.items():
+        command = [*COMMAND, "group", DATA / "traffic" / "lazyctrl-272.graph", "--json", *flags.split()]
         seconds = []
         for _ in range(runs):
-            before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+            started = time.monotonic()
             document = json.loads(subprocess.check_output(command))
-            seconds.append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before)
-        share = document.get("central_share", document["inter_group_share"])
-        print(f"lazyctrl group {flags}: {share:.2%} to central, {spread(seconds, '.1f')} s", flush=True)
-        yield {"flags": flags, "central_share": share, "seconds": seconds}
+            seconds.append(time.monotonic() - started)
+        share = 100 * document.get("central_share", document["inter_group_share"])
+        yield Figure(f"lazyctrl group {flags}", "% left to central", [share], at_most=target)
+        yield Figure(f"lazyctrl group {flags}", "s", seconds, at_most=5)
 
 
-def compare_archive(data: Path, runs: int) -> Iterator[Row]:
+def compare_archive(runs: int) -> Iterator[Figure]:
     for name, best in ARCHIVE.items():
-        matrix = read_matrix(data / "graphs" / f"{name}.graph")
+        matrix = read_matrix(DATA / "graphs" / f"{name}.graph")
         limit = int(1.05 * -(-len(matrix.names) // 2))
         results = [group(matrix, limit, seed=seed) for seed in range(runs)]
         cuts = [round(found.inter_group_share * matrix.weights.nnz / 2) for found in results]
         groups = max(len(found.groups) for found in results)
-        print(
-            f"{name}: {spread(cuts, '.0f')} edges cut, up to {groups} groups; the archive has {best}",
-            flush=True,
-        )
-        yield {"graph": name, "cuts": cuts, "groups": groups, "archive": best}
+        yield Figure(f"{name}, in up to {groups} groups", "edges cut", cuts, "the archive", [best])
 
 
 def scale_job(path: Path) -> None:
     """Groups a matrix, then lets 1% of the switches trade places and updates the groups."""
-
-    def megabytes(field: str) -> float:
-        return int(Path("/proc/self/status").read_text().partition(field)[2].split()[0]) * 1024 / 1e6
-
-    idle = megabytes("VmRSS:")
+    idle = megabytes(Path("/proc/self"))
     matrix = pickle.loads(path.read_bytes())
     first, initial = timed(group, matrix, SCALE_LIMIT)
-    memory = megabytes("VmHWM:") - idle
+    memory = peak_megabytes() - idle
     names = np.array(matrix.names)
     traded = np.random.default_rng(1).choice(len(names), len(names) // 100, replace=False)
     names[traded] = names[np.roll(traded, 1)]
     shifted = Matrix(tuple(names.tolist()), matrix.weights).over(matrix.names)
     second, incremental = timed(inc_update, shifted, first.groups, SCALE_LIMIT, previous=matrix)
-    cuts = [found.inter_group_share for found in (first, evaluate(shifted, first.groups), second)]
-    print(json.dumps({"initial": initial, "incremental": incremental, "megabytes": memory, "cuts": cuts}))
+    cuts = [100 * found.inter_group_share for found in (first, evaluate(shifted, first.groups), second)]
+    print(json.dumps([initial, incremental, memory, *cuts]))
 
 
-def measure_scale(quick: bool, runs: int) -> Iterator[Row]:
+def measure_scale(quick: bool, runs: int) -> Iterator[Figure]:
+    costs = []
     for scale in (0.1, 1) if quick else (1, 10):
         matrix = to_matrix(*synthetic("syn-a", scale, int(3e6 * scale)))
+        progress(case := f"Syn-A, {len(matrix.names):,} switches")
         with tempfile.NamedTemporaryFile(prefix="lazyctrl-grouping-") as file:
             Path(file.name).write_bytes(pickle.dumps(matrix))
-            command = [sys.executable, "-m", "benchmarks.grouping", "--job", file.name]
+            command = [sys.executable, "-m", "benchmarks.grouping", JOB, file.name]
             jobs = [json.loads(subprocess.check_output(command)) for _ in range(runs)]
-        row = {key: [job[key] for job in jobs] for key in ("initial", "incremental", "megabytes")}
-        faster = [job["initial"] / job["incremental"] for job in jobs]
-        metis, (first, shifted, mended) = peer_cut("metis", matrix, SCALE_LIMIT), jobs[0]["cuts"]
-        print(
-            f"Syn-A, {len(matrix.names):,} switches: IniGroup {spread(row['initial'], '.1f')} s,"
-            f" {max(row['megabytes']):.0f} MB, cut {first:.2%} (METIS {metis['cut']:.2%}, largest group"
-            f" {metis['largest']}); IncUpdate {spread(row['incremental'], '.2f')} s,"
-            f" {spread(faster, '.0f')} times faster, cut {shifted:.2%} to {mended:.2%}",
-            flush=True,
-        )
-        yield {"switches": len(matrix.names), "cuts": jobs[0]["cuts"], "metis": metis, **row}
+        initial, incremental, memory, first, shifted, mended = map(list, zip(*jobs, strict=True))
+        yield beside("METIS", case, first, matrix, SCALE_LIMIT)
+        yield Figure(f"{case}: IncUpdate", "s of CPU", incremental, "IniGroup", initial, at_most=0.1)
+        yield Figure(f"{case}: after IncUpdate", "% cut", mended, "before", shifted)
+        costs.append({"s of CPU": initial, "MB": memory, "pairs": [matrix.weights.nnz // 2]})
+    for unit, small in costs[0].items():
+        yield Figure("ten times the switches", unit, costs[1][unit], "the smaller", small)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a few small cases, once each")
-    parser.add_argument("--json", type=Path, metavar="FILE")
-    parser.add_argument(
-        "--data", type=Path, default=Path("../shared/data"), metavar="DIR", help="the public data"
-    )
-    parser.add_argument("--only", choices=("cuts", "command", "archive", "scale"), help="run one part")
-    parser.add_argument("--job", type=Path, help=argparse.SUPPRESS)
-    args = parser.parse_args()
-    if args.job:
-        scale_job(args.job)
-        return 0
+def measure(args):
     runs = 1 if args.quick else 3
-    parts = {"cuts": compare_cuts(args.data, args.quick, runs), "scale": measure_scale(args.quick, runs)}
-    if args.data.is_dir():
-        parts |= {"command": time_command(args.data, runs), "archive": compare_archive(args.data, runs)}
+    yield from compare_cuts(args.quick, runs)
+    yield from measure_scale(args.quick, runs)
+    if DATA.is_dir():
+        yield from time_command(runs)
+        yield from compare_archive(runs)
     else:
-        print(f"There is no {args.data}, so only generated matrices are used.")
-    if not kahip:
-        print("KaHIP is not installed, so METIS is the only peer.")
-    print(f"Times are CPU seconds. Figures are the median (least to most) of {runs}.")
-    results = {name: list(rows) for name, rows in parts.items() if args.only in (None, name)}
-    if args.json:
-        args.json.write_text(json.dumps(results, indent=2) + "\n")
-    return int(any(row["beaten"] for row in results.get("cuts", ())))
+        progress(f"there is no {DATA}, so only generated matrices were used")
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    scale_job(Path(sys.argv[2])) if sys.argv[1:2] == [JOB] else main(measure, __doc__)

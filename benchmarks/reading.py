@@ -4,10 +4,8 @@ Each reading runs in a process of its own, for its CPU time and peak memory. The
 Python's csv module that does the same work, and scapy's full dissection.
 """
 
-import argparse
 import csv
 import json
-import statistics
 import struct
 import subprocess
 import sys
@@ -16,10 +14,10 @@ import time
 from collections import Counter
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from benchmarks.figures import JOB, Figure, main, peak_megabytes
 from lazyctrl.traffic import Flows, open_trace, synthetic, to_matrix
 
 HEADERS = {
@@ -120,60 +118,36 @@ def run_job(name: str, path: str) -> None:
     started = time.process_time()
     records = JOBS[name](path)
     seconds = time.process_time() - started
-    # Unlike ru_maxrss, this peak does not start from that of the parent process.
-    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-    print(json.dumps([records, seconds, int(peak) * 1024 / 1e6]))
+    print(json.dumps([records, seconds, peak_megabytes()]))
 
 
-def measure(label: str, path: Path, records: int, jobs: list[str], runs: int) -> list[dict[str, Any]]:
+def compare(label: str, path: Path, records: int, jobs: list[str], at_most: float | None = None):
     """The last job is the peer. Jobs take turns, so that a busy spell slows them alike."""
-    samples: dict[str, list[list[float]]] = {job: [] for job in jobs}
-    for _ in range(runs):
-        for job in jobs:
-            command = [sys.executable, "-m", "benchmarks.reading", "--job", job, str(path)]
-            read, *sample = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-            if read != records:
-                raise SystemExit(f"{job} read {read:,} of {records:,} records")
-            samples[job].append(sample)
-    peer = statistics.median(seconds for seconds, _ in samples[jobs[-1]])
-    results = []
-    for job, pairs in samples.items():
-        seconds, megabytes = zip(*pairs, strict=True)
-        median = statistics.median(seconds)
-        print(
-            f"{label:<14}{records:>11,}  {job:<17}{median:7.2f} s CPU"
-            f" ({min(seconds):.2f} to {max(seconds):.2f})"
-            f"{max(megabytes):6.0f} MB {peer / median:6.1f} times the peer's speed",
-            flush=True,
-        )
-        results.append(
-            {"file": label, "records": records, "job": job, "cpu_seconds": median, "runs": seconds}
-            | {"peak_mb": max(megabytes), "times_peer": peer / median}
-        )
-    return results
+    seconds, memory = ({job: [] for job in jobs} for _ in range(2))
+    for job in 3 * jobs:
+        command = [sys.executable, "-m", "benchmarks.reading", JOB, job, str(path)]
+        read, spent, peak = json.loads(subprocess.check_output(command))
+        if read != records:
+            raise SystemExit(f"{job} read {read:,} of {records:,} records")
+        seconds[job].append(spent)
+        memory[job].append(peak)
+    *ours, peer = jobs
+    for job in ours:
+        name = f"{records:,} {label}: {job}"
+        yield Figure(name, "s of CPU", seconds[job], peer, seconds[peer], at_most=at_most)
+        yield Figure(name, "MB", memory[job], peer, memory[peer])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small files")
-    parser.add_argument("--json", type=Path, metavar="FILE")
-    parser.add_argument("--job", nargs=2, help=argparse.SUPPRESS)
-    args = parser.parse_args()
-    if args.job:
-        run_job(*args.job)
-        return
+def measure(args):
     flows, packets = (200_000, 5000) if args.quick else (10_000_000, 20_000)
-    results = []
     with tempfile.TemporaryDirectory(prefix="lazyctrl-reading-") as folder:
         path = Path(folder) / "input"
         for shape, jobs in (("narrow", ["matrix"]), ("exporter", ["matrix", "time_order"])):
             write_csv(path, shape, flows)
-            results += measure(f"{shape} CSV", path, flows, [*jobs, "csv_module"], runs=3)
+            yield from compare(f"{shape} rows", path, flows, [*jobs, "csv_module"])
         write_capture(path, packets)
-        results += measure("pcap", path, packets, ["scan", "scapy_dissection"], runs=3)
-    if args.json:
-        args.json.write_text(json.dumps(results, indent=2) + "\n")
+        yield from compare("packets", path, packets, ["scan", "scapy_dissection"], at_most=0.1)
 
 
 if __name__ == "__main__":
-    main()
+    run_job(*sys.argv[2:]) if sys.argv[1:2] == [JOB] else main(measure, __doc__)

@@ -3,21 +3,16 @@
 The peer is the usual way to replay with scapy: build each packet, then send it. Needs root.
 """
 
-import argparse
-import json
 import socket
-import statistics
 import time
 from dataclasses import replace
-from pathlib import Path
 
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
+from benchmarks.figures import Figure, main
 from lazyctrl.cli.demo import HOSTS_PER_SWITCH, local_traffic
-from lazyctrl.cli.lab import add_switch_arguments
-from lazyctrl.cli.output import print_table, progress
-from lazyctrl.cli.replay import base_spec
+from lazyctrl.cli.output import progress
 from lazyctrl.grouping import group
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.replay import NODE, Replay
@@ -46,50 +41,26 @@ def scapy_rate(lab: Lab, script: Script) -> float:
         return len(flows) / (time.perf_counter() - began)
 
 
-def spread(values: list[float]) -> str:
-    return f"{statistics.median(values):,.0f} ({min(values):,.0f} to {max(values):,.0f})"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one short run of each")
-    parser.add_argument("--json", type=Path, metavar="FILE")
-    add_switch_arguments(parser)
-    args = parser.parse_args()
+def measure(args):
     count, repeats = (10_000, 1) if args.quick else (30_000, 3)
     matrix = local_traffic(EDGES, EDGES // 2, seed=0)
     drawn = draw_flows(matrix, count, duration=1e-3, hosts_per_switch=HOSTS_PER_SWITCH)
     script = make_script(*drawn, EDGES, count)
-    fastest = Replay(script, group(matrix, EDGES // 2).groups, base=base_spec(args), rate=1e7)
-
-    results: dict[str, list[dict[str, float]]] = {}
-    for _ in range(repeats):
-        for mode, rules in (("lazy", "host"), ("normal", "flow"), ("lazy", "flow")):
-            progress(f"{mode} mode, {rules} rules")
-            replay = replace(fastest, rules=rules)
+    fastest = Replay(script, group(matrix, EDGES // 2).groups, rate=1e7)
+    missing = 0
+    for mode, rules in (("lazy", "host"), ("normal", "flow"), ("lazy", "flow")):
+        progress(case := f"{mode} mode, {rules} rules")
+        replay, ours, theirs = replace(fastest, rules=rules), [], []
+        for _ in range(repeats):
             with Lab.up(replay.spec(mode)) as lab:
                 replay.prepare(lab)
                 counts = replay.play(lab)
-                run = {key: counts[key] for key in ("flows_per_second", "sent", "delivered")}
-                results.setdefault(f"{mode}, {rules} rules", []).append(
-                    run | {"scapy": scapy_rate(lab, script)}
-                )
-    print_table(
-        ["", "flows a second", "scapy, packet by packet", "ratio", "delivered"],
-        (
-            [
-                name,
-                spread([run["flows_per_second"] for run in runs]),
-                spread([run["scapy"] for run in runs]),
-                f"{statistics.median(run['flows_per_second'] / run['scapy'] for run in runs):.1f}",
-                f"{sum(run['delivered'] for run in runs):,} of {count * repeats:,}",
-            ]
-            for name, runs in results.items()
-        ),
-    )
-    if args.json:
-        args.json.write_text(json.dumps(results, indent=2))
+                ours.append(counts["flows_per_second"])
+                theirs.append(scapy_rate(lab, script))
+                missing += count - counts["delivered"]
+        yield Figure(case, "flows a second", ours, "scapy, packet by packet", theirs)
+    yield Figure("not delivered", f"of {3 * repeats * count:,}", [missing], at_most=0)
 
 
 if __name__ == "__main__":
-    main()
+    main(measure, __doc__)

@@ -1,7 +1,6 @@
 """Central's end of the control and state links."""
 
 import asyncio
-import itertools
 import json
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +11,7 @@ from ..wire import messages as m
 from ..wire.addresses import dotted
 from ..wire.link import Link
 from ..wire.openflow import ProtocolError
+from .calls import Calls
 from .core import Central
 
 _SILENT_TICKS = 200
@@ -29,8 +29,7 @@ class Agents:
         self._links: dict[int, Link] = {}
         self._edges: dict[Link, int] = {}
         self._strangers: dict[Link, int] = {}  # ticks since they connected, while they have not said hello
-        self._numbers = itertools.count()
-        self._asked: dict[tuple[int, int], asyncio.Future[m.Answer]] = {}  # by edge and number
+        self._calls: dict[Link, Calls[m.Answer]] = {}
 
     def accept(self) -> Link:
         return Link(self._received, self._lost, made=lambda link: self._strangers.update({link: 0}))
@@ -40,17 +39,11 @@ class Agents:
             link.send(message)
 
     async def ask(self, edge: int, route: str, query: dict[str, str]) -> Any:
-        name, key = self._central.name(edge), (edge, next(self._numbers))
-        if edge not in self._links:
+        name, link = self._central.name(edge), self._links.get(edge)
+        if link is None:
             raise OSError(f"the agent of {name} has no link to this controller")
-        self._asked[key] = asyncio.get_running_loop().create_future()
-        self._links[edge].send(m.Question(key[1], route, query))
-        try:
-            answer = await asyncio.wait_for(self._asked[key], _ANSWER_TIMEOUT)
-        except TimeoutError:
-            raise OSError(f"the agent of {name} does not answer") from None
-        finally:
-            del self._asked[key]
+        calls = self._calls.setdefault(link, Calls(f"the agent of {name}"))
+        answer = await calls.make(lambda number: link.send(m.Question(number, route, query)), _ANSWER_TIMEOUT)
         if answer.error:
             raise OSError(f"{name} cannot tell: {answer.error}")
         return json.loads(answer.document)
@@ -82,8 +75,8 @@ class Agents:
     def _received(self, link: Link, message: m.Message) -> None:
         edge = self._edges.get(link)
         if edge is not None and isinstance(message, m.Answer):
-            if (waiting := self._asked.get((edge, message.number))) and not waiting.done():
-                waiting.set_result(message)
+            if link in self._calls:
+                self._calls[link].answer(message.number, message)
         elif edge is not None and edge in self._central.edges:
             self._central.from_agent(edge, message)
         elif isinstance(message, m.Hello) and link in self._strangers:
@@ -117,6 +110,8 @@ class Agents:
 
     def _lost(self, link: Link) -> None:
         self._strangers.pop(link, None)
+        if link in self._calls:
+            self._calls.pop(link).abandon()
         edge = self._edges.pop(link, None)
         if edge is not None:
             del self._links[edge]

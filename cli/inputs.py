@@ -8,11 +8,26 @@ from ..traffic import Placement, Trace, open_trace, read_hosts, to_matrix
 from ..traffic.formats import CURVE
 from ..traffic.options import FORMATS, ROLES, SECONDS_IN
 from ..traffic.placement import OUTSIDE
+from ..wire.messages import Settings
 from .output import progress
-from .values import number
+from .values import number, whole
 
 if TYPE_CHECKING:
     from ..grouping import Matrix
+
+
+def add_seed_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seed", type=whole(0, 2**63), default=0, metavar="N", help="for grouping and drawing flows (0)"
+    )
+
+
+def add_idle_timeout_argument(parser: argparse.ArgumentParser) -> None:
+    seconds = Settings().idle_timeout
+    purpose = f"of a rule, on the trace's clock ({seconds})"
+    parser.add_argument(
+        "--idle-timeout", type=whole(1, 65_535), default=seconds, metavar="SECONDS", help=purpose
+    )
 
 
 def add_input_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:

@@ -17,7 +17,7 @@ from ..lab.replay_tally import is_flawless
 from ..lab.sandbox import living_labs
 from ..lab.spec import MAX_EDGES, Spec, numbered_edges
 from .central_files import read_groups
-from .inputs import add_input_arguments, open_input
+from .inputs import add_idle_timeout_argument, add_input_arguments, add_seed_argument, open_input
 from .lab import add_switch_arguments
 from .output import print_json, print_table, printable, progress
 from .values import number, whole
@@ -45,7 +45,7 @@ def add_lab_arguments(parser: argparse.ArgumentParser, flows: int, rate: int) ->
         metavar="N",
         help=f"the most flows a second ({rate:,})",
     )
-    add("--seed", type=whole(0, 2**63), default=0, metavar="N", help="for grouping and drawing flows (0)")
+    add_seed_argument(parser)
     add("--json", action="store_true", help="print the results as JSON")
     add_switch_arguments(parser)
 
@@ -64,13 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--groups", metavar="FILE", help="as `lazyctrl group --json` prints them (default: computed)")
     add("--filters", type=whole(0, 1000), metavar="N", help="each edge's budget; spare filters go to guests")
     add("--regroup", action="store_true", help="let central regroup during the replay")
-    add(
-        "--idle-timeout",
-        type=whole(1, 65_535),
-        default=60,
-        metavar="SECONDS",
-        help="on the trace's clock (60)",
-    )
+    add_idle_timeout_argument(parser)
     add(
         "--window",
         type=whole(0),

@@ -5,8 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..wire.messages import Settings
-from .inputs import add_input_arguments
+from .inputs import add_idle_timeout_argument, add_input_arguments, add_seed_argument
 from .output import progress
 from .values import number, whole
 
@@ -23,15 +22,8 @@ _FLOWS_PER_PAIR = 20
 def add_study_arguments(parser: argparse.ArgumentParser, default_flows: str) -> None:
     add = parser.add_argument
     add("--rules", choices=("host", "flow"), help="a rule per destination (the default), or per connection")
-    timeout = Settings().idle_timeout
-    add(
-        "--idle-timeout",
-        type=whole(1, 65_535),
-        default=timeout,
-        metavar="SECONDS",
-        help=f"of a rule ({timeout})",
-    )
-    add("--seed", type=whole(0, 2**63), default=0, metavar="N", help="for grouping and drawing flows (0)")
+    add_idle_timeout_argument(parser)
+    add_seed_argument(parser)
     add("--plot", type=Path, metavar="FILE", help="draw the results as PNG, SVG or PDF")
     add("--json", action="store_true", help="print the results as JSON")
     add = parser.add_argument_group("drawing flows, when FILE has no times").add_argument

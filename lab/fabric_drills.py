@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from ..flowsets import SubnetPolicy
 from .drill import Drill, Run, standard_spec
 from .fabric import device
 from .network import Lab
@@ -16,7 +17,7 @@ _FRAME_BYTES = 1400
 
 def fabric_spec() -> Spec:
     spec = standard_spec(8, size=8)
-    spec.fabric = FabricSpec(mbps=4, settings={"hold": 2})
+    spec.fabric = FabricSpec(mbps=4, settings={"hold": 2, "margin": 0.5})
     return spec
 
 
@@ -51,8 +52,9 @@ def surge(run: Run) -> None:
     lab, pairs = run.lab, at_rest(run)
     assert lab.spec.fabric is not None
     spare, lit = cores(lab, "off"), cores(lab, "on")
-    # More than the lit cores may carry inside the margin, and less than they can carry at all.
-    rate = 0.87 * len(lit) * lab.spec.fabric.mbps * 1e6 / 8 / _FRAME_BYTES / len(pairs)
+    # Past the margin, and short of filling a link: loss to congestion would hide loss to a planned change.
+    share = 1 - 0.7 * lab.spec.fabric.settings.get("margin", SubnetPolicy().margin)
+    rate = share * len(lit) * lab.spec.fabric.mbps * 1e6 / 8 / _FRAME_BYTES / len(pairs)
     with run.traffic(pairs, lossless=True, rate=200, connections=32):
         with Streams(lab, pairs, rate, connections=512, size=_FRAME_BYTES - 42) as load:
             run.started = load.started

@@ -47,11 +47,21 @@ class Alarm:
         self._afterwards()
 
 
+def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """uvloop calls it fatal when TLS has something to write to a peer that has just hung up."""
+    transport = context.get("transport")
+    if not (
+        transport and transport.is_closing() and "the handler is closed" in str(context.get("exception"))
+    ):
+        loop.default_exception_handler(context)
+
+
 def run_until_stopped(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
     """Runs a daemon, or raises the first error of any of its tasks. SIGTERM and SIGINT set its event."""
 
     async def supervise() -> None:
         stopping = asyncio.Event()
+        asyncio.get_running_loop().set_exception_handler(_report)
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stopping.set)
         task = asyncio.ensure_future(main(stopping))

@@ -3,10 +3,9 @@
 import asyncio
 import contextlib
 import functools
-import itertools
 import logging
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from ...wire.addresses import dotted
@@ -16,12 +15,13 @@ from ...wire.messages import Message
 from ...wire.openflow import ProtocolError
 from ...wire.security import CONTROLLER, Security
 from ...wire.streams import dial, listen
+from ..calls import Calls
 from .messages import VOCABULARY, Beat, Call, Return
 
 log = logging.getLogger(__name__)
 
 BEAT = 0.1
-MISSES = 5
+LEAST_MISSES = 5
 _REDIAL = 0.05
 
 Method = Callable[..., Awaitable[object]]
@@ -30,16 +30,15 @@ Method = Callable[..., Awaitable[object]]
 @dataclass
 class Colleague:
     address: int
+    calls: Calls[Return]
     beat: Beat | None = None
     silence: int = 0  # in this controller's own beats
     outgoing: Link | None = None
     incoming: Link | None = None
     dialler: asyncio.Task[None] | None = None
-    calls: dict[int, asyncio.Future[Return]] = field(default_factory=dict)
 
-    @property
-    def is_live(self) -> bool:
-        return self.beat is not None and self.silence <= MISSES
+    def heard_within(self, beats: int) -> bool:
+        return self.beat is not None and self.silence <= beats
 
 
 class Tasks:
@@ -68,12 +67,14 @@ class Colleagues:
     def __init__(
         self,
         name: str,
+        misses: int,
         security: Security,
         beat: Callable[[], Beat],
         received: Callable[[str, Message], None],
         linked: Callable[[str], None],
     ) -> None:
         self.name = name
+        self.misses = max(misses, LEAST_MISSES)
         self.known: dict[str, Colleague] = {}
         self.methods: dict[str, Method] = {}
         self.tasks = Tasks()
@@ -82,15 +83,16 @@ class Colleagues:
         self._received = received
         self._linked = linked
         self._callers: dict[Link, str] = {}
-        self._ids = itertools.count()
         self._host = ""
 
     def live(self) -> dict[str, Beat]:
-        return {name: one.beat for name, one in self.known.items() if one.beat and one.is_live}
+        return {
+            name: one.beat for name, one in self.known.items() if one.beat and one.heard_within(self.misses)
+        }
 
     def fresh(self) -> tuple[str, ...]:
         """Those to vouch for. Doubt is told early, so that others have it by the time they judge."""
-        return tuple(name for name, one in self.known.items() if one.beat and one.silence <= MISSES - 3)
+        return tuple(name for name, one in self.known.items() if one.heard_within(self.misses - 3))
 
     async def listen(self, host: str) -> asyncio.Server:
         self._host = host
@@ -100,21 +102,21 @@ class Colleagues:
     def set_members(self, addresses: Mapping[str, int]) -> None:
         """One that is still heard stays, since a lapsed lease may only mean that it has lost etcd."""
         for name, one in list(self.known.items()):
-            if addresses.get(name, one.address if one.is_live else None) != one.address:
+            if addresses.get(name, one.address if one.heard_within(self.misses) else None) != one.address:
                 del self.known[name]
                 assert one.dialler is not None
                 one.dialler.cancel()
                 if one.incoming is not None:
                     one.incoming.close()
         for name in addresses.keys() - self.known.keys() - {self.name}:
-            self.known[name] = one = Colleague(addresses[name])
+            self.known[name] = one = Colleague(addresses[name], Calls(f"the controller {name}"))
             one.dialler = self.tasks.spawn(self._keep(name, one))
 
     def tick(self) -> None:
         self.broadcast(self._beat())
         for one in self.known.values():
             one.silence += 1
-            if one.outgoing is not None and one.silence % (4 * MISSES) == 0:
+            if one.outgoing is not None and one.silence % (4 * self.misses) == 0:
                 one.outgoing.close()  # a new connection finds a healed path sooner
 
     def send(self, name: str, message: Message) -> None:
@@ -132,15 +134,9 @@ class Colleagues:
         one = self.known.get(name)
         if one is None or one.outgoing is None:
             raise ConnectionError(f"there is no link to the controller {name}")
-        number = next(self._ids)
-        one.calls[number] = asyncio.get_running_loop().create_future()
-        one.outgoing.send(Call(number, method, arguments))
-        try:
-            answer = await asyncio.wait_for(one.calls[number], timeout)
-        except TimeoutError:
-            raise TimeoutError(f"the controller {name} does not answer") from None
-        finally:
-            del one.calls[number]
+        answer = await one.calls.make(
+            lambda number: self.send(name, Call(number, method, arguments)), timeout
+        )
         if answer.refused is not None:
             raise ValueError(answer.refused)
         if answer.failed is not None:
@@ -151,17 +147,14 @@ class Colleagues:
         while True:
             with contextlib.suppress(OSError):
                 await self._speak(name, one)
-            for call in one.calls.values():
-                if not call.done():
-                    call.set_result(Return(0, failed=f"the link to the controller {name} was lost"))
             await asyncio.sleep(_REDIAL)
 
     async def _speak(self, name: str, one: Colleague) -> None:
         ended = asyncio.Event()
 
         def returned(_: Link, message: Message) -> None:
-            if isinstance(message, Return) and message.id in one.calls and not one.calls[message.id].done():
-                one.calls[message.id].set_result(message)
+            if isinstance(message, Return):
+                one.calls.answer(message.id, message)
 
         make = functools.partial(Link, returned, lambda _: ended.set(), VOCABULARY)
         link = await dial(
@@ -174,6 +167,7 @@ class Colleagues:
             await ended.wait()
         finally:
             one.outgoing = None
+            one.calls.abandon()
             link.close()
 
     def _from_caller(self, link: Link, message: Message) -> None:
@@ -201,7 +195,7 @@ class Colleagues:
         one = self.known.get(self._callers.pop(link, ""))
         if one is not None and one.incoming is link:
             one.incoming = None
-            one.silence = max(one.silence, MISSES)  # dead, unless it dials again at once
+            one.silence = max(one.silence, self.misses)  # dead, unless it dials again at once
 
     async def _answer(self, link: Link, call: Call) -> None:
         try:

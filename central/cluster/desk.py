@@ -119,6 +119,7 @@ class Desk:
             raise ValueError(f"{target} is being drained: undo that first")
         group = next((unit for unit in view.groups if edge in unit), (edge,))
         edges = [other for other in group if other == edge or (not alone and view.master(other))]
+        await self._steering.until_still(edges)  # an operator's move follows the balancer's
         seconds = await self._steering.move(edges, target, alone)
         async with asyncio.timeout(_STATUS_TIMEOUT):  # so that the status which follows shows it
             while not set(edges).issubset(

@@ -22,7 +22,7 @@ from ..daemon import Config, Daemon
 from ..etcd import EtcdStore
 from ..records import GroupsRecord, Records, groups_record
 from . import replication
-from .colleagues import BEAT, MISSES, Colleagues
+from .colleagues import BEAT, Colleagues
 from .desk import Desk
 from .election import Election
 from .mastership import Mastership
@@ -57,7 +57,9 @@ class Node(Daemon):
         self.draining = False
         self._cluster = cluster
         self._registry = Registry(store, config.name, address_of(config.listen), self._registry_changed)
-        self._colleagues = Colleagues(config.name, security, self._beat, self._received, self._linked)
+        self._colleagues = Colleagues(
+            config.name, config.settings.misses, security, self._beat, self._received, self._linked
+        )
         self._tasks = self._colleagues.tasks
         self._bridges: Mastership = Mastership(
             self.central, self.flush, config.name, self._registry, self._tasks
@@ -266,7 +268,7 @@ class Node(Daemon):
         while True:
             await asyncio.sleep(BEAT)
             before, last = last, time.monotonic()
-            if last - before > MISSES * BEAT:
+            if last - before > colleagues.misses * BEAT:
                 woke = last
             self._share_reach()
             colleagues.tick()

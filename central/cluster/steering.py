@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 from ...balancing import DISTRIBUTED, Actions, Adapter, Message, Peer, Settings, make_peer
@@ -56,6 +56,7 @@ class Steering:
         self._adapter: Adapter | None = None
         self._peer: Peer | None = None
         self.moving: set[int] = set()
+        self._move_ended = asyncio.Event()
         self._orphaned: dict[int, int] = {}
         self._rescue: asyncio.Task[None] | None = None
         self._slots = asyncio.Semaphore(_AT_ONCE)
@@ -119,6 +120,11 @@ class Steering:
         if self._peer is not None:
             self._act(self._peer.receive(message, now), None)
 
+    async def until_still(self, edges: Collection[int]) -> None:
+        while self.moving.intersection(edges):
+            self._move_ended.clear()
+            await self._move_ended.wait()
+
     async def move(self, edges: list[int], target: str, alone: bool = False) -> dict[str, float]:
         """Runs at the leader. Returns the seconds that each edge took, or raises the first failure."""
         if self.moving.intersection(edges):
@@ -130,6 +136,7 @@ class Steering:
             )
         finally:
             self.moving.difference_update(edges)
+            self._move_ended.set()
         seconds = {}
         for edge, outcome in zip(edges, outcomes, strict=True):
             if isinstance(outcome, BaseException):
