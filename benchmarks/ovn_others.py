@@ -4,13 +4,12 @@ They also answer probes and ring neighbours, or the real agents would spend thei
 """
 
 import asyncio
-import contextlib
 import sys
 
 import uvloop
 
 from benchmarks.ovn_site import Site
-from benchmarks.standins import StandIn, host
+from benchmarks.standins import StandIn, connect_all, host
 from lazyctrl.edge.signals import TO_AGENT, TO_REFLECTOR
 from lazyctrl.lab.spec import CENTRAL
 from lazyctrl.wire import messages as m
@@ -18,7 +17,6 @@ from lazyctrl.wire.layout import PEER_PORT, VXLAN_PORT
 from lazyctrl.wire.link import Link
 
 _VXLAN_HEADER = 8
-_ATTEMPTS = 60
 
 
 class Reflector(asyncio.DatagramProtocol):
@@ -31,14 +29,6 @@ class Reflector(asyncio.DatagramProtocol):
             self._transport.sendto(header + TO_AGENT + frame[len(TO_AGENT) :], (sender[0], VXLAN_PORT))
 
 
-async def connect(one: StandIn, central: str) -> None:
-    """Tries again as an agent does, since a busy machine overruns the time allowed for connecting."""
-    for _ in range(_ATTEMPTS):
-        with contextlib.suppress(TimeoutError):
-            return await one.connect([central])
-    raise TimeoutError(f"{one.identity.name} cannot reach central")
-
-
 async def stand_in(site: Site) -> None:
     loop, neighbours = asyncio.get_running_loop(), set()
     await loop.create_server(
@@ -49,8 +39,7 @@ async def stand_in(site: Site) -> None:
         await loop.create_datagram_endpoint(Reflector, (address, VXLAN_PORT))
         hosts = [host(port.number, port.tenant) for port in site.ports if port.edge == edge]
         stand_ins.append(StandIn(site.edges.index(edge), hosts))
-    central = site.spec().address(CENTRAL)
-    await asyncio.gather(*(connect(one, central) for one in stand_ins))
+    await connect_all(stand_ins, [site.spec().address(CENTRAL)])
     while True:
         for link in list(neighbours):
             link.send(m.KeepAlive())

@@ -10,9 +10,10 @@ from benchmarks.figures import Figure, cpu_seconds, main, megabytes
 from benchmarks.loopback import Loopback, loopback
 from benchmarks.standins import FIRST_ADDRESS, TENANT_SIZE, StandIn, connect_all, host, spread_hosts
 from lazyctrl.cli.output import progress
+from lazyctrl.wire import messages as m
 from lazyctrl.wire import pki
 from lazyctrl.wire.addresses import dotted
-from lazyctrl.wire.security import CONTROLLER, EDGE, make_context
+from lazyctrl.wire.security import CONTROLLER, EDGE
 
 SIZES = ((272, 6_509), (2_713, 65_090))  # the paper's trace, and its largest synthetic one
 FLOW_PEERS = 8
@@ -25,12 +26,12 @@ def stand_ins_with_certificates(net: Loopback, edges: int, hosts: int) -> list[S
     made = []
     for number, its in enumerate(spread_hosts(edges, hosts)):
         pki.issue(authority, f"s{number}", EDGE, [dotted(FIRST_ADDRESS + number)], authority / "edge")
-        made.append(StandIn(number, its, make_context(authority / "edge", CONTROLLER, server=False)))
+        made.append(StandIn(number, its, authority / "edge"))
     return made
 
 
 async def hold(net: Loopback, edges: int, hosts: int, seconds: int, repeats: int) -> dict[str, list[float]]:
-    """Each second every edge reports new flows, and one host in ten thousand is new."""
+    """Every edge has new flows to report at each of its turns, and each second one host in 10,000 is new."""
     stand_ins = stand_ins_with_certificates(net, edges, hosts)
     net.central("central", "127.0.0.1", "--pki", net.folder / "pki", "--static-groups")
     proc, chance = net.proc("central"), random.Random(0)
@@ -40,13 +41,19 @@ async def hold(net: Loopback, edges: int, hosts: int, seconds: int, repeats: int
     found = {"joining": [cpu_seconds(proc) - before], "cores": [], "memory": []}
     peers = {one: {other.address: 10 for other in chance.sample(stand_ins, FLOW_PEERS)} for one in stand_ins}
     numbers = iter(range(hosts, 2 * hosts))
+    by_address = {one.address: one for one in stand_ins}
+    due = {one: time.monotonic() + chance.random() * one.report_interval for one in stand_ins}
     for _ in range(repeats):
         started, before = time.monotonic(), cpu_seconds(proc)
         for step in range(10 * seconds):
             for one in stand_ins[step % 10 :: 10]:
-                one.report_flows({one.address: peers[one]})
+                designated = by_address[one.designated]
+                if due[one] <= time.monotonic():
+                    due[one] += one.report_interval
+                    designated.pass_on(one, m.State(flows={one.address: peers[one]}))
                 if chance.random() < hosts / edges / 10_000:
-                    one.add_host(host(next(numbers), chance.randrange(hosts // TENANT_SIZE) + 1))
+                    new = host(next(numbers), chance.randrange(hosts // TENANT_SIZE) + 1)
+                    designated.pass_on(one, one.add_host(new))
             await asyncio.sleep(max(started + (step + 1) / 10 - time.monotonic(), 0))
         found["cores"].append((cpu_seconds(proc) - before) / (time.monotonic() - started))
         found["memory"].append(megabytes(proc))

@@ -2,20 +2,25 @@
 made-up hosts, but have no switch and no peer links. Figures that use them say so."""
 
 import asyncio
-import ssl
+import contextlib
 import struct
 from collections.abc import Sequence
+from pathlib import Path
 
 from lazyctrl.bloom import BloomFilter, ip_key, mac_key
 from lazyctrl.wire import messages as m
 from lazyctrl.wire import openflow
 from lazyctrl.wire.layout import CONTROL_PORT, OPENFLOW_PORT
 from lazyctrl.wire.link import Link
+from lazyctrl.wire.notary import Notary
 from lazyctrl.wire.openflow import Role, Type
+from lazyctrl.wire.security import CONTROLLER, KEY, make_context
+from lazyctrl.wire.signatures import SigningNotary
 from lazyctrl.wire.streams import dial
 
 FIRST_ADDRESS = 0xC6120A01  # 198.18.10.1
 TENANT_SIZE = 50
+_ATTEMPTS = 30
 
 
 def host(number: int, tenant: int) -> m.Host:
@@ -63,7 +68,7 @@ class StandInBridge(asyncio.Protocol):
 
 
 class StandIn:
-    def __init__(self, number: int, hosts: Sequence[m.Host], tls: ssl.SSLContext | None = None) -> None:
+    def __init__(self, number: int, hosts: Sequence[m.Host], certificates: Path | None = None) -> None:
         self.address = FIRST_ADDRESS + number
         self.identity = m.Identity(
             f"s{number}", self.address, (0x024C << 32 | self.address).to_bytes(6), self.address.to_bytes(8)
@@ -71,29 +76,37 @@ class StandIn:
         self.hosts = list(hosts)
         self.assigned = asyncio.Event()
         self.bridges: dict[str, StandInBridge] = {}
-        self._tls = tls
+        self.designated = self.address
+        self.report_interval = m.Settings().report_interval
+        self._tls = certificates and make_context(certificates, CONTROLLER, server=False)
+        self._notary = SigningNotary(certificates / KEY) if certificates else Notary()
         self._version = 1
         self._link: Link | None = None
 
     async def connect(self, controllers: Sequence[str]) -> None:
-        """Returns once the edge has its group. Of a cluster, all but the leader refuse the agent."""
+        """Of a cluster, all but the leader refuse the agent."""
         for controller in controllers:
-            self.bridges[controller] = await dial(
-                lambda: StandInBridge(self.address), controller, OPENFLOW_PORT, tls=self._tls
+            self.bridges[controller] = await self._dial(
+                lambda: StandInBridge(self.address), controller, OPENFLOW_PORT
             )
-            link = await dial(
-                lambda: Link(self._received, lambda _: None), controller, CONTROL_PORT, tls=self._tls
-            )
+            link = await self._dial(lambda: Link(self._received, lambda _: None), controller, CONTROL_PORT)
             link.send(m.Hello(self.identity))
-        await self.assigned.wait()
 
-    def add_host(self, new: m.Host) -> None:
+    def add_host(self, new: m.Host) -> m.State:
         self.hosts.append(new)
         self._version += 1
-        self._link.send(m.State((m.Report(self._advert(), self._version, self._version - 1, (new,)),)))
+        return m.State((m.Report(self._advert(), self._version, self._version - 1, (new,)),))
 
-    def report_flows(self, rows: dict[int, dict[int, int]]) -> None:
-        self._link.send(m.State(flows=rows))
+    def pass_on(self, member: "StandIn", state: m.State) -> None:
+        """As a designated switch does: under TLS, with the member's signature for central to check."""
+        self._link.send(member._notary.seal(member.address, state))
+
+    async def _dial(self, make, controller: str, port: int):
+        """Tries again as an agent does, since a busy machine overruns the time allowed for connecting."""
+        for _ in range(_ATTEMPTS):
+            with contextlib.suppress(TimeoutError):
+                return await dial(make, controller, port, tls=self._tls)
+        raise TimeoutError(f"{self.identity.name} cannot reach {controller}")
 
     def _advert(self) -> m.Advert:
         keys = [
@@ -106,20 +119,24 @@ class StandIn:
 
     def _received(self, link: Link, message: m.Message) -> None:
         if isinstance(message, m.Pulse):
+            self.report_interval = m.Settings().report_interval * message.interval / m.Settings().keepalive
             link.send(m.Health(self._version, ready=True))
         elif isinstance(message, m.Welcome | m.Resync):
             self._link = link
             link.send(m.Report(self._advert(), self._version, None, tuple(self.hosts)))
         elif isinstance(message, m.Assignment):
+            self.designated = message.group[0]
             self.assigned.set()
 
 
 async def connect_all(stand_ins: Sequence[StandIn], controllers: Sequence[str], timeout: float = 600) -> None:
+    """A few at a time: in one process, a crowd's handshakes would use up each other's time to connect."""
     await asyncio.sleep(0.01)  # the loop's clock, and so every timeout, is stale after blocking work
-    slots = asyncio.Semaphore(max(5000 // max(len(one.hosts) for one in stand_ins), 1))  # reports take CPU
+    slots = asyncio.Semaphore(8)
 
     async def connect(stand_in: StandIn) -> None:
         async with slots:
             await stand_in.connect(controllers)
+        await stand_in.assigned.wait()
 
     await asyncio.wait_for(asyncio.gather(*map(connect, stand_ins)), timeout)

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 AUDIT_DELAY = 3.0  # lets the other edges report what has changed while central was away
 _SILENT_TICKS = 200
+_VOUCHED_TICKS = 8
 
 
 class Connection(Switch):
@@ -27,6 +28,7 @@ class Connection(Switch):
         self.remote = 0
         self.certified: Certified | None = None
         self.silence = 0
+        self.pinged = False  # and not heard since
         self._owner = owner
 
     @property
@@ -123,14 +125,24 @@ class Bridges:
             self._flush()
 
     def tick(self) -> None:
+        """While an agent answers and sees its bridge, that is pinged only now and then."""
         for connection in list(self.connections):
+            vitals = self._central.wheel.vitals.get(connection.edge or 0)
             connection.silence = 0 if connection.heard else connection.silence + 1
-            if connection.heard and connection.edge in self._central.wheel.vitals:
-                self._central.wheel.vitals[connection.edge].bridge_silence = 0
+            connection.pinged &= not connection.heard
+            vouched = (
+                vitals is not None
+                and vitals.vouches_for_bridge
+                and not connection.pinged
+                and connection.silence < _VOUCHED_TICKS
+            )
+            if vitals is not None and (connection.heard or vouched):
+                vitals.bridge_silence = 0
             connection.heard = False
             if connection.silence > _SILENT_TICKS:
                 connection.close()
-            elif connection.datapath_id is not None:
+            elif connection.datapath_id is not None and not vouched:
+                connection.pinged = True
                 connection.ping()
 
     def carry_out(self) -> None:

@@ -23,8 +23,9 @@ from .wheel import PEER_FAULTS, Failure, Fault, Vitals, Wheel
 
 log = logging.getLogger(__name__)
 
-PULSES_PER_SECOND = 2000  # in all; a larger network gets fewer for each edge
-_BRIEFING_TIME_PER_EDGE = 1e-4  # spaces briefings out, so that a crowd of edges costs one, not one each
+PULSES_PER_SECOND = 1500  # in all; a larger network gets fewer for each edge
+# A briefing is followed by a rest of a few times its cost, so that a crowd of edges costs one, not one each.
+_REST_PER_MESSAGE, _REST_PER_SEAT = 3e-4, 3e-4
 _PATIENCE_WITH_GAPS = 2
 
 
@@ -243,13 +244,15 @@ class Central:
                 self.timers.at(self._quiet_until, lambda _: None)
             return
         self._alarm_set = False
-        self._quiet_until = now + len(self.edges) * _BRIEFING_TIME_PER_EDGE
+        self._quiet_until = now
         if self._reseat:
             self._seat_all()
+            self._quiet_until += len(self.edges) * _REST_PER_SEAT
         first = len(self.outbox.agents)
         self.briefing.send(now)
         if self._notary.signs:
             self._send_keys(first)
+        self._quiet_until += (len(self.outbox.agents) - first) * _REST_PER_MESSAGE
 
     def _seat_all(self) -> None:
         self._reseat = False

@@ -13,7 +13,7 @@ from ..wire.api import Api, Handler
 from ..wire.layout import API_PORT, CONTROL_PORT, OPENFLOW_PORT
 from ..wire.messages import Settings
 from ..wire.security import EDGE, Security
-from ..wire.service import Alarm
+from ..wire.service import Alarm, next_tick
 from ..wire.streams import listen
 from . import status, web
 from .agents import Agents
@@ -203,7 +203,7 @@ class Daemon:
     async def _keep_time(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
-            await asyncio.sleep(self.central.interval)
+            await next_tick(self.central.interval)
             self._bridges.tick()
             self._agents.tick()
             if self.leading:

@@ -46,6 +46,12 @@ class Vitals:
     bridge_relayed: bool = False
     health: Health = field(default_factory=Health)
 
+    @property
+    def vouches_for_bridge(self) -> bool:
+        """The agent has answered the last keep-alive, by the way that its bridge takes too."""
+        direct = self.linked and not self.relayed and not self.bridge_relayed
+        return direct and not self.silence and not self.health.switch_down
+
 
 class Wheel:
     def __init__(self, misses: int) -> None:

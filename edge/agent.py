@@ -14,7 +14,7 @@ from ..wire.jsonrpc import Rpc
 from ..wire.layout import VXLAN_OVERHEAD
 from ..wire.openflow import ProtocolError
 from ..wire.security import EDGE, Security
-from ..wire.service import Alarm, claim
+from ..wire.service import Alarm, claim, next_tick
 from ..wire.streams import dial_unix
 from . import memory, status, underlay, web
 from .bridge import Bridge
@@ -212,9 +212,10 @@ class Agent:
     async def _measure(self, bridge: Bridge) -> None:
         """Polls for the agent's own load, traffic in the tunnel, and the native G-FIB's new flows."""
         while True:
-            interval, used = min(self._edge.settings.report_interval, 1.0), time.process_time()
-            await asyncio.sleep(interval)
-            self._edge.pressure = min(round((time.process_time() - used) / interval, 1), 1.0)
+            started, used = time.monotonic(), time.process_time()
+            await next_tick(min(self._edge.settings.report_interval, 1.0))
+            share = (time.process_time() - used) / (time.monotonic() - started)
+            self._edge.pressure = min(round(share, 1), 1.0)
             self._edge.probes.busy = await bridge.is_busy()
             if bridge.native and self._edge.probes.busy:
                 with contextlib.suppress(OSError, ValueError):
@@ -234,7 +235,7 @@ class Agent:
     async def _keep_time(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
-            await asyncio.sleep(self._edge.settings.keepalive)
+            await next_tick(self._edge.settings.keepalive)
             if (bridge := self._bridge) is not None:
                 self._bridge_silence = 0 if bridge.heard else self._bridge_silence + 1
                 bridge.heard = False

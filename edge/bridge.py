@@ -25,6 +25,7 @@ from ..wire.layout import (
     to_peer,
 )
 from ..wire.openflow import MAX_MESSAGE, Flow, MeterCommand, Type
+from ..wire.service import next_tick
 from ..wire.streams import dial_unix
 from ..wire.switch import Rejected, Switch
 from . import memory, pipeline, signals
@@ -123,17 +124,15 @@ class Bridge(Switch):
     async def is_busy(self) -> bool:
         """Whether tenants' frames have entered the tunnel since the last call."""
         flows = openflow.parse_flows(await self.request(openflow.flows_request(Table.TUNNEL)))
-        before, self._tunneled = (
-            self._tunneled,
-            sum(flow.packets for flow in flows if flow.priority <= TO_FABRIC),
-        )
+        tenants = (flow for flow in flows if flow.priority <= TO_FABRIC and flow.priority != pipeline.SIGNALS)
+        before, self._tunneled = self._tunneled, sum(flow.packets for flow in tenants)
         return self._tunneled != before
 
     async def read_flow_sets(self) -> None:
         """Feeds the counters to the flow-sets until the connection ends."""
         assert self._edge is not None
         while True:
-            await asyncio.sleep(READING if self._edge.flow_sets else AUDIT_INTERVAL / 3)
+            await next_tick(READING if self._edge.flow_sets else AUDIT_INTERVAL / 3)
             if (flow_sets := self._edge.flow_sets) is not None:
                 sets, peers = [
                     openflow.parse_flows(await self.request(openflow.flows_request(table)))

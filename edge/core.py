@@ -259,7 +259,7 @@ class Edge:
             self._tend_paths(self.assignment)
             self.filters.remind(self.outbox)
         if now >= self._flows_due:
-            self._flows_due = now + self.settings.report_interval
+            self._flows_due = now + self.settings.report_interval * self._pulse_ticks  # as slow as central is
             self.designated.report_flows()
             if flows := self.forwarder.cache.flows:
                 self.member.send_state(m.State(flows={self.address: dict(flows)}))

@@ -8,7 +8,7 @@ from .outbox import Outbox
 from .signals import Holds
 
 _LATELY = 1.0  # longer than a frame and its bounce are under way
-REMIND_TICKS = 4
+REMIND_TICKS = 10
 
 
 class Filters:

@@ -38,6 +38,7 @@ from .rules import Rule, encapsulate, punt, rule
 
 HEARD, ANNOUNCED = 100, 90  # priorities in SOURCE, by which a restarted agent reads its hosts back
 CORRECTION, LOOKUP = 200, 100  # the same in CACHE
+SIGNALS = 1  # in TUNNEL: counts the agent's own frames apart from tenants'
 
 _GROUP_BIT = b"\x01" + bytes(5)
 _MULTICAST = ETH_DST(_GROUP_BIT, _GROUP_BIT)
@@ -210,6 +211,7 @@ def _tunnel(address: int, tunnels: Tunnels) -> Iterator[Rule]:
 
     yield rule(Table.TUNNEL, 300, PEER(address), Flag.FINAL.raised(), Table.LFIB)
     yield rule(Table.TUNNEL, 200, Flag.DIRECT.match(), encapsulate(address, tunnels.direct))
+    yield rule(Table.TUNNEL, SIGNALS, TENANT(0), encapsulate(address, tunnels.direct))
     yield rule(Table.TUNNEL, 0, b"", encapsulate(address, tunnels.direct))
 
 

@@ -13,7 +13,7 @@ from .outbox import Outbox
 from .signals import Probe
 
 BUSY_BUDGET = 64  # probes a tick, while tenants' traffic is leaving this edge
-IDLE_TICKS = 4  # between two probes otherwise
+IDLE_TICKS = 5  # between two probes otherwise
 WARM_BUDGET = 64
 WARM_ATTEMPTS = 10
 REWARM = 300.0  # a third of the neighbour cache's lifetime

@@ -13,8 +13,7 @@ from ..wire.addresses import mac_of
 from ..wire.layout import REASON, TENANT, Reason, Table
 from ..wire.streams import unix_socket
 from .network import Lab
-from .sandbox import UNDERLAY
-from .spec import UNDERLAY_NETWORK, Spec, spread_hosts
+from .spec import Spec, spread_hosts
 from .waiting import wait_for
 
 _TYPE = 0x88B6
@@ -39,6 +38,7 @@ def handover_spec(configuration: str = "consistency") -> Spec:
         central_flags=flags,
         controllers=["c1", "c2"],
         etcd=1,
+        management=True,
     )
 
 
@@ -99,28 +99,8 @@ class _Source:
                 wait_for(lambda: self.collect() >= self.sent, "the last answers", 5)
 
 
-def _add_management_port(lab: Lab, edge: str) -> None:
-    """Takes the control link out of the userspace datapath, which would carry each message again."""
-    own = UNDERLAY_NETWORK[-2]
-    lab.machines.shell(UNDERLAY, f"ip link add mgmt master underlay up type veth peer name mgmt netns {edge}")
-    lab.machines.shell(
-        edge,
-        "sysctl -q net.ipv4.conf.all.arp_ignore=1 net.ipv4.conf.all.arp_announce=2",
-        f"ip address add {own}/32 dev mgmt",
-        "ip link set mgmt up",
-        *(f"ip route add {lab.spec.address(name)} dev mgmt src {own}" for name in lab.spec.controllers),
-    )
-    lab.run(edge, "ovs-appctl", "bridge/reconnect", "br-int")
-    wait_for(
-        lambda: lab.run(edge, "ss", "-Htn", "state", "established", "src", own).count(":6653") == 2,
-        "the bridge",
-    )
-    lab.settle()
-
-
 def hand_over(lab: Lab, count: int, rate: float) -> Handovers:
     """Needs a lab of `handover_spec`."""
-    _add_management_port(lab, "e1")
     source = _Source(lab, rate)
     first = next(edge["master"] for edge in lab.status()["edges"] if edge["name"] == "e1")
     targets = itertools.cycle(sorted(lab.spec.controllers, key=lambda name: name == first))

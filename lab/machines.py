@@ -83,6 +83,8 @@ class Machines:
         self.shell(node, NO_OFFLOAD.format("eth0"), "ip link set eth0 up")
         if node in spec.edges:
             self._add_switch(node)
+            if spec.management:
+                self._add_management_port(node)
         if node not in spec.edges or spec.datapath == "system":
             self.shell(node, f"ip link set eth0 address {spec.mac(node)}", self._address_line(node, "eth0"))
         for address in spec.spare_addresses(node):
@@ -141,6 +143,21 @@ class Machines:
 
     def _address_line(self, node: str, device: str) -> str:
         return f"ip address add {self._spec.address(node)}/{UNDERLAY_NETWORK.prefixlen} dev {device}"
+
+    def _add_management_port(self, edge: str) -> None:
+        """Takes the control link out of the userspace datapath, which would carry each message again."""
+        spec, own = self._spec, self._spec.management_address(edge)
+        self.shell(
+            UNDERLAY,
+            f"ip link add m{spec.uplink(edge)} master underlay up type veth peer name mgmt netns {edge}",
+        )
+        self.shell(
+            edge,
+            "sysctl -q net.ipv4.conf.all.arp_ignore=1 net.ipv4.conf.all.arp_announce=2",
+            f"ip address add {own}/32 dev mgmt",
+            "ip link set mgmt up",
+            *(f"ip route add {spec.address(name)} dev mgmt src {own}" for name in spec.controllers),
+        )
 
     def _add_switch(self, edge: str) -> None:
         spec = self._spec

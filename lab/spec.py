@@ -66,6 +66,7 @@ class Spec(msgspec.Struct):
     etcd: int = 0  # members; with none, the one controller runs on SQLite
     pool: int = 0  # how many more controllers may be started on demand
     fabric: FabricSpec | None = None  # tenants' traffic takes it, and control traffic the underlay
+    management: bool = False  # edges reach the controllers by a port of their own, outside Open vSwitch
     tls: bool = True
     mtu: int = 1500  # of the underlay
     directory: str = "/"  # where the daemons run, and so where relative paths in their flags start
@@ -102,6 +103,9 @@ class Spec(msgspec.Struct):
             if node in nodes:
                 return str(UNDERLAY_NETWORK[first + nodes.index(node)])
         raise ValueError(f"the lab has no machine {node!r}")
+
+    def management_address(self, edge: str) -> str:
+        return str(UNDERLAY_NETWORK[-2 - self.edges.index(edge)])
 
     def spare_addresses(self, node: str) -> list[str]:
         """For the controllers that this one may start on its machine."""

@@ -30,7 +30,7 @@ class World:
         self.settings = m.Settings(
             mode="normal" if rng.random() < 0.05 else "lazy",
             backups=rng.choice((0, 1, 1, 1, 2)),
-            keepalive=rng.choice((0.15, 0.3, 0.6)),
+            keepalive=rng.choice((0.2, 0.3, 0.6)),
             filter_bits=rng.choice((2.0, 28.0, 28.0)),
         )
         self.limit = rng.randint(2, 5)

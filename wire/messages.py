@@ -89,8 +89,8 @@ class Settings(Record, frozen=True):
     idle_timeout: Annotated[int, Meta(ge=1, le=65535)] = 60
     filter_bits: Annotated[float, Meta(gt=0, le=256)] = BITS_PER_KEY
     backups: Count = 1
-    keepalive: Annotated[float, Meta(ge=0.01, le=60)] = 0.15
-    misses: Annotated[int, Meta(ge=2)] = 4
+    keepalive: Annotated[float, Meta(ge=0.01, le=60)] = 0.2
+    misses: Annotated[int, Meta(ge=2)] = 3
     arp_wait: Annotated[float, Meta(ge=0, le=1)] = 0.02
     report_interval: Annotated[float, Meta(gt=0)] = 1.0
     policy: tuple[Policy, ...] = ()

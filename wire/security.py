@@ -71,6 +71,8 @@ class Security:
 def make_context(folder: Path, trusted: str, server: bool) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
+    if server:
+        context.num_tickets = 0  # no session is ever resumed, and they cost a fifth of a handshake
     context.check_hostname = False  # a link may be relayed, so the caller checks who answered
     context.verify_mode = ssl.CERT_REQUIRED
     context.load_verify_locations(folder / authority_file(trusted))
