@@ -8,20 +8,20 @@ import asyncio
 import functools
 import os
 import socket
-import struct
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import uvloop
 
-from benchmarks.figures import Figure, main
+from benchmarks.figures import Figure, cpu_seconds, main
 from benchmarks.loopback import Loopback, loopback
-from benchmarks.standins import FIRST_ADDRESS, StandIn, StandInBridge, connect_all, spread_hosts
+from benchmarks.standins import FIRST_ADDRESS, StandIn, StandInBridge, connect_all, packet_in, spread_hosts
 from lazyctrl.cli.output import progress
 from lazyctrl.lab.waiting import wait_for
-from lazyctrl.wire import fields, openflow
+from lazyctrl.wire import fields
 from lazyctrl.wire.client import fetch
 from lazyctrl.wire.layout import OPENFLOW_PORT, REASON, TENANT, Reason
 from lazyctrl.wire.streams import dial
@@ -31,19 +31,11 @@ LEARNED = 1000  # ovs-testcontroller's table for a switch holds 8,192 at most
 WINDOW = 256
 CORES = sorted(os.sched_getaffinity(0))
 _ASKER = bytes.fromhex("02ff00000001")
+_DATAGRAM = bytes.fromhex("0800 4500002e 00000000 40110000 0a000001 0a000002 0400 0009 001a 0000")
 
 
-def packet_in(match: bytes, target: bytes, number: int, source: bytes = _ASKER) -> bytes:
-    frame = (
-        target
-        + source
-        + bytes.fromhex("0800 4500002e 00000000 40110000 0a000001 0a000002 0400 0009 001a 0000")
-    )
-    frame = frame.ljust(56, b"\0") + number.to_bytes(4)
-    head = struct.pack(
-        "!IHBBQ", openflow.NO_BUFFER, len(frame), 0, 0, 0
-    )  # a table miss, as ovs-testcontroller wants
-    return openflow.message(openflow.Type.PACKET_IN, head + openflow.pack_match(match) + bytes(2) + frame)
+def frame(target: bytes, number: int, source: bytes = _ASKER) -> bytes:
+    return (target + source + _DATAGRAM).ljust(56, b"\0") + number.to_bytes(4)
 
 
 def overlay_records() -> list[bytes]:
@@ -59,7 +51,7 @@ def overlay_records() -> list[bytes]:
             fields.IN_PORT(1 + hosts[asked].tenant % 24) + TENANT(hosts[asked].tenant) + REASON(Reason.ROUTE)
         )
         records.append(
-            packet_in(match, hosts[asked].mac, asked) + (FIRST_ADDRESS + asked % edges).to_bytes(4)
+            packet_in(match, frame(hosts[asked].mac, asked)) + (FIRST_ADDRESS + asked % edges).to_bytes(4)
         )
     return records
 
@@ -70,7 +62,7 @@ def _learned(number: int) -> tuple[bytes, int]:
 
 def learning_records() -> list[bytes]:
     return [
-        packet_in(fields.IN_PORT(1), mac, n) + port.to_bytes(4)
+        packet_in(fields.IN_PORT(1), frame(mac, n)) + port.to_bytes(4)
         for n in range(LEARNED)
         for mac, port in [_learned(n)]
     ]
@@ -80,7 +72,7 @@ class Generator:
     def __init__(self, folder: Path, seconds: float, repeats: int) -> None:
         self._program, self._records = folder / "loadgen", folder / "records"
         self._seconds, self._repeats = seconds, repeats
-        self.busy: list[float] = []  # the share of its core that the last runs took
+        self.busy: dict[str, list[float]] = {}  # cores that the last runs took, of each side
         subprocess.run(
             ["cc", "-O2", "-Wall", "-o", self._program, Path(__file__).with_name("loadgen.c")], check=True
         )
@@ -100,26 +92,31 @@ class Generator:
         )
         return list(map(str, words))
 
-    async def rates(self, records: list[bytes], numbers: list[int]) -> list[float]:
-        command, rates, self.busy = self.command(records, self._seconds, numbers, CORES[-1]), [], []
+    async def rates(
+        self, records: list[bytes], numbers: list[int], procs: Sequence[Path] = ()
+    ) -> list[float]:
+        command, rates = self.command(records, self._seconds, numbers, CORES[-1]), []
+        self.busy = {"generator": [], "controller": []}
         for _ in range(1 + self._repeats):
             run = functools.partial(
                 subprocess.run, command, pass_fds=numbers, stdout=subprocess.PIPE, check=True
             )
+            before = sum(map(cpu_seconds, procs))
             outs, mods, wrong, seconds, cpu = map(float, (await asyncio.to_thread(run)).stdout.split())
             if wrong or not outs or abs(outs - mods) > len(numbers) * WINDOW:
                 raise SystemExit(
                     f"{wrong:.0f} wrong answers, with {outs:.0f} packet-outs and {mods:.0f} flow-mods"
                 )
             rates.append(min(outs, mods) / seconds)
-            self.busy.append(cpu / seconds)
+            self.busy["generator"].append(cpu / seconds)
+            self.busy["controller"].append((sum(map(cpu_seconds, procs)) - before) / seconds)
         return rates[1:]  # the first run warms caches
 
-    async def on(self, records: list[bytes], bridges: list[StandInBridge]) -> list[float]:
+    async def on(self, records: list[bytes], bridges: list[StandInBridge], procs: list[Path]) -> list[float]:
         for bridge in bridges:
             bridge.transport.pause_reading()
         return await self.rates(
-            records, [bridge.transport.get_extra_info("socket").fileno() for bridge in bridges]
+            records, [bridge.transport.get_extra_info("socket").fileno() for bridge in bridges], procs
         )
 
     async def ceiling(self, records: list[bytes]) -> list[float]:
@@ -177,7 +174,11 @@ async def central(net: Loopback, generator: Generator, count: int) -> list[float
         return not wrong and all(edge["up"] for edge in edges.values())
 
     await asyncio.to_thread(wait_for, arranged, "the stand-ins to have their masters", 30, 0.5)
-    return await generator.on(overlay_records(), [one.bridges[address] for one, address in askers.items()])
+    return await generator.on(
+        overlay_records(),
+        [one.bridges[address] for one, address in askers.items()],
+        list(map(net.proc, addresses)),
+    )
 
 
 async def peer(net: Loopback, generator: Generator, argv: list[object], learning: bool) -> list[float]:
@@ -194,9 +195,11 @@ async def peer(net: Loopback, generator: Generator, argv: list[object], learning
     await asyncio.sleep(1)  # for the rest of its handshake
     for bridge in bridges if learning else ():
         for mac, port in map(_learned, range(LEARNED)):
-            bridge.transport.write(packet_in(fields.IN_PORT(port), b"\xff" * 6, 0, mac))
+            bridge.transport.write(packet_in(fields.IN_PORT(port), frame(b"\xff" * 6, 0, mac)))
     await asyncio.sleep(3 * learning)
-    return await generator.on(learning_records() if learning else overlay_records(), bridges)
+    return await generator.on(
+        learning_records() if learning else overlay_records(), bridges, [net.proc("peer")]
+    )
 
 
 def measure(args):
@@ -241,7 +244,9 @@ def measure(args):
         rates["ceiling"],
         at_most=0.5,
     )
-    yield Figure("the generator's own load, against one controller", "cores", busy["one"], at_most=0.9)
+    for name in ("one", "os-ken", "ovs-testcontroller", "two"):
+        load = busy[name]["controller"], "the generator", busy[name]["generator"]
+        yield Figure(f"the load meanwhile ({name})", "cores", *load)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ PATHS = {
     "agent": ("agent1", "agent2"),
     "native, across": ("native1", "agent2"),
     "agent, across": ("agent1", "native2"),
+    "native, in band": ("native2", "agent2"),
 }
 PEERS, HOSTS_PER_PEER = 45, 24
 _OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
@@ -44,6 +45,7 @@ def build() -> Lab:
             central_flags=flags,
             edge_flags=limits,
             ovs=str(PATCHED),
+            managed=["native1", "agent1"],
         )
     )
 
@@ -164,9 +166,9 @@ def measure(args):
         progress("idle agents")
         percent, memory = idle_agents(lab, 3 if args.quick else 10)
         progress("first packets")
-        times = first_packets(lab, 20 if args.quick else 100)
+        times = first_packets(lab, 20 if args.quick else 150)
         progress("throughput")
-        rates = throughput(lab, *((1, 1) if args.quick else (1, 9)))
+        rates = throughput(lab, *((1, 1) if args.quick else (1, 21)))
         progress("memory")
         filters, exact = table_memory(lab, 40 if args.quick else 100)
     for kind, bound in (("native", 1.1), ("agent", 1.6)):
@@ -186,6 +188,8 @@ def measure(args):
             times[kind],
             at_most=2,
         )
+    name = "the same, native, with the control link through the userspace datapath"
+    yield Figure(name, "ms", times["native, in band"], "inside", times["native"], at_most=2)
     for name in ("native", "agent", "native, across"):
         yield Figure(
             f"one TCP stream ({name})", "Mbit/s", rates[name], "static rules", rates["static"], at_least=0.9

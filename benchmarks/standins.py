@@ -4,13 +4,13 @@ made-up hosts, but have no switch and no peer links. Figures that use them say s
 import asyncio
 import contextlib
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from lazyctrl.bloom import BloomFilter, ip_key, mac_key
+from lazyctrl.wire import actions, openflow
 from lazyctrl.wire import messages as m
-from lazyctrl.wire import openflow
-from lazyctrl.wire.layout import CONTROL_PORT, OPENFLOW_PORT
+from lazyctrl.wire.layout import CONTROL_PORT, OPENFLOW_PORT, REASON, Reason
 from lazyctrl.wire.link import Link
 from lazyctrl.wire.notary import Notary
 from lazyctrl.wire.openflow import Role, Type
@@ -32,10 +32,20 @@ def spread_hosts(edges: int, hosts: int, tenant_size: int = TENANT_SIZE) -> list
     return [[host(n, 1 + n // tenant_size) for n in range(edge, hosts, edges)] for edge in range(edges)]
 
 
-class StandInBridge(asyncio.Protocol):
-    """Answers what a controller asks of a switch, and takes no notice of its rules."""
+def packet_in(match: bytes, frame: bytes) -> bytes:
+    """For a table miss, as ovs-testcontroller wants."""
+    head = struct.pack("!IHBBQ", openflow.NO_BUFFER, len(frame), 0, 0, 0)
+    return openflow.message(Type.PACKET_IN, head + openflow.pack_match(match) + bytes(2) + frame)
 
-    def __init__(self, datapath_id: int) -> None:
+
+class StandInBridge(asyncio.Protocol):
+    """Answers what a controller asks of a switch, and takes no notice of its rules.
+
+    A migration's marker goes to all of the switch's `connections`.
+    """
+
+    def __init__(self, datapath_id: int, connections: Iterable["StandInBridge"] = ()) -> None:
+        self._connections = connections
         self.role, self.generation = Role.EQUAL, 0
         self.greeted = asyncio.Event()
         self._datapath_id = datapath_id
@@ -60,6 +70,11 @@ class StandInBridge(asyncio.Protocol):
             if (asked := openflow.parse_role(body))[0] != Role.NO_CHANGE:
                 self.role, self.generation = asked
             return struct.pack("!I4xQ", self.role, self.generation)
+        if kind == Type.PACKET_OUT and actions.set_field(REASON, Reason.MARKER) in body:
+            for connection in self._connections:
+                connection.transport.write(
+                    packet_in(REASON(Reason.MARKER), body[16 + int.from_bytes(body[8:10]) :])
+                )
         return {
             Type.ECHO_REQUEST: body,
             Type.BARRIER_REQUEST: b"",
@@ -87,7 +102,7 @@ class StandIn:
         """Of a cluster, all but the leader refuse the agent."""
         for controller in controllers:
             self.bridges[controller] = await self._dial(
-                lambda: StandInBridge(self.address), controller, OPENFLOW_PORT
+                lambda: StandInBridge(self.address, self.bridges.values()), controller, OPENFLOW_PORT
             )
             link = await self._dial(lambda: Link(self._received, lambda _: None), controller, CONTROL_PORT)
             link.send(m.Hello(self.identity))

@@ -38,7 +38,7 @@ def handover_spec(configuration: str = "consistency") -> Spec:
         central_flags=flags,
         controllers=["c1", "c2"],
         etcd=1,
-        management=True,
+        managed=["e1"],
     )
 
 

@@ -83,7 +83,7 @@ class Machines:
         self.shell(node, NO_OFFLOAD.format("eth0"), "ip link set eth0 up")
         if node in spec.edges:
             self._add_switch(node)
-            if spec.management:
+            if node in spec.managed:
                 self._add_management_port(node)
         if node not in spec.edges or spec.datapath == "system":
             self.shell(node, f"ip link set eth0 address {spec.mac(node)}", self._address_line(node, "eth0"))

@@ -66,7 +66,7 @@ class Spec(msgspec.Struct):
     etcd: int = 0  # members; with none, the one controller runs on SQLite
     pool: int = 0  # how many more controllers may be started on demand
     fabric: FabricSpec | None = None  # tenants' traffic takes it, and control traffic the underlay
-    management: bool = False  # edges reach the controllers by a port of their own, outside Open vSwitch
+    managed: list[str] = []  # edges that reach the controllers by a port of their own, outside Open vSwitch
     tls: bool = True
     mtu: int = 1500  # of the underlay
     directory: str = "/"  # where the daemons run, and so where relative paths in their flags start
