@@ -99,7 +99,12 @@ class Machines:
             "-vconsole:info",
         ]
         self._sandbox.start(edge, "ovsdb-server", [*argv, "-vsyslog:off"], self.environment(edge))
-        wait_for(lambda: self.shell(edge, "ovs-vsctl --no-wait init") == "", f"ovsdb-server on {edge}")
+
+        def answers() -> bool:
+            self._sandbox.check_running(edge, "ovsdb-server")
+            return self.shell(edge, "ovs-vsctl --no-wait init") == ""
+
+        wait_for(answers, f"ovsdb-server on {edge}")
 
     def start_switch(self, edge: str) -> None:
         argv = ["ovs-vswitchd", "--pidfile", "--overwrite-pidfile", "-vconsole:info", "-vsyslog:off"]

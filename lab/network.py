@@ -118,9 +118,7 @@ class Lab:
 
         def agreed() -> bool:
             for node, process in self._daemons():
-                if not self.sandbox.is_running(node, process):
-                    *_, last = "", *self.sandbox.log(node, process).read_text(errors="replace").splitlines()
-                    raise ValueError(f"the {process} process on {node} has ended: {last}")
+                self.sandbox.check_running(node, process)
             if cause := disagreement(self.spec, self.status(), {edge: self.status(edge) for edge in edges}):
                 raise OSError(cause)
             return True

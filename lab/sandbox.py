@@ -177,6 +177,11 @@ class Sandbox:
         except (FileNotFoundError, ProcessLookupError):
             return False
 
+    def check_running(self, node: str, process: str) -> None:
+        if not self.is_running(node, process):
+            *_, last = "", *self.log(node, process).read_text(errors="replace").splitlines()
+            raise ValueError(f"the {process} process on {node} has ended: {last}")
+
     @contextlib.contextmanager
     def inside(self, node: str) -> Iterator[None]:
         """Sockets that this thread opens meanwhile belong to the node for good."""
