@@ -47,8 +47,9 @@ def measure(args):
         time.sleep(3)
         yield Figure("at rest they take", "cores", [os.cpu_count() - (_idle_seconds() - idle) / 3])
         yield Figure("and", "MB", [_memory_in_use() - before])
-        progress("replaying")
+        progress(f"up after {time.monotonic() - started:.0f} s; introducing {len(script.hosts):,} hosts")
         replay.prepare(lab)
+        progress(f"replaying after {time.monotonic() - started:.0f} s")
         counts = replay.play(lab)
     wrong = flows - counts["delivered"] + counts["duplicated"] + counts["misdelivered"]
     yield Figure("lost, duplicated or misdelivered", f"of {flows:,} flows", [wrong], at_most=0)

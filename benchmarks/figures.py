@@ -93,8 +93,12 @@ def main(measure: Callable[[argparse.Namespace], Iterable[Figure]], summary: str
     for name, default in numbers.items():
         parser.add_argument(f"--{name}", type=int, default=default, metavar="N")
     args = parser.parse_args()
-    figures = list(measure(args))
-    print_table(("figure", "LazyCtrl", "peer", "ratio", "target"), (figure.row() for figure in figures))
+    figures: list[Figure] = []
+    try:
+        for figure in measure(args):
+            figures.append(figure)
+    finally:  # what was measured before a failure still counts
+        print_table(("figure", "LazyCtrl", "peer", "ratio", "target"), (figure.row() for figure in figures))
     if args.json:
         rows = [asdict(figure) | {"value": figure.value, "met": figure.met} for figure in figures]
         args.json.write_text(json.dumps(rows, indent=1))

@@ -90,6 +90,25 @@ class Machines:
         for address in spec.spare_addresses(node):
             self.shell(node, f"ip address add {address}/32 dev eth0")
 
+    def spare_arp(self, node: str) -> None:
+        """For a large lab. Each broadcast would cross every switch in it, and the kernel keeps only 1,024
+        learned neighbours for all namespaces together. So the underlay answers for the edges, and each
+        machine knows them from the start."""
+        spec = self._spec
+        known = (f"neighbour replace {spec.address(edge)} lladdr {spec.mac(edge)}" for edge in spec.edges)
+        bridged = node in spec.edges and spec.datapath == "netdev"
+        device = "underlay" if node == UNDERLAY else "br-phy" if bridged else "eth0"
+        lines = [f"{entry} dev {device}" for entry in known]
+        if node == UNDERLAY:
+            lines += [
+                f"link set {spec.uplink(edge)} type bridge_slave proxy_arp_wifi on" for edge in spec.edges
+            ]
+            ports = (
+                f"fdb replace {spec.mac(edge)} dev {spec.uplink(edge)} master static" for edge in spec.edges
+            )
+            self._sandbox.run(node, ["bridge", "-batch", "-"], self.environment(node), "\n".join(ports))
+        self._sandbox.run(node, ["ip", "-batch", "-"], self.environment(node), "\n".join(lines))
+
     def start_database(self, edge: str) -> None:
         argv = [
             "ovsdb-server",

@@ -16,7 +16,7 @@ from .agreement import disagreement, wrong_rule
 from .commands import COMMAND, Commands
 from .fabric import FabricBuilder
 from .machines import Machines, check_tools
-from .sandbox import Sandbox
+from .sandbox import UNDERLAY, Sandbox
 from .spec import CENTRAL, Host, Spec
 from .waiting import wait_for
 
@@ -25,6 +25,7 @@ T = TypeVar("T")
 AGENT, ETCD = "agent", "etcd"
 VAGRANT = "vagrant:"  # before a folder, in place of a lab's name
 _MAX_DEVICE_NAME = 15
+_LARGE = 32  # edges
 
 
 class Lab:
@@ -225,6 +226,8 @@ class Lab:
         for nodes, process in ((spec.etcd_nodes(), ETCD), (spec.controllers, CENTRAL)):
             each(self.machines.add_machine, nodes)
             each(functools.partial(self.start, process=process), nodes)
+        if len(spec.edges) > _LARGE:
+            each(self.machines.spare_arp, [UNDERLAY, *spec.controllers, *spec.edges])
         each(self.machines.add_host, spec.hosts)
         each(lambda edge: self.start(edge, AGENT), spec.edges)
         self.settle()

@@ -27,8 +27,6 @@ _EDGE_FLAGS = [
     *("--port-misses", "1000000", "--tenant-misses", "1000000"),
     *("--port-addresses", "1000000", "--tenant-addresses", "1000000", "--host-timeout", "65535"),
 ]
-# All nodes share this machine's cores, and one that waits for its turn has not failed.
-_CENTRAL_FLAGS = ["--keepalive", "0.5", "--misses", "40"]
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,8 @@ class Replay:
             central_flags=[
                 *flags,
                 *["--static-groups"] * self.static,
-                *_CENTRAL_FLAGS,
+                # All nodes share this machine's cores, and one that waits for its turn has not failed.
+                *("--keepalive", str(max(0.5, len(self.edges) / 32)), "--misses", "40"),
                 *self.base.central_flags,
             ],
             edge_flags=[*_EDGE_FLAGS, *self.base.edge_flags],

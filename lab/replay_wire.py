@@ -89,7 +89,7 @@ def transmit(
     header = json.dumps(job | {"window": window, "patience": patience}).encode()
     command = lab.sandbox.command(node, [lab.python, "-P", "-m", replay_worker.__name__])
     pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen(command, **pipes, start_new_session=True) as worker:
+    with subprocess.Popen(command, **pipes, process_group=0) as worker:
         assert worker.stdin and worker.stdout and worker.stderr
         try:
             with contextlib.suppress(BrokenPipeError), worker.stdin as feed:

@@ -126,14 +126,25 @@ class Sandbox:
         settings = ["env", f"--chdir={cwd}", *(f"{key}={value}" for key, value in env.items())]
         return [*enter, *inner, *settings, *map(str, argv)]
 
-    def run(self, node: str, argv: Sequence[object], env: Mapping[str, str] = {}, feed: str = "") -> str:
-        """Returns the standard output, or raises OSError with the standard error."""
+    def run(
+        self,
+        node: str,
+        argv: Sequence[object],
+        env: Mapping[str, str] = {},
+        feed: str = "",
+        apart: bool = False,
+    ) -> str:
+        """Returns the standard output, or raises OSError with the standard error.
+
+        `apart` gives it a process group of its own, out of the reach of the terminal's signals.
+        """
         try:
             done = subprocess.run(
                 self.command(node, argv, env),
                 input=feed,
                 capture_output=True,
                 text=True,
+                process_group=0 if apart else None,
                 timeout=_COMMAND_TIMEOUT * slowdown(),
             )
         except subprocess.TimeoutExpired:
@@ -145,10 +156,17 @@ class Sandbox:
     def start(
         self, node: str, process: str, argv: Sequence[object], env: Mapping[str, str] = {}, cwd: str = "/"
     ) -> None:
-        """Starts a daemon. Its output is added to `log(node, process)`."""
-        script = 'setsid "$@" >>"$0" 2>&1 </dev/null & echo $!'
+        """Starts a daemon. Its output is added to `log(node, process)`.
+
+        It stays in the caller's session. Linux schedules each session as a group, and on a busy machine has
+        been seen to leave a switch that had one to itself without a core for half a second.
+        """
+        script = '"$@" >>"$0" 2>&1 </dev/null & echo $!'
         pid = self.run(
-            node, ["env", f"--chdir={cwd}", "sh", "-c", script, self.log(node, process), *argv], env
+            node,
+            ["env", f"--chdir={cwd}", "sh", "-c", script, self.log(node, process), *argv],
+            env,
+            apart=True,
         )
         (self.folder / node / f"{process}.process").write_text(pid.strip())
 

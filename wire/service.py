@@ -57,10 +57,9 @@ async def next_tick(period: float) -> None:
 
 
 def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """uvloop calls it fatal when TLS has something to write to a peer that has just hung up."""
-    transport = context.get("transport")
-    if not (
-        transport and transport.is_closing() and "the handler is closed" in str(context.get("exception"))
+    """uvloop calls it fatal when TLS has something left to write on a connection that has just closed."""
+    if "SSL protocol" not in context["message"] or "the handler is closed" not in str(
+        context.get("exception")
     ):
         loop.default_exception_handler(context)
 

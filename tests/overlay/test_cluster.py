@@ -1,7 +1,9 @@
 """A cluster of controllers on real etcd and real bridges. `lazyctrl drill` times it; these check outcomes."""
 
+import contextlib
 import json
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -58,6 +60,13 @@ def test_a_group_migrates_as_a_unit_whichever_controller_is_asked(lab, capsys):
     )
 
 
+def test_a_move_waits_for_one_that_is_under_way(lab):
+    targets = [name for name in lab.spec.controllers if name != masters(lab)["e1"]]
+    with ThreadPoolExecutor() as pool:
+        moves = pool.map(lambda name: lab.ask("/migrate", edge="e1", controller=name), 2 * targets)
+        assert [move["controller"] for move in moves] == 2 * targets
+
+
 def test_wrong_names_are_refused_with_the_right_ones(lab, capsys):
     assert "there is no edge named 'e9'" in command(lab, capsys, "migrate", "e9", "c1")
     assert "these are: c1, c2, c3" in command(lab, capsys, "migrate", "e1", "c9")
@@ -96,16 +105,26 @@ def test_other_policies_relieve_a_hot_spot_live(lab, capsys, policy):
         command(lab, capsys, "cluster", "policy", "default")
 
 
+@contextlib.contextmanager
+def stopping_in(phase, lab):
+    """A migration waits for a frozen switch at the role request, and for a frozen etcd at the commit."""
+    processes = [("e1", "ovs-vswitchd")] if phase == 1 else [(node, "etcd") for node in lab.spec.etcd_nodes()]
+    with contextlib.ExitStack() as stack:
+        for node, process in processes:
+            stack.enter_context(frozen(lab, node, process))
+        yield
+
+
+@pytest.mark.parametrize("phase", [1, 4])
 @pytest.mark.parametrize("victim", ["source", "target"])
-def test_a_migration_survives_the_death_of_either_end(lab, victim):
+def test_a_migration_survives_the_death_of_either_end(lab, victim, phase):
     leader = lab.status()["leader"]
     source, target = (name for name in lab.spec.controllers if name != leader)
     lab.ask("/migrate", edge="e1", controller=source)
     dead = source if victim == "source" else target
     migration = [*lab.commands.central(leader)[:4], "migrate", "e1", target, "--api", lab.api(leader)]
     with across(lab) as stream:
-        # With the switch frozen the migration stops in phase 1, at the role request.
-        with frozen(lab, "e1", "ovs-vswitchd"):
+        with stopping_in(phase, lab):
             lab.sandbox.start(leader, "migrate", migration)
             wait_for(
                 lambda: (

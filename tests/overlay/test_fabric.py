@@ -1,6 +1,8 @@
 """Flow-sets on a real fat-tree of shaped links. `lazyctrl drill` times it; these check the outcomes."""
 
+import contextlib
 import hashlib
+import itertools
 import os
 import socket
 import threading
@@ -119,6 +121,42 @@ def test_links_come_up_and_go_down_under_tcp_and_udp_that_lose_nothing(lab):
         sending.result()
         assert hashlib.sha256(received.result()).digest() == sent.digest()
     assert (result.faults, result.verdict) == ([], "woke c0-1, c1-1")
+
+
+def test_central_parts_two_heavy_flow_sets_that_share_a_route(lab):
+    source, target = lab.spec.hosts[0], lab.spec.hosts[7]
+    assert answers(lab, source, target.ip)
+    sender, frames, done = Tap(lab, source), {}, threading.Event()
+
+    def send():
+        for _ in range(6000):
+            sender.send(*list(frames.values()))
+            if done.wait(0.02):
+                return
+
+    def routes():
+        return {one["index"]: one["route"] for one in flow_sets(lab) if one["table"] == "core"}
+
+    def connection(port, size):
+        return bytes(datagram(source, target, bytes(size), port))
+
+    wait_for(lambda: not routes(), "the ping's flow-set to expire")
+    with ThreadPoolExecutor() as pool:
+        sending, index_of = pool.submit(send), {}
+        try:
+            for port in range(1000, 1020):
+                frames[port] = connection(port, 0)
+                with contextlib.suppress(TimeoutError):  # it has been hashed to an earlier one's flow-set
+                    (index_of[port],) = wait_for(lambda: routes().keys() - index_of.values(), "it", 2)
+                if len(index_of) == 3:
+                    break
+            pairs = itertools.combinations(index_of, 2)
+            heavy = next(two for two in pairs if len({routes()[index_of[port]] for port in two}) == 1)
+            frames.update({port: connection(port, 1400) for port in heavy})
+            wait_for(lambda: len({routes()[index_of[port]] for port in heavy}) == 2, "one of them to move")
+        finally:
+            done.set()
+        sending.result()
 
 
 def test_a_failed_core_link_is_named_routed_around_and_replaced(lab):

@@ -1,11 +1,13 @@
 """Failures and restarts on real bridges. `lazyctrl drill` times them; these check the outcomes."""
 
 import contextlib
+import re
 import signal
 
 import pytest
 from scapy.layers.l2 import Ether
 
+from lazyctrl.edge.pipeline import SIGNALS
 from lazyctrl.lab.chaos import chaos_spec, run_chaos
 from lazyctrl.lab.drill import perform
 from lazyctrl.lab.edge_drills import DRILLS
@@ -51,6 +53,17 @@ def await_verdicts(lab, *expected):
         return True
 
     wait_for(failures, f"the verdicts {expected}")
+
+
+def test_an_agents_own_signals_do_not_make_it_probe_as_if_tenants_were_sending(lab):
+    def signals():
+        dump = lab.run("e1", "ovs-ofctl", "-O", "OpenFlow13", "dump-flows", "br-int", "table=70,reg0=0")
+        return int(re.search(rf"n_packets=(\d+).*priority={SIGNALS},", dump)[1])
+
+    wait_for(lambda: not lab.status("e1")["busy"], "the hosts' first frames to pass")
+    before, busy = signals(), []
+    wait_for(lambda: busy.append(lab.status("e1")["busy"]) or signals() > before + 1, "two signals")
+    assert not any(busy)
 
 
 @pytest.mark.parametrize("name", DRILLS)

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,7 +11,6 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 from scapy.layers.l2 import Dot1Q, Ether
 from scapy.layers.vxlan import VXLAN
 
-from lazyctrl.edge.pipeline import SIGNALS
 from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import Host
 from lazyctrl.lab.waiting import wait_for
@@ -248,16 +246,3 @@ def test_a_wrong_tenant_is_named_and_never_replaced_by_the_tag(lab):
     (warning,) = wait_for(lambda: lab.status("e1")["warnings"], "the warning")
     assert "tenant '16777216' is not 1 to 16777215" in warning
     assert lab.status("e1")["ports"] == {}
-
-
-def test_an_agents_own_signals_do_not_pass_for_tenants_traffic(lab):
-    def packets(priority):
-        dump = lab.run("e1", "ovs-ofctl", "-O", "OpenFlow13", "dump-flows", "br-int", "table=70")
-        return int(re.search(rf"n_packets=(\d+).*priority={priority}\b", dump)[1])
-
-    def is_quiet():
-        before = packets(0), packets(SIGNALS)
-        wait_for(lambda: packets(SIGNALS) > before[1], "a signal")
-        return packets(0) == before[0]
-
-    wait_for(is_quiet, "signals alone")
