@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -55,9 +56,13 @@ class Agents:
             link.close()
 
     def carry_out(self) -> None:
+        """With one write for each link, since a write costs far more than a message."""
+        queues = defaultdict(list)
         for edge, message in self._central.outbox.agents:
+            queues[edge].append(message)
+        for edge, messages in queues.items():
             if edge in self._links:
-                self._links[edge].send(message)
+                self._links[edge].send(*messages)
 
     def tick(self) -> None:
         vitals = self._central.wheel.vitals

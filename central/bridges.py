@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 AUDIT_DELAY = 3.0  # lets the other edges report what has changed while central was away
 _SILENT_TICKS = 200
 _VOUCHED_TICKS = 8
+_FLOOD_GATHERING = 0.02
 
 
 class Connection(Switch):
@@ -69,6 +70,7 @@ class Bridges:
         self._flush = flush
         self._by_datapath: dict[tuple[int | None, str | None], Connection] = {}
         self._by_edge: dict[int, Connection] = {}
+        self._gathering = False
         self._audits: set[asyncio.Task[None]] = set()
 
     def accept(self) -> Switch:
@@ -121,8 +123,15 @@ class Bridges:
             connection.send(router.answer(edge, packet_ins, asyncio.get_running_loop().time()))
         except ValueError as error:
             raise ProtocolError(f"malformed packet-in: {error}") from None
-        if router.floods:
+        if router.floods and not self._gathering:
+            self._flood()
+
+    def _flood(self) -> None:
+        """A flood is a write to each of the tenant's edges, so those that soon follow it go together."""
+        self._gathering = bool(self._central.router.floods)
+        if self._gathering:
             self._flush()
+            asyncio.get_running_loop().call_later(_FLOOD_GATHERING, self._flood)
 
     def tick(self) -> None:
         """While an agent answers and sees its bridge, that is pinged only now and then."""

@@ -118,6 +118,7 @@ class Agent:
             self._noted = progress
             self._unsaved.set()
             self._follow(edge.controllers)
+            self._watcher.set_network_size(len(edge.reach.roster))
             if edge.in_force == edge.generation:
                 self._watcher.mark_live(edge.lfib.ports.values())
 

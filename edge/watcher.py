@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .lfib import Port
 from .ovsdb import Database
-from .wiring import Plan, Wiring
+from .wiring import Plan, Wiring, backoff_for
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +28,10 @@ class Watcher:
         self._work = asyncio.Event()
 
     def set_controllers(self, addresses: tuple[str, ...]) -> None:
-        if addresses != self._plan.controllers:
-            self._plan = self._plan._replace(controllers=addresses)
-            self._note_update()
+        self._follow_plan(self._plan._replace(controllers=addresses))
+
+    def set_network_size(self, edges: int) -> None:
+        self._follow_plan(self._plan._replace(backoff=backoff_for(edges)))
 
     def mark_live(self, ports: Collection[Port]) -> None:
         if self._live != frozenset(ports):
@@ -54,6 +55,11 @@ class Watcher:
                 ended.cancel()
                 database.rpc.close()
             await asyncio.sleep(_RETRY)
+
+    def _follow_plan(self, plan: Plan) -> None:
+        if plan != self._plan:
+            self._plan = plan
+            self._note_update()
 
     def _note_update(self) -> None:
         self._stale = True

@@ -18,7 +18,12 @@ MAX_PORTS = 4000  # what one rule can replicate a broadcast to
 MAX_LOCKED_IPS = 16
 _LAST_PORT_NUMBER = 0xFEFF
 _PROTOCOLS = frozenset({"OpenFlow13", "OpenFlow15"})
-_CONTROLLER = {"connection_mode": "out-of-band", "max_backoff": 1000}
+
+
+def backoff_for(edges: int) -> int:
+    """A bridge gives a connection up after its backoff. If that were shorter than central takes over all
+    bridges' TLS handshakes, then after a restart it would work only on handshakes that have been given up."""
+    return 1 + edges // 100
 
 
 class Plan(NamedTuple):
@@ -28,6 +33,7 @@ class Plan(NamedTuple):
     controllers: tuple[str, ...]
     datapath: str | None = None  # for a bridge that must be created; None chooses
     pki: Path | None = None
+    backoff: int | None = None  # the longest, in seconds, once the size of the network is known
 
 
 class Wiring:
@@ -161,6 +167,10 @@ class Wiring:
         present = {self._tables["Controller"][one]["target"]: one for one in members(bridge["controller"])}
         scheme = "ssl" if self._plan.pki else "tcp"
         targets = [f"{scheme}:{address}:{OPENFLOW_PORT}" for address in self._plan.controllers]
+        backoff = {"max_backoff": 1000 * (self._plan.backoff or 1)}
+        for one in present.values() if self._plan.backoff else ():
+            if self._tables["Controller"][one]["max_backoff"] != backoff["max_backoff"]:
+                yield {"op": "update", "table": "Controller", "where": where(one), "row": backoff}
         if present.keys() != set(targets):
             references = []
             for place, target in enumerate(targets):
@@ -168,7 +178,7 @@ class Wiring:
                     ["uuid", present[target]] if target in present else ["named-uuid", f"c{place}"]
                 )
                 if target not in present:
-                    row = {"target": target, **_CONTROLLER}
+                    row = {"target": target, "connection_mode": "out-of-band", **backoff}
                     yield {"op": "insert", "table": "Controller", "row": row, "uuid-name": f"c{place}"}
             changes["controller"] = ["set", references]
         if changes:

@@ -96,10 +96,10 @@ class Link(asyncio.Protocol):
         self._framer = Framer(vocabulary)
         self._transport: asyncio.Transport | None = None
 
-    def send(self, message: Message) -> None:
+    def send(self, *messages: Message) -> None:
         if self._transport is None or self._transport.is_closing():
             return
-        self._transport.write(encode(message))
+        self._transport.write(b"".join(map(encode, messages)))
         if self._transport.get_write_buffer_size() > MAX_UNSENT:
             log.warning("closing the link to %s, which does not read", self.remote())
             self.close()

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from lazyctrl.edge.lfib import Port
 from lazyctrl.edge.ovsdb import as_map
-from lazyctrl.edge.wiring import LIVE_KEY, Plan, Wiring
+from lazyctrl.edge.wiring import LIVE_KEY, Plan, Wiring, backoff_for
 from support.overlay_parts import mac
 
 PLAN = Plan("e1", "br-int", "192.0.2.1", ("192.0.2.9",), "netdev")
@@ -125,3 +125,9 @@ def test_the_live_mark_is_set_once_and_taken_off_a_port_that_is_not_live():
     assert fresh.marks([]) == marked.marks(marked.ports) == []
     assert fresh.marks(fresh.ports)[0]["mutations"][-1] == ["external_ids", "insert", as_map({LIVE_KEY: "7"})]
     assert marked.marks([])[0]["mutations"] == [["external_ids", "delete", ["set", [LIVE_KEY]]]]
+
+
+def test_a_bridge_waits_longer_for_a_central_that_has_many_to_greet():
+    assert Wiring(wired_bridge(), PLAN._replace(backoff=backoff_for(64))).operations == []
+    (update,) = Wiring(wired_bridge(), PLAN._replace(backoff=backoff_for(2713))).operations
+    assert (update["table"], update["row"]) == ("Controller", {"max_backoff": 28_000})

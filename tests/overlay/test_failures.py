@@ -116,6 +116,11 @@ def test_filters_spread_past_a_cut_peer_link_and_two_dead_relays_while_central_i
 
 
 def test_an_agent_restarts_without_central_and_changes_no_rule(lab):
+    def lasting_rules():
+        """Those that earlier tests' traffic has left may time out at any moment."""
+        own = f"reg0={hosts[0].tenant:#x},"
+        return [rule for rule in rules(lab, "e3") if "idle_timeout" not in rule or own in rule]
+
     hosts = new_hosts(lab, "e3", "e2", "e5", announced=False)
     lab.settle()
     with Streams(lab, all_pairs(hosts), rate=100) as streams:
@@ -126,11 +131,11 @@ def test_an_agent_restarts_without_central_and_changes_no_rule(lab):
             "the state file",
         )
         with frozen(lab, "central", "central"):
-            before = rules(lab, "e3")
+            before = lasting_rules()
             with killed(lab, "e3", "agent"):
                 pass
             wait_for(lambda: lab.status("e3")["settled"], "the agent")
-            assert (counter(lab, "e3", "flow_mods"), rules(lab, "e3")) == (0, before)
+            assert (counter(lab, "e3", "flow_mods"), lasting_rules()) == (0, before)
             streams.await_flow()
         assert streams.finish()[1:4] == (0, 0, 0)
 
