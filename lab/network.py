@@ -98,7 +98,7 @@ class Lab:
             command = {CENTRAL: self.commands.central, AGENT: self.commands.agent, ETCD: self.commands.etcd}[
                 process
             ]
-            # One process serves all edges, so it needs more than the share of the cores that each of them has.
+            # One process serves all edges, so it needs more of the cores than each of them gets.
             first = ["nice", "-n", "-19"] if process != AGENT and len(self.spec.edges) > _LARGE else []
             self.sandbox.start(
                 node, process, [*first, *command(node)], self.machines.environment(node), self.spec.directory
