@@ -1,6 +1,6 @@
 import pytest
 
-from support.labs import KINDS, running
+from support.labs import KINDS, running, tidy
 
 
 @pytest.fixture(scope="package", params=KINDS)
@@ -18,7 +18,4 @@ def shared_lab(gfib):
 def lab(shared_lab):
     """Two groups, e1 to e3 and e4 to e5. Each test ends with all views and tables checked from scratch."""
     yield shared_lab
-    for host in list(shared_lab.spec.hosts):
-        shared_lab.remove_host(host)
-    shared_lab.settle()
-    shared_lab.check_tables()
+    tidy(shared_lab)

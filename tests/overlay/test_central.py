@@ -9,7 +9,7 @@ from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import spread_hosts
 from lazyctrl.lab.streams import Streams, all_pairs
 from lazyctrl.lab.waiting import wait_for
-from support.labs import PATIENT, Tap, answers, datagram, new_hosts, rarp, requests, rules, running
+from support.labs import PATIENT, Tap, answers, datagram, new_hosts, rarp, requests, rules, running, tidy
 
 NOBODY = "10.254.0.1"  # a host that gets a packet for this address sends nothing back
 
@@ -48,10 +48,7 @@ def two_groups(gfib):
 def lab(two_groups):
     """Hosts go with their test: seconds after a ping they probe their neighbours, which would count."""
     yield two_groups
-    for host in list(two_groups.spec.hosts):
-        two_groups.remove_host(host)
-    two_groups.settle()
-    two_groups.check_tables()
+    tidy(two_groups)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from lazyctrl.lab.faults import PEER_LINKS, cut, frozen, killed
 from lazyctrl.lab.spec import spread_hosts
 from lazyctrl.lab.streams import Streams, all_pairs
 from lazyctrl.lab.waiting import wait_for
-from support.labs import BROADCAST, Tap, answers, counter, datagram, new_hosts, rules, running, who_has
+from support.labs import BROADCAST, Tap, answers, counter, datagram, new_hosts, rules, running, tidy, who_has
 
 GROUPS = [["e1", "e2", "e3", "e4"], ["e5", "e6"], ["e7"]]
 HOOK = "echo $LAZYCTRL_EDGE $LAZYCTRL_FAILURE >> $0"
@@ -39,10 +39,7 @@ def faulty_lab(hook_log):
 def lab(faulty_lab):
     faulty_lab.settle()
     yield faulty_lab
-    for host in faulty_lab.spec.hosts[7:]:
-        faulty_lab.remove_host(host)
-    faulty_lab.settle()
-    faulty_lab.check_tables()
+    tidy(faulty_lab, keep=7)
 
 
 def await_verdicts(lab, *expected):

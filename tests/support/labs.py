@@ -60,6 +60,14 @@ def running_spec(spec):
             raise
 
 
+def tidy(lab, keep=0):
+    """Removes all hosts but the first `keep`, and checks all views and tables from scratch."""
+    for host in lab.spec.hosts[keep:]:
+        lab.remove_host(host)
+    lab.settle()
+    lab.check_tables()
+
+
 def logs(lab):
     found = [*lab.sandbox.folder.glob("*/central.log"), *sorted(lab.sandbox.folder.glob("*/agent.log"))]
     return "".join(f"--- {path.parent.name}\n{path.read_text()}" for path in found)
