@@ -244,6 +244,9 @@ def measure(args):
         rates["ceiling"],
         at_most=0.5,
     )
+    yield Figure(
+        "the generator's own load, against one controller", "cores", busy["one"]["generator"], at_most=0.9
+    )
     for name in ("one", "os-ken", "ovs-testcontroller", "two"):
         load = busy[name]["controller"], "the generator", busy[name]["generator"]
         yield Figure(f"the load meanwhile ({name})", "cores", *load)

@@ -84,7 +84,9 @@ def plot(figures: Iterable[Figure], path: Path) -> None:
     canvas.savefig(path, dpi=110)
 
 
-def main(measure: Callable[[argparse.Namespace], Iterable[Figure]], summary: str, **numbers: int) -> None:
+def main(
+    measure: Callable[[argparse.Namespace], Iterable[Figure]], summary: str, **numbers: int
+) -> list[Figure]:
     """`numbers` are further flags, with their defaults."""
     parser = argparse.ArgumentParser(description=summary)
     parser.add_argument("--quick", action="store_true", help="smaller, and with fewer repeats")
@@ -104,6 +106,7 @@ def main(measure: Callable[[argparse.Namespace], Iterable[Figure]], summary: str
         args.json.write_text(json.dumps(rows, indent=1))
     if args.plot:
         plot(figures, args.plot)
+    return figures
 
 
 def cpu_seconds(proc: Path) -> float:

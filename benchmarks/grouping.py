@@ -1,4 +1,7 @@
-"""Switch grouping: cuts beside METIS's and KaHIP's, and time and memory as the network grows."""
+"""Switch grouping: cuts beside METIS's and KaHIP's, and time and memory as the network grows.
+
+The exit status is 1 if a peer cuts less within the limit, than any one of our runs.
+"""
 
 import json
 import pickle
@@ -189,4 +192,8 @@ def measure(args):
 
 
 if __name__ == "__main__":
-    scale_job(Path(sys.argv[2])) if sys.argv[1:2] == [JOB] else main(measure, __doc__)
+    if sys.argv[1:2] == [JOB]:
+        scale_job(Path(sys.argv[2]))
+    else:
+        cuts = [one for one in main(measure, __doc__) if one.peer in ("METIS", "KaHIP")]
+        sys.exit(any(one.theirs[0] < max(one.ours) - 1e-10 for one in cuts))
