@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.figures import PATCHED
 from benchmarks.standins import FIRST_ADDRESS
-from lazyctrl.lab.machines import NO_OFFLOAD, Machines
+from lazyctrl.lab.machines import Machines
 from lazyctrl.lab.network import each
 from lazyctrl.lab.sandbox import UNDERLAY
 from lazyctrl.lab.spec import Host, Spec
@@ -93,7 +93,7 @@ def _wire(machines: Machines, spec: Spec, host: Host) -> None:
         host.name,
         f"ip link add eth0 address {host.mac} mtu {spec.tenant_mtu} type veth"
         f" peer name {host.name} mtu {spec.tenant_mtu} netns {host.edge}",
-        NO_OFFLOAD.format("eth0"),
+        machines.offloads("eth0"),
         f"ip address add {host.ip}/8 dev eth0",
         "ip link set eth0 up",
         f"ip -n {host.edge} link set {host.name} up",

@@ -86,7 +86,12 @@ class StandIn:
     def __init__(self, number: int, hosts: Sequence[m.Host], certificates: Path | None = None) -> None:
         self.address = FIRST_ADDRESS + number
         self.identity = m.Identity(
-            f"s{number}", self.address, (0x024C << 32 | self.address).to_bytes(6), self.address.to_bytes(8)
+            f"s{number}",
+            self.address,
+            (0x024C << 32 | self.address).to_bytes(6),
+            self.address.to_bytes(8),
+            port_misses=10**6,
+            tenant_misses=10**6,  # central checks them as it does a real edge's
         )
         self.hosts = list(hosts)
         self.assigned = asyncio.Event()

@@ -17,6 +17,7 @@ from .core import Central
 
 _SILENT_TICKS = 200
 _ANSWER_TIMEOUT = 6.0
+_FLOOD_BACKLOG = 1 << 20  # bytes
 
 
 class Agents:
@@ -61,8 +62,11 @@ class Agents:
         for edge, message in self._central.outbox.agents:
             queues[edge].append(message)
         for edge, messages in queues.items():
-            if edge in self._links:
-                self._links[edge].send(*messages)
+            if (link := self._links.get(edge)) is None:
+                continue
+            if link.unsent() > _FLOOD_BACKLOG:  # tenants' frames must never be what closes a link
+                messages = [message for message in messages if not isinstance(message, m.Flood)]
+            link.send(*messages)
 
     def tick(self) -> None:
         vitals = self._central.wheel.vitals

@@ -118,9 +118,14 @@ class Bridges:
                 vitals.bridge_silence, vitals.bridge_relayed = None, False
 
     def packets(self, connection: Connection, edge: int, packet_ins: list[bytes]) -> None:
-        router = self._central.router
+        router, identity, now = (
+            self._central.router,
+            self._central.edges.get(edge),
+            asyncio.get_running_loop().time(),
+        )
         try:
-            connection.send(router.answer(edge, packet_ins, asyncio.get_running_loop().time()))
+            passed, throttles = router.police(identity, packet_ins, now) if identity else (packet_ins, b"")
+            connection.send(throttles + router.answer(edge, passed, now))
         except ValueError as error:
             raise ProtocolError(f"malformed packet-in: {error}") from None
         if router.floods and not self._gathering:

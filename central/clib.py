@@ -1,6 +1,6 @@
 """The C-LIB: every edge's L-FIB, as the edges report them."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from ..wire.messages import Advert, Host, Report
@@ -27,13 +27,18 @@ class Changes:
     adverts: set[int] = field(default_factory=set)  # whose adverts changed
     tenants: set[int] = field(default_factory=set)  # that gained or lost an edge
     left: list[Host] = field(default_factory=list)  # no longer where they were
-    losers: list[tuple[int, Host]] = field(
-        default_factory=list
-    )  # edges that hold a host which speaks elsewhere
+    # Each edge that holds a host which a rival has a claim to, the rival's record of it, and the rival.
+    losers: list[tuple[int, Host, int]] = field(default_factory=list)
+
+
+def _outranks(held: Host, rival: Host) -> bool:
+    declared_and_used = held.active and not held.standing.learned
+    return held.standing.bars(rival.standing) or (declared_and_used and rival.standing.learned)
 
 
 class Clib:
-    """Where two edges report one host, the one that has last heard it wins."""
+    """Where two edges report one host, the one that has last heard it wins, unless it has only learned
+    an address that the other's port is locked to, or declares and uses."""
 
     def __init__(self) -> None:
         self.replicas: dict[int, Replica] = {}
@@ -43,6 +48,9 @@ class Clib:
         self.changes = Changes()
         self._rivals: dict[bytes, set[int]] = {}
         self._ip_rivals: dict[bytes, list[int]] = {}  # an edge for each earlier holder that still claims it
+        self._locked_ips: Counter[tuple[bytes, int]] = (
+            Counter()
+        )  # the claims, by address and edge, that are locks
 
     def version(self, edge: int) -> int:
         return self.replicas[edge].version if edge in self.replicas else 0
@@ -71,7 +79,7 @@ class Clib:
             self._claim(edge, host)
         if report.since is None:  # an eviction may have been lost with the edge's last link
             for key in self._rivals.keys() & replica.hosts.keys():
-                self._evict_rivals(key)
+                self._evict_rivals(key, speaker=None)
         self.changes.edges.add(edge)
         return True
 
@@ -106,29 +114,42 @@ class Clib:
         hosts = self.replicas[edge].hosts
         old = hosts.get(key)
         hosts[key] = host
-        self._bind(edge, host.tenant, old.ips if old else (), host.ips)
+        self._bind(edge, host.tenant, old, host)
+        # The edge that a host has left reports it again when it overhears the host's address elsewhere.
+        heard = host.active and not (old and old.active and set(host.ips) <= set(old.ips))
         holder = self.macs.setdefault(key, edge)
         if holder != edge:
             self._rivals.setdefault(key, set()).update((holder, edge))
-            # The edge that a host has left reports it again when it overhears the host's address elsewhere.
-            heard = host.active and not (old and old.active and set(host.ips) <= set(old.ips))
-            if heard or not self.replicas[holder].hosts[key].active:
+            held = self.replicas[holder].hosts[key]
+            if host.standing.bars(held.standing) or (
+                (heard or not held.active) and not _outranks(held, host)
+            ):
                 self.macs[key] = edge
         elif key in self._rivals and not host.active:
             self.macs[key] = self._heir(key, self._rivals[key])
         if self.macs[key] != holder:
             self.changes.left.append(host)
-        self._evict_rivals(key)
+        self._evict_rivals(key, edge if heard else None)
 
-    def _evict_rivals(self, key: bytes) -> None:
-        if key in self._rivals and (host := self.replicas[self.macs[key]].hosts[key]).active:
-            self.changes.losers += [(edge, host) for edge in sorted(self._rivals[key] - {self.macs[key]})]
+    def _evict_rivals(self, key: bytes, speaker: int | None) -> None:
+        if key not in self._rivals:
+            return
+        winner = self.macs[key]
+        won = self.replicas[winner].hosts[key]
+        for edge in sorted(self._rivals[key] - {winner}):
+            lost = self.replicas[edge].hosts[key]
+            if won.standing.bars(lost.standing):
+                self.changes.losers.append((edge, won, winner))
+            elif _outranks(won, lost) and speaker != winner:  # the winner will share the address
+                self.changes.losers.append((winner, lost, edge))
+            elif won.active:
+                self.changes.losers.append((edge, won, winner))
 
     def _release(self, edge: int, key: bytes) -> None:
         host = self.replicas[edge].hosts.pop(key, None)
         if host is None:
             return
-        self._bind(edge, host.tenant, host.ips, ())
+        self._bind(edge, host.tenant, host, None)
         rivals = self._rivals.pop(key, set()) - {edge}
         if len(rivals) > 1:
             self._rivals[key] = rivals
@@ -139,18 +160,36 @@ class Clib:
                 self.macs[key] = self._heir(key, rivals)
 
     def _heir(self, key: bytes, rivals: set[int]) -> int:
-        return max(rivals, key=lambda rival: (self.replicas[rival].hosts[key].active, rival))
+        def rank(rival: int) -> tuple[bool, ...]:
+            host = self.replicas[rival].hosts[key]
+            barred = any(self.replicas[other].hosts[key].standing.bars(host.standing) for other in rivals)
+            return not barred, host.active, not host.standing.learned
 
-    def _bind(self, edge: int, tenant: int, old: tuple[bytes, ...], new: tuple[bytes, ...]) -> None:
-        """The latest claim on an address wins, for as long as it stands."""
-        for key in (key_of(tenant, ip) for ip in set(old) - set(new)):
-            claims = [*self._ip_rivals.pop(key, ()), self.ips.pop(key)]
-            claims.remove(edge)
+        return max(sorted(rivals, reverse=True), key=rank)
+
+    def _bind(self, edge: int, tenant: int, old: Host | None, new: Host | None) -> None:
+        """The latest claim on an address wins, for as long as it stands, and a lock before any other."""
+        before, after = _ip_claims(old), _ip_claims(new)
+        for ip, locked in before ^ after:
+            key = key_of(tenant, ip)
+            claims = self._ip_rivals.pop(key, [])
+            if key in self.ips:
+                claims.append(self.ips.pop(key))
+            if (ip, locked) in after:
+                claims.append(edge)
+            else:
+                claims.remove(edge)
+            if locked:
+                self._locked_ips[key, edge] += 1 if (ip, locked) in after else -1
+                if not self._locked_ips[key, edge]:
+                    del self._locked_ips[key, edge]
+            if len(claims) > 1:
+                claims.sort(key=lambda claimant: (key, claimant) in self._locked_ips)
             if claims:
                 self.ips[key] = claims.pop()
             if claims:
                 self._ip_rivals[key] = claims
-        for key in (key_of(tenant, ip) for ip in set(new) - set(old)):
-            if key in self.ips:
-                self._ip_rivals.setdefault(key, []).append(self.ips[key])
-            self.ips[key] = edge
+
+
+def _ip_claims(host: Host | None) -> set[tuple[bytes, bool]]:
+    return {(ip, host.standing.lock == "ips") for ip in host.ips} if host else set()

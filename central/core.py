@@ -111,7 +111,7 @@ class Central:
         self._register(identity)
         vitals = self.wheel.vitals[identity.address]
         vitals.linked, vitals.relayed, vitals.silence = True, hello.relay is not None, 0
-        vitals.health = m.Health(ready=vitals.health.ready)
+        vitals.health = m.Health(ready=vitals.health.ready, stall=vitals.health.stall)
         self.briefing.disconnected(identity.address)
         self._serials.pop(identity.address, None)
         self.fabric_reports.pop(identity.address, None)
@@ -192,7 +192,7 @@ class Central:
 
     def tick(self, now: float, judge: bool = True) -> None:
         """Call once every `interval`. With `judge` off, edges are given time to connect after a start."""
-        began, ended = self.wheel.tick(self.briefing.seats if judge else {})
+        began, ended = self.wheel.tick(self.briefing.seats if judge else {}, self.interval)
         for failure in sorted(ended, key=self.describe):
             self.note(f"recovered: {self.describe(failure)}", now)
             if failure.fault is Fault.SWITCH:
@@ -220,7 +220,8 @@ class Central:
             deletion = withdrawal(host.tenant, host.mac)
             outbox.bridges += [(edge, deletion) for edge in self.clib.tenants.get(host.tenant, ())]
         outbox.agents += [
-            (edge, m.Evict(host.tenant, host.mac, self.clib.version(edge))) for edge, host in changes.losers
+            (edge, m.Evict(host.tenant, host.mac, self.clib.version(edge), rival, host.standing))
+            for edge, host, rival in changes.losers
         ]
         outbox.agents += self.router.floods
         self.unsaved.update(self.edges[edge].name for edge in changes.edges if edge in self.edges)

@@ -10,6 +10,7 @@ _CAUSES = {
     "locked": (Table.GUARD, "the port is locked to other addresses, so the packet is dropped"),
     "denied": (Table.POLICY, "the packet is dropped"),
     "local": (Table.LFIB, "the L-FIB has the destination, on port {target_port}"),
+    "shared": (Table.LFIB, "ports on several edges share the address, and these get a copy: {peers}"),
     "inspected": (Table.INSPECTED, "central routes each such connection"),
     "excluded": (Table.CENTRAL, "the source is excluded from the filters, so central routes its packets"),
     "outside": (Table.CACHE, "an exact rule skips the G-FIB, whose match has proved false"),
@@ -38,10 +39,10 @@ class Story:
         facts, name, egress = self._facts, self._central.name, self._egress
         cause, peers = facts["cause"], facts["peers"]
         dropped = cause in ("locked", "denied")
-        asks_central = not dropped and cause != "local" and egress not in peers
+        asks_central = not dropped and cause not in ("local", "shared") and egress not in peers
         table = self._at_ingress()
         for peer in peers:
-            if peer != egress:
+            if peer != egress and cause != "shared":
                 text = "the destination is not here, so the copy bounces, and the sender corrects itself"
                 self._step(
                     peer, Table.LFIB, ("a false positive: " if peer in facts["filters"] else "") + text

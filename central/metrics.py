@@ -8,7 +8,7 @@ from ..wire.metrics import Family, counter, gauge, labelled
 from .wheel import Fault
 
 LINK_STATES = ("on", "off", "waking", "draining", "failed")
-_UNUSUAL_REQUESTS = ("resolved", "unknown", "inspected", "excluded")
+_UNUSUAL_REQUESTS = ("resolved", "unknown", "inspected", "excluded", "refused")
 
 
 def network_families(status: dict[str, Any]) -> Iterator[Family]:

@@ -1,15 +1,20 @@
 """Answers packet-ins from the C-LIB: a rule for the sending edge, and the packet back to it."""
 
+import itertools
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from ..wire import actions, fields, frames, openflow
+from ..wire.budgets import Buckets
 from ..wire.layout import (
     CENTRALS_TABLES,
-    MAX_EDGES_PER_TENANT,
+    FLAGS,
+    ORIGIN,
     PEER,
+    PEERS_PER_MESSAGE,
+    REASON,
     TENANT,
     Context,
     Flag,
@@ -18,13 +23,15 @@ from ..wire.layout import (
     destination,
     to_peer,
 )
-from ..wire.messages import Flood, Host, Settings
+from ..wire.messages import Flood, Host, Identity, Settings
 from ..wire.openflow import MAX_MESSAGE, Command, Flow
-from ..wire.timers import Bucket
 from .clib import Clib, key_of
+from .policing import Policer
 
 HOST_RULE, FLOW_RULE, PRELOADED_RULE = 100, 200, 50
 FLOODS_PER_SECOND = 500  # for each tenant
+SEARCHES_PER_SECOND = 5000  # the same for ARP and ND requests that go to all of its edges
+_USUAL_EDGES, _USUAL_BYTES = 32, 1536  # more copies, or longer ones, count as several
 _MAX_TEMPLATES = 200_000
 
 
@@ -51,7 +58,25 @@ class Router:
         self._group_of = group_of
         self._templates: dict[bytes, _Template] = {}
         self._latest: dict[int, bytes] = {}
-        self._flood_budgets: dict[int, Bucket] = {}
+        self._budgets = Buckets()
+        self._policer = Policer()
+
+    def police(self, edge: Identity, packet_ins: list[bytes], now: float) -> tuple[list[bytes], bytes]:
+        """The packet-ins that are within their budgets, and what to send to the bridge about the others."""
+        if not edge.port_misses:
+            return packet_ins, b""
+        passed, throttles = [], b""
+        for match, alike in itertools.groupby(packet_ins, _match_of):
+            run = list(alike)
+            context = (self._templates.get(match) or self._template(run[0], 24 + len(match))).context
+            for first in range(0, len(run), step := edge.port_misses // 8 + 1):
+                part = run[first : first + step]
+                if (throttle := self._policer.check(edge, context, len(part), now)) is None:
+                    passed += part
+                else:
+                    self.counts["refused"] += len(part)
+                    throttles += throttle
+        return passed, throttles
 
     def answer(self, edge: int, packet_ins: list[bytes], now: float) -> bytes:
         """This loop is what limits central, so the usual case makes no call that it can do without."""
@@ -155,7 +180,7 @@ class Router:
             return []
         if context.reason == Reason.RESOLVE:
             self.counts["resolved"] += 1
-            return self._send(context, self._search(edge, context.tenant, frame), frame)
+            return self._search(edge, context, frame, now)
         tenant, mac = context.tenant, frame[:6]
         egress = self._clib.macs.get(key_of(tenant, mac))
         inspected = context.has(Flag.INSPECT)
@@ -177,32 +202,46 @@ class Router:
             self.flows[edge][egress] = self.flows[edge].get(egress, 0) + 1
         return [*self._send(context, (egress,), frame), rule]
 
-    def _search(self, edge: int, tenant: int, frame: bytes) -> list[int]:
-        """The last level of the ARP cascade: the holder, or else every edge that has not been asked."""
+    def _search(self, edge: int, context: Context, frame: bytes, now: float) -> list[bytes]:
+        """Central's level of the ARP cascade: the holder, or else every edge that has not been asked."""
+        tenant = context.tenant
         asked = {edge, *self._group_of(edge)} if self._settings.mode == "lazy" else {edge}
         neighbor = frames.neighbor(frame)
         holder = self._clib.ips.get(key_of(tenant, neighbor.target)) if neighbor and neighbor.target else None
         if holder is not None and holder not in asked:
-            return [holder]
-        return sorted(self._clib.tenants.get(tenant, set()) - asked)[:MAX_EDGES_PER_TENANT]
+            return self._send(context, (holder,), frame, _tell_agent(holder))
+        edges = sorted(self._clib.tenants.get(tenant, set()) - asked)
+        is_cheap = len(edges) <= _USUAL_EDGES  # and so bounded by the budget of requests
+        if is_cheap or self._budgets.take((tenant, "search"), SEARCHES_PER_SECOND, now, _cost(edges, frame)):
+            return self._send(context, edges, frame)
+        return []
 
     def _flood(self, edge: int, context: Context, frame: bytes, now: float) -> None:
         self.counts["unknown"] += 1
         edges = self._clib.tenants.get(context.tenant)
-        if not edges:
-            return
-        budget = self._flood_budgets.setdefault(
-            context.tenant, Bucket(FLOODS_PER_SECOND, 2 * FLOODS_PER_SECOND)
-        )
-        if budget.take(now):
+        if edges and self._budgets.take(context.tenant, FLOODS_PER_SECOND, now, _cost(edges, frame)):
             self.floods += [
                 (other, Flood(context.tenant, frame, context.in_port if other == edge else 0))
                 for other in edges
             ]
 
-    def _send(self, context: Context, edges: Collection[int], frame: bytes) -> list[bytes]:
-        fits = _OUT_SIZE + len(to_peer(0)) * len(edges) + len(frame) <= MAX_MESSAGE
-        return [_packet_out(context, edges, frame)] if edges and fits else []
+    def _send(self, context: Context, edges: Sequence[int], frame: bytes, then: bytes = b"") -> list[bytes]:
+        parts = [
+            edges[first : first + PEERS_PER_MESSAGE] for first in range(0, len(edges), PEERS_PER_MESSAGE)
+        ]
+        return [
+            _packet_out(context, part, frame, then)
+            for part in parts
+            if _OUT_SIZE + len(to_peer(0)) * len(part) + len(then) + len(frame) <= MAX_MESSAGE
+        ]
+
+
+def _cost(edges: Collection[int], frame: bytes) -> float:
+    return max(len(edges) / _USUAL_EDGES, 1) * max(len(frame) / _USUAL_BYTES, 1)
+
+
+def _match_of(packet_in: bytes) -> bytes:
+    return packet_in[24 : 26 + (int.from_bytes(packet_in[26:28]) + 7 & ~7)]
 
 
 def withdrawal(tenant: int, mac: bytes) -> bytes:
@@ -218,8 +257,13 @@ def _rule(table: Table, priority: int, match: bytes, egress: int, idle: int = 0,
     )
 
 
-def _packet_out(context: Context, edges: Iterable[int], frame: bytes) -> bytes:
-    steps = actions.set_field(TENANT, context.tenant) + b"".join(map(to_peer, edges))
+def _tell_agent(tried: int) -> bytes:
+    values = (FLAGS, Flag.NEIGHBOR.bit | Flag.NOTICE.bit), (REASON, Reason.STEERED), (ORIGIN, tried)
+    return b"".join(actions.set_field(*one) for one in values) + actions.resubmit(Table.LIMIT_TENANT)
+
+
+def _packet_out(context: Context, edges: Iterable[int], frame: bytes, then: bytes = b"") -> bytes:
+    steps = actions.set_field(TENANT, context.tenant) + b"".join(map(to_peer, edges)) + then
     return openflow.packet_out(context.in_port, steps, frame)
 
 

@@ -21,7 +21,10 @@ def describe(central: Central, name: str, now: float) -> dict[str, object]:
         "tenants": len(central.clib.tenants),
         "requests": {
             "total": router.requests.total(),
-            **{kind: router.counts[kind] for kind in ("resolved", "unknown", "inspected", "excluded")},
+            **{
+                kind: router.counts[kind]
+                for kind in ("resolved", "unknown", "inspected", "excluded", "refused")
+            },
             "per_second": round(measured.load(), 2),
         },
         "flows": {"local": measured.local_flows, "central": measured.central_flows},
@@ -74,6 +77,7 @@ def _edge(central: Central, address: int, master: str) -> dict[str, object]:
         "requests": central.router.requests[address],
         "ring": list(map(central.name, seat.ring)) if seat else [],
         "guests": list(map(central.name, seat.guests)) if seat else [],
+        "warnings": list(central.wheel.vitals[address].health.warnings),
     }
 
 

@@ -5,7 +5,8 @@
     switch         all miss it, and its bridge answers nobody
     agent          all miss it, but its bridge still forwards
 
-Silence is counted in central's own ticks, so a stall of its own is never taken for an edge's failure.
+Silence is counted in central's own ticks, so a stall of its own is never taken for an edge's failure. And an
+edge says beforehand for how long its switch may stall while it is well, and no verdict on it comes sooner.
 """
 
 from collections.abc import Iterator, Mapping
@@ -68,7 +69,7 @@ class Wheel:
         silence = self.vitals[edge].bridge_silence
         return silence is not None and silence <= self._misses
 
-    def tick(self, seats: Mapping[int, Seat]) -> tuple[set[Failure], set[Failure]]:
+    def tick(self, seats: Mapping[int, Seat], interval: float = 1.0) -> tuple[set[Failure], set[Failure]]:
         """Returns the failures that have begun, and those that have ended."""
         for vitals in self.vitals.values():
             vitals.silence += 1
@@ -79,7 +80,9 @@ class Wheel:
         for edge in self.vitals.keys() & seats.keys():
             for failure, patience in self._symptoms(edge, seats):
                 suspected[failure] = self._suspected.get(failure, 0) + 1
-                if suspected[failure] > patience or failure in self.failures:
+                ends = (self.vitals.get(end or 0) for end in (failure.edge, failure.other))
+                stall = max(vitals.health.stall for vitals in ends if vitals) / interval - self._misses
+                if suspected[failure] > max(patience, stall) or failure in self.failures:
                     standing.add(failure)
         self._suspected = suspected
         before, self.failures = self.failures, standing

@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 
-from ..lab import cluster_drills, edge_drills, fabric_drills
+from ..lab import cluster_drills, edge_drills, fabric_drills, tenant_drills
 from ..lab.chaos import chaos_spec, run_chaos
 from ..lab.drill import Result, perform
 from ..lab.network import Lab
@@ -15,7 +15,7 @@ from .lab import add_switch_arguments
 from .output import print_json, print_table, progress
 from .values import number, whole
 
-DRILLS = edge_drills.DRILLS | cluster_drills.DRILLS | fabric_drills.DRILLS
+DRILLS = edge_drills.DRILLS | tenant_drills.DRILLS | cluster_drills.DRILLS | fabric_drills.DRILLS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from ..edge.agent import Agent, Config
-from ..edge.lfib import Limits
+from ..edge.ports import Limits
 from ..edge.wiring import Plan
 from ..wire.service import run_until_stopped
 from . import daemon
@@ -81,8 +81,7 @@ def run(args: argparse.Namespace) -> int:
         Path(os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch"),
         args.gfib,
         args.max_filters,
-        args.tenant_mtu,
-        Limits(**{key: getattr(args, key) for key in _LIMITS}),
+        Limits(tenant_mtu=args.tenant_mtu, **{key: getattr(args, key) for key in _LIMITS}),
         args.api,
     )
     run_until_stopped(Agent(config).run)

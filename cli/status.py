@@ -75,6 +75,9 @@ def print_central(status: dict[str, Any]) -> None:
     for failure in status["failures"]:
         ends = " to ".join(filter(None, (failure["edge"], failure["other"])))
         print(printable(f"failed: {failure['fault']} of {ends}"))
+    for edge in status["edges"]:
+        for warning in edge.get("warnings", ()):
+            print(printable(f"warning: {edge['name']}: {warning}"))
 
 
 def _print_cluster(status: dict[str, Any]) -> None:

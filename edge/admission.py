@@ -6,9 +6,10 @@ Otherwise the answer to the first frame can outrun the filter, miss the G-FIB, a
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from ..wire.budgets import Quota
 from ..wire.timers import Timers
-from .lfib import HostKey
 from .outbox import Frame
+from .ports import HostKey
 
 PATIENCE = 0.25  # a silent peer delays a new host by this much
 MAX_FRAMES_PER_HOST = 256
@@ -26,16 +27,15 @@ class Admission:
         self._timers = timers
         self._admit = admit
         self._waits: dict[HostKey, _Wait] = {}
-        self._bytes = 0
+        self._bytes = Quota(MAX_BYTES)
 
     def hold(self, key: HostKey, frame: Frame, now: float) -> None:
         wait = self._waits.get(key)
         if wait is None:
             wait = self._waits[key] = _Wait()
             self._timers.at(now + PATIENCE, lambda _: self._release(key, wait))
-        if not wait.frames or (len(wait.frames) < MAX_FRAMES_PER_HOST and self._bytes < MAX_BYTES):
+        if len(wait.frames) < MAX_FRAMES_PER_HOST and self._bytes.take(frame.tenant, len(frame.data)):
             wait.frames.append(frame)
-            self._bytes += len(frame.data)
 
     def advertised(self, version: int) -> bool:
         """Returns whether a host waits for this advert."""
@@ -52,5 +52,5 @@ class Admission:
     def _release(self, key: HostKey, wait: _Wait) -> None:
         if self._waits.get(key) is wait:
             del self._waits[key]
-            self._bytes -= sum(len(frame.data) for frame in wait.frames)
+            self._bytes.add(key[0], -sum(len(frame.data) for frame in wait.frames))
             self._admit(key, wait.frames)

@@ -20,9 +20,10 @@ from . import memory, status, underlay, web
 from .bridge import Bridge
 from .control import Control
 from .core import Edge
-from .lfib import Limits
 from .mesh import Mesh
+from .ports import Limits
 from .relay import Relay
+from .switch_health import Activity, SwitchHealth
 from .watcher import Watcher
 from .wiring import Plan, Wiring
 
@@ -40,7 +41,6 @@ class Config:
     rundir: Path
     gfib: str = "auto"
     capacity: int = 1000
-    tenant_mtu: int = 1450
     limits: Limits = field(default_factory=Limits)
     api: tuple[str, int] | None = None
 
@@ -65,7 +65,7 @@ class Agent:
         self._relay = Relay(self._edge, lambda: self._control.central)
         self._alarm = Alarm(self._edge.timers, self._flush)
         self._bridge: Bridge | None = None
-        self._bridge_silence = 0
+        self._switch_health: SwitchHealth | None = None
         self._datapath_id = b""
         self._restored = asyncio.Event()
         self._wired = asyncio.Event()
@@ -119,8 +119,8 @@ class Agent:
             self._unsaved.set()
             self._follow(edge.controllers)
             self._watcher.set_network_size(len(edge.reach.roster))
-            if edge.in_force == edge.generation:
-                self._watcher.mark_live(edge.lfib.ports.values())
+            if self._bridge is not None and self._bridge.ports_in_force is not None:
+                self._watcher.mark_live(self._bridge.ports_in_force)
 
     async def _answer(self, question: m.Question) -> None:
         self._control.send(await web.answer(question, self._edge, self._bridge, self._status))
@@ -140,22 +140,28 @@ class Agent:
             self._datapath_id,
             self._config.capacity,
             "native" if edge.forwarder.native else "agent",
+            port_misses=edge.limits.port_misses,
+            tenant_misses=edge.limits.tenant_misses,
         )
 
     def _rewired(self, wiring: Wiring) -> None:
-        (self._wired.set if wiring.tunnels and not wiring.operations else self._wired.clear)()
-        if self._bridge is not None and wiring.tunnels not in (None, self._bridge.tunnels):
-            self._bridge.close()
+        (self._wired.set if wiring.ready else self._wired.clear)()
+        if self._bridge is not None:
+            self._bridge.set_tunnels(wiring.tunnels)
         if self._restored.is_set():
-            self._edge.set_locks(wiring.locks)
-            self._edge.set_ports(wiring.ports, asyncio.get_running_loop().time())
+            self._take_ports(wiring)
             self._flush()
+
+    def _take_ports(self, wiring: Wiring) -> None:
+        now = asyncio.get_running_loop().time()
+        self._edge.set_datapath(wiring.userspace, wiring.interfaces, now)
+        self._edge.set_ports(wiring.ports, now)
 
     async def _keep_bridge(self) -> None:
         while True:
             await self._wired.wait()
             wiring = self._watcher.wiring
-            if wiring is None or wiring.tunnels is None:
+            if wiring is None or not wiring.ready:
                 continue  # it changed again before this task ran
             bridge = Bridge(wiring.tunnels, self._flush)
             try:
@@ -168,7 +174,7 @@ class Agent:
                 bridge.close()
             if self._bridge is not None:
                 log.warning("lost the OpenFlow connection to %s; trying on", self._config.plan.bridge)
-            self._bridge = None
+            self._bridge = self._switch_health = None
             self._edge.set_switch(False, 0)
             await asyncio.sleep(_RETRY)
 
@@ -179,7 +185,7 @@ class Agent:
             raise ValueError(
                 "this Open vSwitch has no Bloom action: build it with ovs-patches/build, or use --gfib auto"
             )
-        if wiring.tunnels != bridge.tunnels:
+        if not wiring.ready or wiring.tunnels != bridge.tunnels or bridge.closed.is_set():
             return
         identity = self._identity()
         self._datapath_id = wiring.datapath_id
@@ -188,13 +194,12 @@ class Agent:
             self._control.reconnect()
         if not self._restored.is_set():
             saved = self._saved if self._saved and self._saved.datapath_id == wiring.datapath_id else None
-            edge.set_locks(wiring.locks)
-            edge.set_ports(wiring.ports, now)
+            self._take_ports(wiring)
             memory.restore(edge, saved, bridge.flows, now)
             self._restored.set()
         log.info("controlling %s, with the %s G-FIB", self._config.plan.bridge, self._identity().gfib)
         bridge.serve(edge)
-        self._bridge, self._bridge_silence = bridge, 0
+        self._bridge, self._switch_health = bridge, SwitchHealth(Activity(bridge.socket()))
         edge.set_switch(True, now)
         self._flush()
         jobs = [
@@ -237,12 +242,13 @@ class Agent:
         loop = asyncio.get_running_loop()
         while True:
             await next_tick(self._edge.settings.keepalive)
-            if (bridge := self._bridge) is not None:
-                self._bridge_silence = 0 if bridge.heard else self._bridge_silence + 1
-                bridge.heard = False
-                if self._bridge_silence:
+            bridge, health, settings = self._bridge, self._switch_health, self._edge.settings
+            if bridge is not None and health is not None:
+                health.tick(bridge.heard, settings.misses, settings.keepalive)
+                if not bridge.heard:
                     bridge.ping()
-                self._edge.set_switch(self._bridge_silence < self._edge.settings.misses, loop.time())
+                bridge.heard = False
+                self._edge.set_switch(health.up, loop.time(), health.lags)
             self._edge.tick(loop.time())
             self._mesh.tick()
             self._control.tick(loop.time())
@@ -267,12 +273,12 @@ class Agent:
                 failing = True
 
     def _mtu_warnings(self) -> list[str]:
-        interface, needed = self._underlay, self._config.tenant_mtu + VXLAN_OVERHEAD
+        interface, needed = self._underlay, self._config.limits.tenant_mtu + VXLAN_OVERHEAD
         if interface.mtu >= needed:
             return []
         return [
             f"the underlay MTU is too small: {interface.name} has {interface.mtu}, and tenants' packets of "
-            f"{self._config.tenant_mtu} bytes need {needed}. Raise it, or give tenants an MTU of "
+            f"{needed - VXLAN_OVERHEAD} bytes need {needed}. Raise it, or give tenants an MTU of "
             f"{interface.mtu - VXLAN_OVERHEAD} and say so with --tenant-mtu"
         ]
 
@@ -288,6 +294,7 @@ class Agent:
             "relayed": relay is not None,
             "rules": len(self._bridge.reconciler) if self._bridge else 0,
             "warnings": self._mtu_warnings()
+            + self._edge.warnings
             + (wiring.problems if wiring else [])
             + ([trouble] if trouble else []),
         }

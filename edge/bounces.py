@@ -9,11 +9,12 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from ..bloom import mac_key
+from ..wire.budgets import Quota
 from ..wire.timers import Timers
 from .cache import OUTSIDE, Cache, CacheKey
 from .filters import Filters
-from .lfib import HostKey
 from .outbox import Frame, Outbox
+from .ports import HostKey
 from .signals import WhoHas
 
 ASK_AGAIN = 0.2
@@ -50,23 +51,23 @@ class Bounces:
         self._outbox = outbox
         self._timers = timers
         self._inquiries: dict[HostKey, _Inquiry] = {}
-        self._held_bytes = 0
+        self._room = Quota(MAX_INQUIRIES)
+        self._held_bytes = Quota(MAX_HELD_BYTES)
 
     def bounced(self, frame: Frame, bouncer: int, now: float) -> None:
         self.count += 1
         host = frame.tenant, frame.data[:6]
         inquiry = self._inquiries.get(host)
         if inquiry is None or inquiry.owner == bouncer:
-            if len(self._inquiries) >= MAX_INQUIRIES:
+            if inquiry is None and not self._room.take(frame.tenant):
                 self._outbox.ask_central(frame, not_at=bouncer)
                 return
             inquiry = self._open(host, bouncer, now)
         if inquiry.is_first_copy(frame, bouncer):
             if inquiry.owner is not None:
                 self._resend(inquiry, frame, bouncer, now)
-            elif self._held_bytes < MAX_HELD_BYTES:
+            elif self._held_bytes.take(frame.tenant, len(frame.data)):
                 inquiry.held.append((frame, bouncer))
-                self._held_bytes += len(frame.data)
         self._rule_out(host, inquiry, bouncer, now)
 
     def answered(self, host: HostKey, peer: int, here: bool, now: float) -> None:
@@ -111,13 +112,14 @@ class Bounces:
         if self._filters.gfib.lookup(mac_key(*host)):
             self._cache.correct(host, owner)
         for frame, bouncer in inquiry.held:
-            self._held_bytes -= len(frame.data)
+            self._held_bytes.add(frame.tenant, -len(frame.data))
             self._resend(inquiry, frame, bouncer, now)
         inquiry.held.clear()
 
         def forget(_: float) -> None:
             if self._inquiries.get(host) is inquiry:
                 del self._inquiries[host]
+                self._room.add(host[0], -1)
 
         self._timers.at(now + LINGER, forget)
 

@@ -16,6 +16,7 @@ from ..wire.layout import (
     FLOW_SET,
     ORIGIN,
     PEER,
+    PEERS_PER_MESSAGE,
     REASON,
     TENANT,
     Context,
@@ -24,30 +25,32 @@ from ..wire.layout import (
     Table,
     to_peer,
 )
-from ..wire.openflow import MAX_MESSAGE, Flow, MeterCommand, Type
+from ..wire.openflow import MAX_MESSAGE, Flow, Meter, MeterCommand, Type
 from ..wire.service import next_tick
-from ..wire.streams import dial_unix
-from ..wire.switch import Rejected, Switch
+from ..wire.switch import Rejected
 from . import memory, pipeline, signals
 from .core import Edge
 from .flowset_rules import GROUP, OWN_ROUTE, TO_FABRIC, buckets, byte_counts
 from .flowsets import READING
+from .lanes import Lanes, Subscriber
+from .limit_rules import OVERSIZED
 from .outbox import Frame, Inject
 from .pipeline import Tunnels
+from .ports import Port
 from .reconciler import Reconciler
 
 log = logging.getLogger(__name__)
 
 AUDIT_INTERVAL = 3.0
 _AUDITED_PER_SECOND = 1000  # rules; a larger table is audited less often
-_PEERS_PER_MESSAGE = 256
+_AUDITED_AT_ONCE = 4096  # the switch forwards nothing in userspace while it makes a dump
 _RULE_DELAY = 0.001  # a new rule sets the switch revalidating, which would hold up the frame that caused it
 _MISS = int(Reason.MISS)
 
 _context = lru_cache(maxsize=4096)(Context.of)
 
 
-class Bridge(Switch):
+class Bridge(Subscriber):
     """Lasts for one connection. After any error the agent starts over with a new one, and a fresh dump."""
 
     def __init__(self, tunnels: Tunnels, flush: Callable[[], None]) -> None:
@@ -55,11 +58,12 @@ class Bridge(Switch):
         self.tunnels = tunnels
         self.flows: list[Flow] = []
         self.native = False
+        self.ports_in_force: list[Port] | None = None
         self.reconciler = Reconciler(())
         self._flush = flush
         self._edge: Edge | None = None
-        self._greeted = asyncio.Event()
-        self._meters: dict[int, int] = {}
+        self._meters: dict[int, Meter | None] = {}
+        self._lanes = Lanes(self.packets, flush, self.close)
         self._sent_generation = 0
         self._committing = False
         self._tunneled = 0
@@ -70,9 +74,7 @@ class Bridge(Switch):
     async def survey(self, management: Path, probe: bool) -> None:
         """Reads what the switch holds, and with `probe` whether it has the Bloom action."""
         self._management = management
-        await dial_unix(lambda: self, management)
-        await self._greeted.wait()
-        self.send(openflow.subscribe(AGENT_ID, removals=True))
+        await self.subscribe(management, AGENT_ID, removals=True)
         if probe:
             test = actions.bloom((TENANT,), BloomFilter.of(()), FLAGS, Flag.HIT)
             rejection = self.request(openflow.packet_out(actions.CONTROLLER, test, bytes(14)))
@@ -85,24 +87,33 @@ class Bridge(Switch):
 
     def serve(self, edge: Edge) -> None:
         self._edge = edge
-        self.flows = []
+        self._lanes.are_open(len(edge.lfib.tenants()), self._management)
+        if edge.assignment is not None:
+            self.flows = []
         edge.forwarder.cache.changed.update(edge.forwarder.cache.keys())
+
+    def set_tunnels(self, tunnels: Tunnels) -> None:
+        if tunnels != self.tunnels:
+            self.tunnels, self._sent_generation = tunnels, 0
 
     def carry_out(self) -> None:
         """Sends the outbox's frames and signals, and brings the tables up to date."""
         edge = self._edge
-        if edge is None or edge.assignment is None:
+        if edge is None:
+            return
+        if edge.assignment is None:
+            self._disown_ports(edge)
             return  # the rules of an earlier run stay in force until there is enough state to replace them
         self._send_frames(edge)
         frames = []
         for signal, edges, direct in edge.outbox.datagrams:
-            frame = Frame(signals.encode(signal), 0, actions.CONTROLLER)
+            frame = Frame(signals.encode(signal, signals.payer(signal)), 0, actions.CONTROLLER)
             frames += _packet_outs(Inject(frame, peers=edges, flags=Flag.DIRECT.bit if direct else 0))
         cache = edge.forwarder.cache
         for key in cache.changed:
             self.reconciler.want_one(key, pipeline.cached_rule(edge, key))
         cache.changed.clear()
-        if edge.generation != self._sent_generation and not self._committing and self._has_group(edge):
+        if edge.generation != self._sent_generation and not self._committing and self._is_prepared(edge):
             self._commit(edge)
         else:
             frames += self._changes()
@@ -110,16 +121,37 @@ class Bridge(Switch):
             self.send(b"".join(frames))
 
     async def watch(self) -> None:
-        """Audits the tables until the connection ends."""
-        assert self._edge is not None
+        """Audits the tables and the meters until the connection ends. Large tables are read in parts."""
+        edge = self._edge
+        assert edge is not None
         while True:
-            expected = self.reconciler.expected()
-            flows = openflow.parse_flows(await self.request(openflow.flows_request()))
-            self._edge.set_routed(flow.cookie for flow in flows if flow.table in CENTRALS_TABLES)
-            if self._edge.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
-                log.warning("repairing %d rules that something else has changed", wrong)
+            mask, routed = (1 << (len(self.reconciler) // _AUDITED_AT_ONCE).bit_length()) - 1, set()
+            await self._audit_meters()
+            for part in range(mask + 1):
+                expected = self.reconciler.expected(part, mask)
+                request = openflow.flows_request(cookie=part, cookie_mask=mask)
+                flows = openflow.parse_flows(await self.request(request))
+                routed |= {flow.cookie for flow in flows if flow.table in CENTRALS_TABLES and flow.cookie}
+                if part == mask:
+                    edge.set_routed(cookie for cookie in routed if cookie in edge.reach.roster)
+                self._count_oversized(edge, flows)
+                if edge.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
+                    log.warning("repairing %d rules that something else has changed", wrong)
+                self._flush()
+                await asyncio.sleep(max(AUDIT_INTERVAL / (mask + 1), len(flows) / _AUDITED_PER_SECOND))
+
+    async def _audit_meters(self) -> None:
+        expected = self._meters
+        found = openflow.parse_meters(await self.request(openflow.meters_request()))
+        if self._meters is expected and found != expected:
+            log.warning("repairing meters that something else has changed")
+            self._meters, self._sent_generation = found, 0
             self._flush()
-            await asyncio.sleep(max(AUDIT_INTERVAL, len(flows) / _AUDITED_PER_SECOND))
+
+    def _count_oversized(self, edge: Edge, flows: list[Flow]) -> None:
+        for flow in flows:
+            if (flow.table, flow.priority) == (Table.LIMIT_PORT_BYTES, OVERSIZED):
+                edge.counts["oversized"] = max(edge.counts["oversized"], flow.packets)
 
     async def is_busy(self) -> bool:
         """Whether tenants' frames have entered the tunnel since the last call."""
@@ -144,12 +176,9 @@ class Bridge(Switch):
                 )
                 self._flush()
 
-    def ready(self) -> None:
-        self._greeted.set()
-
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        self._greeted.set()
+        self._lanes.close()
 
     def packets(self, packet_ins: list[bytes]) -> None:
         if self._edge is None:
@@ -179,14 +208,30 @@ class Bridge(Switch):
     def _expire(self, edge: Edge, flow: Flow) -> None:
         if (key := memory.cache_key(flow)) is not None:
             edge.forwarder.cache.drop(key)
-        elif flow.table == Table.SOURCE:
+        elif flow.table in (Table.SOURCE, Table.ALIVE):
             values = fields.Values(flow.match)
-            edge.host_idle(values[TENANT], values.raw(fields.ETH_SRC))
+            mac = values.raw(fields.ETH_SRC if flow.table == Table.SOURCE else fields.ETH_DST)
+            edge.forwarder.host_idle((values[TENANT], mac), values[fields.IN_PORT])
 
     def _send_frames(self, edge: Edge) -> None:
         if injects := edge.outbox.injects:
             self.send(b"".join([message for inject in injects for message in _packet_outs(inject)]))
             injects.clear()
+
+    def _disown_ports(self, edge: Edge) -> None:
+        """Deletes an earlier run's rules for the ports that are no longer those tenants'."""
+        kept = []
+        for flow in self.flows:
+            if (number := fields.Values(flow.match)[fields.IN_PORT]) and flow.table == Table.CLASSIFY:
+                port = edge.lfib.ports.get(number)
+                if number in self.tunnels or (port and set_field(TENANT, port.tenant) in flow.instructions):
+                    kept.append(flow)
+                else:
+                    self.send(openflow.deletions_for_port(number))
+        self.flows = kept
+
+    def _is_prepared(self, edge: Edge) -> bool:
+        return self._lanes.are_open(len(edge.lfib.tenants()), self._management) & self._has_group(edge)
 
     def _has_group(self, edge: Edge) -> bool:
         """Rules may name the select group only once it is there."""
@@ -214,12 +259,13 @@ class Bridge(Switch):
     def _commit(self, edge: Edge) -> None:
         generation = self._sent_generation = edge.generation
         self.reconciler.want(pipeline.rules(edge, self.tunnels))
-        old, self._meters = self._meters, pipeline.meters(edge)
+        old, self._meters = self._meters, dict(pipeline.meters(edge))
+        ports = list(edge.lfib.ports.values())
         # Meters cannot ride in a bundle, and deleting one deletes the rules that use it: hence this order.
         messages = [
-            openflow.meter_mod(MeterCommand.MODIFY if meter in old else MeterCommand.ADD, meter, rate)
-            for meter, rate in self._meters.items()
-            if old.get(meter) != rate
+            openflow.meter_mod(MeterCommand.MODIFY if number in old else MeterCommand.ADD, number, meter)
+            for number, meter in self._meters.items()
+            if old.get(number) != meter
         ]
         messages += self._changes()
         messages += [
@@ -231,6 +277,7 @@ class Bridge(Switch):
         def committed(reply: asyncio.Future[bytes]) -> None:
             self._committing = False
             if reply.exception() is None and not self.closed.is_set():
+                self.ports_in_force = ports
                 edge.committed(generation)
                 self._flush()
 
@@ -242,8 +289,8 @@ def _packet_outs(inject: Inject) -> list[bytes]:
     start = _registers(tenant, inject.flags, inject.reason, inject.origin)
     peers = list(inject.peers)
     endings = [
-        b"".join(map(to_peer, peers[first : first + _PEERS_PER_MESSAGE]))
-        for first in range(0, len(peers), _PEERS_PER_MESSAGE)
+        b"".join(map(to_peer, peers[first : first + PEERS_PER_MESSAGE]))
+        for first in range(0, len(peers), PEERS_PER_MESSAGE)
     ]
     return [
         openflow.packet_out(in_port, start + ending, data)

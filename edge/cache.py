@@ -1,13 +1,16 @@
 """The agent's exact rules: G-FIB lookups that it has made, and corrections of false positives."""
 
-from collections import Counter
+import itertools
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..bloom import GroupFib, mac_key
-from .lfib import HostKey
+from ..wire.budgets import Quota
+from .ports import HostKey
 
-MAX_RULES = 50_000
+MAX_LOOKUPS, MAX_CORRECTIONS = 50_000, 4096
+REFRESHED_AT_ONCE = 512  # destinations of each tenant
 OUTSIDE = 0  # as a correction: no peer has the host, so central must be asked
 
 
@@ -30,8 +33,14 @@ class Cache:
         self.corrections: dict[HostKey, int] = {}
         self.changed: set[CacheKey] = set()
         self.flows: Counter[int] = Counter()
-        self.lookups = 0
         self._destinations: dict[HostKey, _Destination] = {}
+        self._lookups = Quota(MAX_LOOKUPS)
+        self._corrections = Quota(MAX_CORRECTIONS)
+        self._unrefreshed: defaultdict[int, dict[bytes, None]] = defaultdict(dict)  # MACs, by tenant
+
+    @property
+    def lookups(self) -> int:
+        return self._lookups.total
 
     def __len__(self) -> int:
         return self.lookups + len(self.corrections)
@@ -62,13 +71,12 @@ class Cache:
         return peers
 
     def keep(self, host: HostKey, connection: bytes, peers: tuple[int, ...]) -> None:
-        if len(self) < MAX_RULES and self.peers(CacheKey(*host, connection)) is None:
+        if self.peers(CacheKey(*host, connection)) is None and self._lookups.take(host[0]):
             self._destinations.setdefault(host, _Destination(peers)).connections.add(connection)
-            self.lookups += 1
             self.changed.add(CacheKey(*host, connection))
 
     def correct(self, host: HostKey, owner: int) -> None:
-        if host in self.corrections or len(self) < MAX_RULES:
+        if host in self.corrections or self._corrections.take(host[0]):
             self.corrections[host] = owner
             self.changed.add(CacheKey(*host, None))
 
@@ -76,10 +84,11 @@ class Cache:
         host = key.tenant, key.mac
         self.changed.add(key)
         if key.connection is None:
-            self.corrections.pop(host, None)
+            if self.corrections.pop(host, None) is not None:
+                self._corrections.add(key.tenant, -1)
         elif (destination := self._destinations.get(host)) and key.connection in destination.connections:
             destination.connections.remove(key.connection)
-            self.lookups -= 1
+            self._lookups.add(key.tenant, -1)
             if not destination.connections:
                 del self._destinations[host]
 
@@ -89,19 +98,33 @@ class Cache:
                 self.drop(key)
 
     def refresh(self, gfib: GroupFib[int]) -> None:
-        """Brings every rule in line with a changed G-FIB."""
-        for host, destination in list(self._destinations.items()):
-            peers = gfib.lookup(mac_key(*host))
-            if peers != destination.peers or not peers:
-                destination.peers = peers
-                for key in [CacheKey(*host, connection) for connection in destination.connections]:
-                    self.changed.add(key)
-                    if not peers:
-                        self.drop(key)
-        for host, owner in list(self.corrections.items()):
-            peers = gfib.lookup(mac_key(*host))
-            if not peers or (owner != OUTSIDE and owner not in peers):
-                self.drop(CacheKey(*host, None))
+        """Brings the rules in line with a changed G-FIB, and leaves to `catch_up` what would take too long.
+
+        A rule that leads astray meanwhile is mended by its bounces.
+        """
+        for tenant, mac in itertools.chain(self._destinations, self.corrections):
+            self._unrefreshed[tenant][mac] = None
+        self.catch_up(gfib)
+
+    def catch_up(self, gfib: GroupFib[int]) -> None:
+        for tenant, macs in list(self._unrefreshed.items()):
+            for mac in list(itertools.islice(macs, REFRESHED_AT_ONCE)):
+                del macs[mac]
+                self._refresh((tenant, mac), gfib.lookup(mac_key(tenant, mac)))
+            if not macs:
+                del self._unrefreshed[tenant]
+
+    def _refresh(self, host: HostKey, peers: tuple[int, ...]) -> None:
+        destination = self._destinations.get(host)
+        if destination is not None and (peers != destination.peers or not peers):
+            destination.peers = peers
+            for key in [CacheKey(*host, connection) for connection in destination.connections]:
+                self.changed.add(key)
+                if not peers:
+                    self.drop(key)
+        owner = self.corrections.get(host)
+        if owner is not None and (not peers or (owner != OUTSIDE and owner not in peers)):
+            self.drop(CacheKey(*host, None))
 
     def _corrected(self, host: HostKey) -> tuple[int, ...]:
         return () if self.corrections[host] == OUTSIDE else (self.corrections[host],)

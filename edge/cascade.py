@@ -2,11 +2,16 @@
 
 A request is only ever steered; its owner answers. Each step waits for that answer before the next widens
 the search, so a stale binding or a false positive costs time and never the answer. No edge is asked twice.
+
+Central cannot see an answer. So when it has tried only the edge that its C-LIB names, it says so, and the
+last step is taken here.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ..wire.budgets import Quota
 from ..wire.layout import Reason
 from ..wire.timers import Timers
 from .outbox import Frame, Outbox
@@ -15,6 +20,9 @@ RETRY_AFTER = 0.25  # a request that comes sooner is a second question, not a re
 REMEMBER = 3.0
 LIKELY = 5  # how many times longer to wait for a host that is known to hold the address
 MAX_SEARCHES = 16_384
+
+
+_Question = tuple[int, bytes, bytes]  # the tenant, who asks, and for which address
 
 
 class Scope(NamedTuple):
@@ -31,34 +39,53 @@ class Cascade:
     def __init__(self, outbox: Outbox, timers: Timers) -> None:
         self._outbox = outbox
         self._timers = timers
-        self._unanswered: dict[tuple[int, bytes, bytes], float] = {}
+        self._unanswered: dict[_Question, float] = {}
+        self._room = Quota(MAX_SEARCHES)
 
     def solicit(self, frame: Frame, target: bytes, scope: Scope, wait: float, now: float) -> None:
         key = frame.tenant, frame.data[6:12], target
         since = self._unanswered.get(key)
-        if (since is None and len(self._unanswered) >= MAX_SEARCHES) or (
+        if (since is None and not self._room.take(frame.tenant)) or (
             since is not None and now - since >= RETRY_AFTER
         ):
             self.flood(frame, scope)
             return
-        started = self._unanswered.setdefault(key, now)
-        steps = self._steps(frame, scope, wait)
+        self._unanswered.setdefault(key, now)
+        self._take_steps(key, self._steps(frame, scope, wait), now)
+
+    def steered(self, frame: Frame, target: bytes, scope: Scope, tried: int, wait: float, now: float) -> None:
+        """Central has sent the request to one edge."""
+
+        def steps() -> Iterator[float]:
+            yield LIKELY * wait
+            self._outbox.tunnel(frame, sorted(scope.tenant - scope.group - scope.matching - {tried}))
+
+        if (key := (frame.tenant, frame.data[6:12], target)) in self._unanswered:
+            self._take_steps(key, steps(), now)
+
+    def flood(self, frame: Frame, scope: Scope) -> None:
+        self._outbox.tunnel(frame, sorted(scope.tenant - scope.matching if scope.steered else scope.tenant))
+
+    def answered(self, tenant: int, asker: bytes, target: bytes) -> None:
+        if self._unanswered.pop((tenant, asker, target), None) is not None:
+            self._room.add(tenant, -1)
+
+    def tick(self, wait: float, now: float) -> None:
+        """Forgets old questions, but none whose search may still be under way."""
+        lifetime = max(REMEMBER, 4 * LIKELY * wait)
+        for key in list(
+            itertools.takewhile(lambda key: now - self._unanswered[key] >= lifetime, self._unanswered)
+        ):
+            self.answered(*key)
+
+    def _take_steps(self, key: _Question, steps: Iterator[float], now: float) -> None:
+        started = self._unanswered[key]
 
         def step(now: float) -> None:
             if self._unanswered.get(key) == started and (pause := next(steps, None)) is not None:
                 self._timers.at(now + pause, step)
 
         step(now)
-
-    def flood(self, frame: Frame, scope: Scope) -> None:
-        self._outbox.tunnel(frame, sorted(scope.tenant - scope.matching if scope.steered else scope.tenant))
-
-    def answered(self, tenant: int, asker: bytes, target: bytes) -> None:
-        self._unanswered.pop((tenant, asker, target), None)
-
-    def tick(self, now: float) -> None:
-        if self._unanswered:
-            self._unanswered = {key: at for key, at in self._unanswered.items() if now - at < REMEMBER}
 
     def _steps(self, frame: Frame, scope: Scope, wait: float) -> Iterator[float]:
         """Sends to ever more edges, and yields how long to wait in between. Local ports have had it."""

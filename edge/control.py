@@ -59,7 +59,7 @@ class Control:
         self._edge.outbox.central.clear()
 
     def tick(self, now: float) -> None:
-        if not self._edge.switch_up:
+        if not self._edge.switch_up or self._edge.switch_lags:
             self._openflow_due = now + _PATIENCE
         if self._edge.hears_central and self.relay is None:
             self._direct_due = now + _PATIENCE

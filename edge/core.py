@@ -4,7 +4,7 @@ Call `settle` after each batch of events, and before reading the outbox.
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 
 from ..wire import messages as m
 from ..wire.addresses import unpack_addresses
@@ -16,14 +16,22 @@ from . import signals
 from .designated import Designated
 from .detours import Detours
 from .filters import Filters
+from .flood_limit import most_edges
 from .flowsets import FlowSets
 from .forwarder import Forwarder
-from .lfib import Limits, LocalFib, Port
+from .lfib import LocalFib
 from .member import Member
 from .outbox import Outbox
+from .pacer import Pacer
+from .ports import Limits, Port
 from .probes import BUSY_BUDGET, Probes
 from .publisher import Publisher
 from .reach import CENTRALS_TURN, Reach
+
+# The userspace datapath stops while it deletes ports, and with it this edge's links if they run through it.
+STALL_PER_PORT, STALL_MEMORY = 0.04, 15.0
+_AGEING_ROUNDS = 10  # in a host timeout
+_MAX_WARNINGS = 8  # that central is told of
 
 
 class Edge:
@@ -35,10 +43,12 @@ class Edge:
         self.assignment: m.Assignment | None = None
         self.controllers: tuple[int, ...] = ()
         self.keys: dict[int, bytes] = {}
-        self.locks: Mapping[int, tuple[bytes, ...]] = {}
+        self.userspace = True  # the datapath
         self.generation = 1
         self.in_force = 0
         self.switch_up = False
+        self.switch_lags = False
+        self.warnings: list[str] = []  # of limits that are reached
         self.central_silence: int | None = None  # in ticks, or None without a control link
         self.relayed = False
         self.pressure = 0.0
@@ -47,7 +57,10 @@ class Edge:
         self.lfib = LocalFib(limits)
         self.filters = Filters()
         self.publisher = Publisher(address, self.lfib, version)
-        self.forwarder = Forwarder(self.lfib, self.filters, self.outbox, self.timers, self._touch)
+        self._outdated: set[int] = set()  # the tenants whose hosts' rules wait for the pacer
+        self.forwarder = Forwarder(
+            address, limits, self.lfib, self.filters, self.outbox, self.timers, self._outdated.add
+        )
         self.reach = Reach(address, self.outbox)
         self.member = Member(address, self.outbox)
         self.designated = Designated(self.outbox)
@@ -63,6 +76,12 @@ class Edge:
         self._pulse_ticks = 1.0
         self._health = m.Health()
         self._flows_due = 0.0
+        self._ageing_due = 0.0
+        self._pacer = Pacer(self.timers)
+        self._may_publish = False
+        self._interfaces = 0
+        self._stall = 0.0, 0.0  # the seconds, and until when they hold
+        self._flood_warnings: list[str] = []
 
     @property
     def settings(self) -> m.Settings:
@@ -72,6 +91,12 @@ class Edge:
     def hears_central(self) -> bool:
         silence = self.central_silence
         return silence is not None and silence <= self.settings.misses * self._pulse_ticks
+
+    @property
+    def settled(self) -> bool:
+        """The switch has all rules, and the peers and central have been sent all hosts."""
+        idle = not self._outdated and not self.publisher.pending()
+        return self.assignment is not None and self.in_force == self.generation and idle
 
     # The switch.
 
@@ -84,12 +109,16 @@ class Edge:
             self.publisher.stale = True
             self._reach_changed()
 
-    def set_locks(self, locks: Mapping[int, tuple[bytes, ...]]) -> None:
-        if locks != self.locks:
-            self.locks = locks
-            self._touch()
+    def set_datapath(self, userspace: bool, interfaces: int, now: float) -> None:
+        if interfaces < self._interfaces:
+            self._stall = self._longest_stall(now), now + STALL_MEMORY
+        self._interfaces = interfaces
+        if userspace != self.userspace:
+            self.userspace = userspace
+            self._reach_changed()
 
-    def set_switch(self, up: bool, now: float) -> None:
+    def set_switch(self, up: bool, now: float, lags: bool = False) -> None:
+        self.switch_lags = lags
         if up and not self.switch_up:
             self.probes.forgive()
             self.probes.warm(None, now)
@@ -116,19 +145,14 @@ class Edge:
             if self.flow_sets is not None:
                 self.flow_sets.create(context.origin, now)
         elif context.reason != Reason.SIGNAL:
-            self.counts["packets"] += 1
-            if self.assignment is not None:
+            within_budget = self.userspace or self.forwarder.is_within_budget(context, now)
+            self.counts["packets" if within_budget else "over_budget"] += 1
+            if within_budget and self.assignment is not None:
                 self.forwarder.packet(context, data, now)
         elif (signal := signals.decode(data)) is not None:
             self.signal(context.origin, signal, now)
         elif self.flow_sets is not None:
             self.flow_sets.reflected(data, now)
-
-    def host_idle(self, tenant: int, mac: bytes) -> None:
-        entry = self.lfib.hosts.get((tenant, mac))
-        if entry is not None and entry.port.mac != mac:
-            self.lfib.forget((tenant, mac))
-            self._touch()
 
     def signal(self, sender: int, signal: signals.Signal, now: float) -> None:
         match signal:
@@ -138,7 +162,7 @@ class Edge:
             case signals.Join():
                 if self.reach.joined(sender, signal, now):
                     self._reach_changed()
-            case signals.WhoHas() | signals.Has() | signals.Claim():
+            case signals.WhoHas() | signals.Has() | signals.Claim() | signals.Shares():
                 self.forwarder.signal(sender, signal, now)
             case signals.Holds() if sender in self.reach.roster:
                 if self.publisher.outdo(signal):
@@ -153,7 +177,7 @@ class Edge:
         match message:
             case m.Pulse():
                 self._pulse_ticks = max(1.0, message.interval / self.settings.keepalive)
-                self._send_health(always=True)
+                self._send_health(now, always=True)
             case m.Welcome():
                 advert = self.publisher.advert
                 self.publisher.go_past(message.version)
@@ -167,10 +191,9 @@ class Edge:
                 self.questions.append(message)
             case m.Flood():
                 self.forwarder.flood(message)
-            case m.Evict(tenant, mac, version):
+            case m.Evict(tenant, mac, version, rival, standing):
                 if not self.publisher.changed_since((tenant, mac), version):
-                    self.lfib.evict((tenant, mac))
-                    self._touch()
+                    self.forwarder.rivals.claimed((tenant, mac), rival, standing, True, now)
             case _:
                 self.configure(message, now)
 
@@ -253,9 +276,13 @@ class Edge:
         self.member.tick()
         keepalive = self._keepalive()
         self.outbox.down += [(member, keepalive) for member in sorted(self._listeners)]
-        self.forwarder.cascade.tick(now)
+        self.forwarder.tick(now)
+        if now >= self._ageing_due:
+            self._ageing_due = now + self.limits.host_timeout / _AGEING_ROUNDS
+            self.lfib.age(now)
+        self.warnings = [*self._flood_warnings, *self.lfib.full_budgets()]
         self._join_tenants(now)
-        if self.switch_up and self.assignment is not None:
+        if self.switch_up and not self.switch_lags and self.assignment is not None:
             self._tend_paths(self.assignment)
             self.filters.remind(self.outbox)
         if now >= self._flows_due:
@@ -264,13 +291,15 @@ class Edge:
             if flows := self.forwarder.cache.flows:
                 self.member.send_state(m.State(flows={self.address: dict(flows)}))
                 flows.clear()
-        self._send_health(always=False)
+        self._send_health(now, always=False)
 
     def settle(self, now: float) -> None:
         if self.detours.changed:
             self.detours.changed = False
             self._watch()
             self._touch()
+        if self._outdated or (self.lfib.changed_tenants and not self._may_publish):
+            self._pace(now)
         if self.in_force == self.generation:  # a host is announced only once the switch can deliver to it
             self._publish()
         self.member.subscribe(self.publisher.advert)
@@ -298,6 +327,20 @@ class Edge:
 
     def _touch(self) -> None:
         self.generation += 1
+
+    def _pace(self, now: float) -> None:
+        if self._pacer.allows(self._outdated | self.lfib.changed_tenants, now):
+            self._may_publish = bool(self.lfib.changed)
+            self.forwarder.rivals.settle(now)
+            if self._outdated:
+                self._outdated.clear()
+                self._touch()
+
+    def _longest_stall(self, now: float) -> float:
+        """Ports that have just gone still count, since their deletion may be what holds the switch up."""
+        seconds, until = self._stall
+        possible = round(STALL_PER_PORT * self._interfaces, 1) if self.userspace else 0.0
+        return max(possible, seconds if now < until else 0.0)
 
     def _assign(self, assignment: m.Assignment, now: float) -> None:
         settings = assignment.settings
@@ -352,6 +395,12 @@ class Edge:
 
     def _reach_changed(self) -> None:
         self.forwarder.tenant_edges = self.reach.edges(self.filters.adverts.values())
+        ports = Counter(port.tenant for port in self.lfib.ports.values())
+        self._flood_warnings = [
+            f"tenant {tenant}'s broadcast from here reaches only {most:,} of its {len(edges):,} other edges"
+            for tenant, edges in self.forwarder.tenant_edges.items()
+            if len(edges) > (most := most_edges(ports[tenant], self.userspace))
+        ]
         self._watch()
         self._touch()
 
@@ -360,6 +409,9 @@ class Edge:
             self._reach_changed()
 
     def _publish(self) -> None:
+        if not (self._may_publish or self.publisher.stale):
+            return
+        self._may_publish = False
         advert = self.publisher.advert
         report = self.publisher.publish(self.settings)
         if report is None:
@@ -377,6 +429,7 @@ class Edge:
                 self.outbox.up.append((relay, m.Applied(edge, version)))
 
     def _resync(self) -> None:
+        self._may_publish = True
         self._publish()
         self.outbox.central.append(self.publisher.complete_report())
 
@@ -401,7 +454,7 @@ class Edge:
             eager = [edge for edge in cut if missed[edge] < 4 * self.settings.misses]
             self.detours.tick(cut, [edge for edge in missed if not missed[edge]], eager)
 
-    def _send_health(self, always: bool) -> None:
+    def _send_health(self, now: float, always: bool) -> None:
         health = m.Health(
             self.publisher.version,
             self.member.designated,
@@ -411,6 +464,8 @@ class Edge:
             self.member.unheard(),
             tuple(self._unreachable()),
             self.detours.confirmed(),
+            self._longest_stall(now),
+            tuple(self.warnings[:_MAX_WARNINGS]),
         )
         if always or health != self._health:
             self._health = health

@@ -70,12 +70,14 @@ def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: 
     filters = edge.filters.gfib.lookup(mac_key(packet.tenant, packet.target))
     ruled = _ruled(packet, centrals_rules, Table.INSPECTED if action == "central" else Table.CENTRAL)
     peers: tuple[int, ...] = ()
-    if _is_spoofed(packet, edge.locks.get(source.port.number, ())):
+    if _is_spoofed(packet, source.port.lock or ()):
         cause = "locked"
     elif action == "deny":
         cause = "denied"
     elif action == "central":
         cause, peers = "inspected", ruled
+    elif sharers := edge.forwarder.rivals.sharers.get((packet.tenant, packet.target)):
+        cause, peers = "shared", tuple(sorted(sharers))
     elif target is not None:
         cause = "local"
     else:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from ..wire import actions, fields
 from ..wire.actions import move, set_field
 from ..wire.fields import TUN_DST
-from ..wire.layout import EGRESS, FLOW_SET, ORIGIN, PEER, TENANT, Reason, Table
+from ..wire.layout import EGRESS, FLOW_SET, ORIGIN, PEER, TENANT, Flag, Reason, Table
 from ..wire.openflow import Flow
 from .flowsets import INDEX_BITS, FlowSets
 from .rules import Rule, encapsulate, punt, rule
@@ -42,7 +42,7 @@ def flow_set_rules(flow_sets: FlowSets, address: int, port: int) -> Iterator[Rul
             yield rule(Table.TUNNEL, TO_FABRIC, PEER(peer), *steps)
     # With no route left, the tunnel address is the last resort.
     yield rule(Table.FLOW_SET, 1, b"", encapsulate(address, port))
-    tell_agent = actions.clone(move(FLOW_SET, ORIGIN) + punt(Reason.NEW_FLOW_SET))
+    tell_agent = actions.clone(move(FLOW_SET, ORIGIN) + Flag.NOTICE.raised() + punt(Reason.NEW_FLOW_SET))
     for name, table in scheduler.tables.items():
         number = flow_sets.table_number(name) << INDEX_BITS
         # A flow-set's first packets wait for nobody: they take this route while the agent chooses theirs.

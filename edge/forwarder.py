@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ..bloom import ip_key, mac_key
 from ..wire import frames
 from ..wire.actions import CONTROLLER
+from ..wire.budgets import Buckets
 from ..wire.layout import Context, Flag, Reason, Table
 from ..wire.messages import Flood, Settings
 from ..wire.timers import Timers
@@ -13,16 +14,25 @@ from .bounces import Bounces
 from .cache import Cache
 from .cascade import Cascade, Scope
 from .filters import Filters
-from .lfib import HostKey, LocalFib, Port
+from .lfib import Entry, LocalFib
 from .outbox import Frame, Inject, Outbox
-from .signals import Claim, Has, Signal, WhoHas
+from .ports import HostKey, Limits, Port
+from .rivals import Rivals
+from .signals import Claim, Has, Shares, Signal, WhoHas
 
 
 class Forwarder:
-    """`touch` is called when a decision changes the rules for hosts."""
+    """`touch` is called, with the tenant, when a decision changes the rules for hosts."""
 
     def __init__(
-        self, lfib: LocalFib, filters: Filters, outbox: Outbox, timers: Timers, touch: Callable[[], None]
+        self,
+        address: int,
+        limits: Limits,
+        lfib: LocalFib,
+        filters: Filters,
+        outbox: Outbox,
+        timers: Timers,
+        touch: Callable[[int], None],
     ) -> None:
         self.settings = Settings()
         self.native = False
@@ -32,10 +42,22 @@ class Forwarder:
         self.admission = Admission(timers, self._admit)
         self.bounces = Bounces(filters, self.cache, outbox, timers)
         self.cascade = Cascade(outbox, timers)
+        self.rivals = Rivals(address, lfib, outbox, lambda tenant: self.tenant_edges.get(tenant, ()), touch)
+        self._limits = limits
+        self._budgets = Buckets()
         self._lfib = lfib
         self._filters = filters
         self._outbox = outbox
         self._touch = touch
+
+    def is_within_budget(self, context: Context, now: float) -> bool:
+        """For the kernel datapath, which meters an offloaded frame once and then passes on its segments."""
+        if context.has(Flag.NEIGHBOR):
+            return True
+        take, limits = self._budgets.take, self._limits
+        return (
+            context.has(Flag.TUNNELED) or take((context.tenant, context.in_port), limits.port_misses, now)
+        ) and take(context.tenant, limits.tenant_misses, now)
 
     def packet(self, context: Context, data: bytes, now: float) -> None:
         if len(data) < 14:
@@ -45,7 +67,7 @@ class Forwarder:
         if context.reason == Reason.BOUNCE:
             self._bounce(frame, context.origin, now)
         elif context.has(Flag.TUNNELED):
-            self._overhear(frame, local=False)
+            self._overhear(frame, now, local=False)
         elif port is None or port.tenant != context.tenant:
             return  # the port went, or changed hands, while the frame was on its way here
         elif context.reason == Reason.MISS:
@@ -54,8 +76,10 @@ class Forwarder:
             self._new_source(frame, port, now)
         elif context.reason == Reason.FIRST_FRAME:
             self._first_frame(frame, port, now)
+        elif context.reason == Reason.STEERED:
+            self._steered(frame, context.origin, now)
         else:
-            neighbor = self._overhear(frame, local=True)
+            neighbor = self._overhear(frame, now, local=True)
             if context.reason == Reason.SOLICIT:
                 self._solicit(frame, neighbor, now)
 
@@ -74,22 +98,39 @@ class Forwarder:
                 self._outbox.signal(Has(tenant, mac, (tenant, mac) in self._lfib.hosts), (sender,))
             case Has(tenant, mac, here):
                 self.bounces.answered((tenant, mac), sender, here, now)
-            case Claim(tenant, mac, active) if (tenant, mac) in self._lfib.hosts:
-                if active:
-                    self._lfib.evict((tenant, mac))
-                    self._touch()
-                elif self._lfib.hosts[tenant, mac].active:
-                    self._outbox.signal(Claim(tenant, mac, True), (sender,))
+            case Claim(tenant, mac, active, standing):
+                self.rivals.claimed((tenant, mac), sender, standing, active, now)
+            case Shares():
+                self.rivals.shared(sender, signal, now)
 
     def claim(self, host: HostKey) -> None:
         """Settles a move inside the group without central. Only a matching peer can be a rival."""
-        rivals = self._filters.gfib.lookup(mac_key(*host))
-        self._outbox.signal(Claim(*host, self._lfib.hosts[host].active), rivals)
+        rivals = {*self._filters.gfib.lookup(mac_key(*host)), *self.rivals.sharers.get(host, ())}
+        self.rivals.claim(host, sorted(rivals))
+
+    def host_idle(self, host: HostKey, number: int) -> None:
+        """Nothing came from the host on this port, or with 0 nothing came from it and nothing went to it."""
+        entry = self._lfib.hosts.get(host)
+        if entry is None or bool(number) != (bool(entry.others) or host in self.rivals.sharers):
+            return  # the rule that timed out was about to be replaced
+        if number or entry.port.mac != host[1]:
+            self._lfib.fall_silent(host, number or entry.port.number)
+            self._touch(host[0])
+            if host in self._lfib.hosts and not entry.heard:
+                self.claim(host)
+
+    def tick(self, now: float) -> None:
+        self.cascade.tick(self.settings.arp_wait, now)
+        self.cache.catch_up(self._filters.gfib)
+        self.rivals.tick(now)
 
     def _miss(self, frame: Frame) -> None:
         host = frame.tenant, frame.data[:6]
+        sharers = sorted(self.rivals.sharers.get(host, ()))
         if host in self._lfib.hosts:
             self._outbox.injects.append(Inject(frame, Table.LFIB, flags=Flag.FINAL.bit))
+        if sharers or host in self._lfib.hosts:
+            self._outbox.tunnel(frame, sharers)
             return
         connection = frames.connection(frame.data) if self.settings.rules == "flow" else b""
         if peers := self.cache.miss(self._filters.gfib, host, connection):
@@ -99,28 +140,35 @@ class Forwarder:
 
     def _new_source(self, frame: Frame, port: Port, now: float) -> None:
         host = frame.tenant, frame.data[6:12]
-        before = self._lfib.hosts.get(host)
-        was_active = before is not None and before.active
-        entry = self._lfib.learn(port, host[1], now)
+        is_new = host not in self._lfib.hosts
+        entry = self._learn(frame, port, now)
         if entry is None:
             return
-        if entry is not before or not was_active:
-            entry.admitted = before is not None and before.admitted
-            self._touch()
-            self.claim(host)
+        if is_new:
+            entry.admitted = False
         if entry.admitted:
             self._admit(host, [frame])
         else:
-            self._overhear(frame, local=True)
+            self._overhear(frame, now, local=True)
             self.admission.hold(host, frame, now)
 
     def _first_frame(self, frame: Frame, port: Port, now: float) -> None:
+        entry = self._lfib.hosts.get((frame.tenant, frame.data[6:12]))
+        if entry is not None and entry.port == port:
+            self._learn(frame, port, now)
+
+    def _learn(self, frame: Frame, port: Port, now: float) -> Entry | None:
         host = frame.tenant, frame.data[6:12]
         entry = self._lfib.hosts.get(host)
-        if entry is not None and entry.port == port and not entry.active:
-            self._lfib.learn(port, host[1], now)
-            self._touch()
+        if entry is not None and ((entry.port == port and entry.active) or port.number in entry.others):
+            return entry
+        if port.mac != host[1] and self.rivals.is_barred(host, now):
+            self._lfib.refused += 1
+            return None
+        if (entry := self._lfib.learn(port, host[1], now, frames.vlan(frame.data))) is not None:
+            self._touch(frame.tenant)
             self.claim(host)
+        return entry
 
     def _admit(self, host: HostKey, held: list[Frame]) -> None:
         entry = self._lfib.hosts.get(host)
@@ -128,7 +176,7 @@ class Forwarder:
             return
         if not entry.admitted:
             entry.admitted = True
-            self._touch()
+            self._touch(host[0])
         flags = Flag.SKIP_GFIB.bit if self.settings.excludes(*host) else 0
         self._outbox.injects += [Inject(frame, Table.POLICY, flags=flags) for frame in held]
 
@@ -138,17 +186,22 @@ class Forwarder:
         if source is None or data[0] & 1:
             return
         frame = Frame(data, frame.tenant, source.port.number)
-        if (frame.tenant, data[:6]) in self._lfib.hosts:
+        host = frame.tenant, data[:6]
+        if bouncer in self.rivals.sharers.get(host, ()):
+            self.rivals.drop_sharer(host, bouncer)
+            if host in self.rivals.sharers or host in self._lfib.hosts:
+                return  # they have had their copies
+        if host in self._lfib.hosts or host in self.rivals.sharers:
             self._miss(frame)
         else:
             self.bounces.bounced(frame, bouncer, now)
 
-    def _overhear(self, frame: Frame, local: bool) -> frames.Neighbor | None:
+    def _overhear(self, frame: Frame, now: float, local: bool) -> frames.Neighbor | None:
         """Learns from ARP and ND who holds an IP address, and that a question has its answer."""
         neighbor = frames.neighbor(frame.data)
         if neighbor is not None and neighbor.sender is not None:
             if local:
-                self._lfib.bind((frame.tenant, frame.data[6:12]), neighbor.sender)
+                self._lfib.bind((frame.tenant, frame.data[6:12]), neighbor.sender, now)
             else:
                 self._lfib.unbind(frame.tenant, neighbor.sender)
             if neighbor.target is None:
@@ -156,18 +209,27 @@ class Forwarder:
         return neighbor
 
     def _solicit(self, frame: Frame, neighbor: frames.Neighbor | None, now: float) -> None:
-        edges = self.tenant_edges.get(frame.tenant, frozenset())
         if neighbor is None or neighbor.target is None:
-            self._outbox.tunnel(frame, sorted(edges))
+            self._outbox.tunnel(frame, sorted(self.tenant_edges.get(frame.tenant, ())))
             return
-        scope = Scope(
-            local=self._lfib.holds_ip(frame.tenant, neighbor.target),
-            matching=frozenset(self._filters.gfib.lookup(ip_key(frame.tenant, neighbor.target))),
-            steered=self.native,
-            group=edges & self.group,
-            tenant=edges,
-        )
+        scope = self._scope(frame.tenant, neighbor.target)
         if neighbor.sender == neighbor.target:  # gratuitous: news for everybody
             self.cascade.flood(frame, scope)
         else:
             self.cascade.solicit(frame, neighbor.target, scope, self.settings.arp_wait, now)
+
+    def _steered(self, frame: Frame, tried: int, now: float) -> None:
+        neighbor = frames.neighbor(frame.data)
+        if neighbor is not None and neighbor.target is not None:
+            scope = self._scope(frame.tenant, neighbor.target)
+            self.cascade.steered(frame, neighbor.target, scope, tried, self.settings.arp_wait, now)
+
+    def _scope(self, tenant: int, target: bytes) -> Scope:
+        edges = self.tenant_edges.get(tenant, frozenset())
+        return Scope(
+            local=self._lfib.holds_ip(tenant, target),
+            matching=frozenset(self._filters.gfib.lookup(ip_key(tenant, target))),
+            steered=self.native,
+            group=edges & self.group,
+            tenant=edges,
+        )

@@ -6,7 +6,7 @@ from ..wire import fields
 from ..wire.fields import ARP, ETH_TYPE, IP_PROTO, IPV4, IPV6
 from ..wire.frames import ADVERTISEMENT, SOLICITATION
 from ..wire.layout import Table
-from .lfib import Port
+from .ports import Port
 from .rules import Rule, rule
 
 _DHCP_CLIENT, _DHCP_SERVER = 68, 67

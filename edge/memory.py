@@ -6,7 +6,7 @@ works while central is down.
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -19,7 +19,10 @@ from ..wire.layout import PEER, TENANT, Table
 from ..wire.openflow import Flow
 from .cache import OUTSIDE, CacheKey
 from .core import Edge
-from .pipeline import CORRECTION, HEARD, LOOKUP
+from .host_rules import HEARD
+from .lfib import LocalFib
+from .pipeline import CORRECTION, LOOKUP
+from .ports import HostKey
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +46,7 @@ class Saved(_Format, frozen=True):
     keys: m.Keys | None = None
     controllers: m.Controllers | None = None
     fabric: m.FabricPlan | None = None
+    sharers: tuple[tuple[m.Tenant, m.Mac, m.Address], ...] = ()
 
 
 def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
@@ -55,13 +59,21 @@ def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
         m.Roster(pack_addresses(edge.reach.roster), complete=True),
         m.Tenants({tenant: pack_addresses(edges) for tenant, edges in edge.reach.listed.items()}),
         {number: port.name for number, port in lfib.ports.items()},
-        [(entry.port.number, lfib.record(key)) for key, entry in lfib.hosts.items()],
+        [place for key in lfib.hosts for place in _places(lfib, key)],
         sorted(port.number for port in lfib.standby),
         m.Keys(edge.keys) if edge.keys else None,
         m.Controllers(edge.controllers) if edge.controllers else None,
         msgspec.structs.replace(fabric.plan, subnet=fabric.scheduler.subnet, trial=None) if fabric else None,
+        tuple((*key, other) for key, edges in edge.forwarder.rivals.sharers.items() for other in edges),
     )
     return msgspec.json.encode(saved)
+
+
+def _places(lfib: LocalFib, key: HostKey) -> Iterator[tuple[int, m.Host]]:
+    entry = lfib.hosts[key]
+    yield entry.port.number, msgspec.structs.replace(lfib.record(key), active=entry.active)
+    for number, vlan in entry.others.items():
+        yield number, m.Host(*key, standing=lfib.ports[number].standing(key[1], vlan))
 
 
 def write(state_dir: Path, data: bytes) -> None:
@@ -90,30 +102,37 @@ def read(state_dir: Path) -> Saved | None:
     )
 
 
-def restore(edge: Edge, saved: Saved | None, flows: Iterable[Flow], now: float) -> None:
+def restore(edge: Edge, saved: Saved | None, flows: Sequence[Flow], now: float) -> None:
     """Call after the edge has its ports. The switch is the fresher source, but it knows no IP address."""
     lfib = edge.lfib
     names = saved.ports if saved else {}
     ports = {number: port for number, port in lfib.ports.items() if names.get(number, port.name) == port.name}
 
-    def recall(number: int, host: m.Host) -> None:
-        if number in ports and ports[number].tenant == host.tenant:
-            if host.active:
-                lfib.learn(ports[number], host.mac, now)
-            for ip in host.ips:
-                lfib.bind((host.tenant, host.mac), ip)
+    def recall(places: Iterable[tuple[int, m.Host]]) -> None:
+        """A host that is listed on several ports shares its address between them."""
+        seen = set()
+        for number, host in places:
+            if number in ports and ports[number].tenant == host.tenant:
+                key = host.tenant, host.mac
+                if host.active:
+                    lfib.learn(ports[number], host.mac, now, host.standing.vlan, beside=key in seen)
+                seen.add(key)
+                for ip in host.ips:
+                    lfib.bind(key, ip, now)
 
     if saved is not None:
         for port in (ports[number] for number in saved.standby if number in ports):
             if port.mac is not None:
                 lfib.evict((port.tenant, port.mac))
-        for number, host in saved.hosts:
-            recall(number, host)
+        recall(saved.hosts)
+        for tenant, mac, other in saved.sharers:
+            edge.forwarder.rivals.add_sharer((tenant, mac), other, now)
+    heard = (
+        fields.Values(flow.match) for flow in flows if (flow.table, flow.priority) == (Table.SOURCE, HEARD)
+    )
+    recall((values[fields.IN_PORT], m.Host(values[TENANT], values.raw(fields.ETH_SRC))) for values in heard)
     for flow in flows:
-        if flow.table == Table.SOURCE and flow.priority == HEARD:
-            values = fields.Values(flow.match)
-            recall(values[fields.IN_PORT], m.Host(values[TENANT], values.raw(fields.ETH_SRC)))
-        elif (key := cache_key(flow)) is not None:
+        if (key := cache_key(flow)) is not None:
             if key.connection is None:
                 edge.forwarder.cache.correct((key.tenant, key.mac), _first_peer(flow.instructions))
             elif not edge.forwarder.native:

@@ -11,7 +11,9 @@ _COUNTERS = {
     "resyncs": "Complete reports that central has asked for.",
     "forgeries": "Adverts passed over for a wrong signature.",
     "bounces": "Frames that came back from an edge that lacks their destination.",
-    "refused_addresses": "Addresses that were not learned, because of a limit.",
+    "refused_addresses": "Addresses that were not learned, because of a limit or a lock.",
+    "oversized": "Frames that were too large to be sent to the agent or central.",
+    "over_budget": "Segments of offloaded frames that the agent dropped for being over a budget.",
 }
 
 

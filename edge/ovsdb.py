@@ -21,9 +21,11 @@ COLUMNS = {
         "fail_mode",
         "protocols",
         "other_config",
+        "flow_tables",
     ],
     "Port": ["name", "interfaces", "tag"],
-    "Interface": ["name", "type", "ofport", "options", "external_ids", "error"],
+    "Interface": ["name", "type", "ofport", "ofport_request", "ifindex", "options", "external_ids", "error"],
+    "Flow_Table": ["flow_limit", "overflow_policy", "groups"],
     "SSL": ["private_key", "certificate", "ca_cert"],
     "Controller": ["target", "connection_mode", "max_backoff"],
 }

@@ -9,35 +9,19 @@ from ..bloom import MAC_PREFIX, V4_PREFIX, BloomFilter
 from ..wire import actions, fields
 from ..wire.actions import load, move, output, set_field
 from ..wire.addresses import blocks
-from ..wire.fields import ETH_DST, ETH_SRC, ETH_TYPE, IN_PORT, TUN_DST, TUN_ID, TUN_SRC
+from ..wire.fields import ETH_DST, ETH_SRC, ETH_TYPE, IN_PORT, PKT_MARK, TUN_DST, TUN_ID, TUN_SRC
 from ..wire.frames import ADVERTISEMENT, SOLICITATION
-from ..wire.layout import (
-    AGENT_ID,
-    CENTRAL_ID,
-    FLAGS,
-    KEY,
-    MAX_EDGES_PER_TENANT,
-    ORIGIN,
-    PEER,
-    REASON,
-    TENANT,
-    Flag,
-    Reason,
-    Table,
-    destination,
-    to_peer,
-)
-from . import signals
+from ..wire.layout import FLAGS, KEY, ORIGIN, PEER, TENANT, Flag, Reason, Table, destination, to_peer
+from ..wire.openflow import Meter
+from . import limit_rules, signals
 from .cache import CacheKey
 from .core import Edge
 from .flowset_rules import flow_set_rules
-from .guard import guard_rules
-from .lfib import Port
+from .host_rules import DELIVERED, host_rules
 from .policy import policy_rules
 from .rules import Rule, encapsulate, punt, rule
 
-HEARD, ANNOUNCED = 100, 90  # priorities in SOURCE, by which a restarted agent reads its hosts back
-CORRECTION, LOOKUP = 200, 100  # the same in CACHE
+CORRECTION, LOOKUP = 200, 100  # priorities in CACHE, by which a restarted agent reads its rules back
 SIGNALS = 1  # in TUNNEL: counts the agent's own frames apart from tenants'
 
 _GROUP_BIT = b"\x01" + bytes(5)
@@ -46,12 +30,10 @@ _BOUNCED = ETH_SRC(_GROUP_BIT, _GROUP_BIT)  # no real source address has this bi
 _ARP = fields.VLAN_VID(0) + ETH_TYPE(fields.ARP)
 _ICMPV6 = fields.VLAN_VID(0) + ETH_TYPE(fields.IPV6) + fields.IP_PROTO(fields.ICMPV6)
 _NS, _NA = (_ICMPV6 + fields.ICMPV6_TYPE(kind) for kind in (SOLICITATION, ADVERTISEMENT))
-_SIGNAL_METER, _OVERHEARD_METER = 1, 2
-_SIGNAL_RATE, _OVERHEARD_RATE = 10_000, 2_000
 
 
 class Tunnels(NamedTuple):
-    """OpenFlow port numbers."""
+    """OpenFlow port numbers, or 0 while a port is missing."""
 
     direct: int
     detour: int
@@ -63,21 +45,20 @@ def rules(edge: Edge, tunnels: Tunnels) -> Iterator[Rule]:
     lazy = settings.mode == "lazy"
     yield from _fixed(edge.address, tunnels, lazy, native and lazy, settings.rules == "flow")
     yield from policy_rules(settings.policy)
-    for port in edge.lfib.ports.values():
-        yield from _port(port, edge.locks.get(port.number))
-    yield from _known_edges(edge.reach.roster, tunnels)
-    for (tenant, mac), entry in edge.lfib.hosts.items():
-        idle = 0 if entry.port.mac == mac else edge.limits.host_timeout
-        yield from _host(entry.port, mac, entry.active, entry.admitted, settings.excludes(tenant, mac), idle)
-    for tenant, numbers in _ports_by_tenant(edge).items():
-        yield from _tenant(tenant, numbers, edge.forwarder.tenant_edges.get(tenant, frozenset()))
+    ports = _ports_by_tenant(edge)
+    yield from host_rules(edge, ports)
+    yield from limit_rules.limit_rules(ports, edge.limits)
+    if tunnels.direct:
+        yield from _known_edges(edge.reach.roster, tunnels)
+    if edge.userspace:
+        yield rule(Table.CLASSIFY, 200, PKT_MARK(DELIVERED))
     if native and lazy:
         yield _gfib(tuple(edge.filters.gfib.filters))
         yield from (_filter(peer, bloom) for peer, bloom in edge.filters.gfib.filters.items())
-    yield from _detours(edge, tunnels)
+    if tunnels.detour:
+        yield from _detours(edge, tunnels)
     if edge.flow_sets is not None:
         yield from flow_set_rules(edge.flow_sets, edge.address, tunnels.direct)
-        yield rule(Table.LIMIT_PORT, 200, REASON(Reason.NEW_FLOW_SET), Table.PUNT, meter=_OVERHEARD_METER)
 
 
 def cached_rule(edge: Edge, key: CacheKey) -> Rule | None:
@@ -90,24 +71,8 @@ def cached_rule(edge: Edge, key: CacheKey) -> Rule | None:
     return rule(Table.CACHE, priority, match, *steps, idle=edge.settings.idle_timeout)
 
 
-def meters(edge: Edge) -> dict[int, int]:
-    """Packets a second, by meter."""
-    limits = edge.limits
-    rates = {_SIGNAL_METER: _SIGNAL_RATE, _OVERHEARD_METER: _OVERHEARD_RATE}
-    for numbers in _ports_by_tenant(edge).values():
-        rates[_tenant_meter(numbers)] = limits.tenant_misses
-        for number in numbers:
-            rates[_port_meter(number, False)] = limits.port_misses
-            rates[_port_meter(number, True)] = limits.port_misses // 2 + 1
-    return rates
-
-
-def _port_meter(number: int, neighbor: bool) -> int:
-    return 3 * number + neighbor
-
-
-def _tenant_meter(numbers: tuple[int, ...]) -> int:
-    return 3 * numbers[0] + 2  # a tenant's own number is too large for a meter id
+def meters(edge: Edge) -> dict[int, Meter]:
+    return limit_rules.meters(_ports_by_tenant(edge), edge.limits)
 
 
 def _ports_by_tenant(edge: Edge) -> dict[int, tuple[int, ...]]:
@@ -132,7 +97,6 @@ def _fixed(address: int, tunnels: Tunnels, lazy: bool, native: bool, per_flow: b
         *_from_hosts(native),
         *_unicast(lazy, native, per_flow),
         *_tunnel(address, tunnels),
-        *_to_controllers(),
     ]
 
 
@@ -199,12 +163,12 @@ def _tunnel(address: int, tunnels: Tunnels) -> Iterator[Rule]:
     back = load(fields.NX_IN_PORT, 0, bits=16), move(ORIGIN, PEER)
     reflect = set_field(ETH_DST, signals.TO_AGENT), Flag.DIRECT.raised(), *back, Table.TUNNEL
     yield rule(Table.ARRIVE, 410, TENANT(0) + ETH_DST(signals.TO_REFLECTOR), *reflect)
-    yield rule(Table.ARRIVE, 400, TENANT(0), punt(Reason.SIGNAL))
+    yield rule(Table.ARRIVE, 400, TENANT(0), move(ETH_SRC, TENANT, 24), punt(Reason.SIGNAL))
     yield rule(Table.ARRIVE, 300, _BOUNCED, punt(Reason.BOUNCE))
     for priority, cast, deliver in ((200, _MULTICAST, Table.FLOOD_LOCAL), (0, b"", Table.LFIB)):
         yield rule(Table.ARRIVE, priority, cast, deliver)
         for match in (_ARP, _NA):
-            overhear = Flag.NEIGHBOR.raised(), punt(Reason.NEIGHBOR)
+            overhear = Flag.NEIGHBOR.raised(), Flag.NOTICE.raised(), punt(Reason.NEIGHBOR)
             yield rule(Table.ARRIVE, priority + 10, cast + match, deliver, *overhear)
     bounce = load(ETH_SRC, 1, offset=40) + b"".join(back) + actions.resubmit(Table.TUNNEL)
     yield rule(Table.LFIB, 1, Flag.TUNNELED.match(), actions.clone(bounce))
@@ -223,54 +187,6 @@ def _known_edges(roster: frozenset[int], tunnels: Tunnels) -> list[Rule]:
         source = TUN_SRC(first) if size == 1 else TUN_SRC(first, 2**32 - size)
         made.append(rule(Table.CLASSIFY, 100, IN_PORT(tunnels.direct) + source, _decapsulate(), Table.ARRIVE))
     return made
-
-
-def _to_controllers() -> Iterator[Rule]:
-    yield rule(Table.LIMIT_PORT, 20, REASON(Reason.SIGNAL), Table.PUNT, meter=_SIGNAL_METER)
-    yield rule(Table.LIMIT_PORT, 10, REASON(Reason.NEIGHBOR), Table.PUNT, meter=_OVERHEARD_METER)
-    yield rule(Table.LIMIT_PORT, 10, REASON(Reason.BOUNCE), Table.LIMIT_TENANT)
-    yield rule(Table.PUNT, 100, REASON(Reason.ROUTE, Reason.ROUTE), actions.controller(CENTRAL_ID))
-    yield rule(Table.PUNT, 1, b"", actions.controller(AGENT_ID))  # at priority 0 it would be a table miss
-
-
-@lru_cache(maxsize=4096)
-def _port(port: Port, lock: tuple[bytes, ...] | None) -> list[Rule]:
-    match = IN_PORT(port.number)
-    misses, neighbors = (_port_meter(port.number, neighbor) for neighbor in (False, True))
-    return [
-        rule(
-            Table.CLASSIFY,
-            100,
-            match,
-            set_field(TENANT, port.tenant),
-            Table.SOURCE if lock is None else Table.GUARD,
-        ),
-        *(() if lock is None else guard_rules(port, lock)),
-        rule(Table.LIMIT_PORT, 110, match + Flag.NEIGHBOR.match(), Table.PUNT, meter=neighbors),
-        rule(Table.LIMIT_PORT, 100, match, Table.LIMIT_TENANT, meter=misses),
-    ]
-
-
-@lru_cache(maxsize=16_384)
-def _host(port: Port, mac: bytes, active: bool, admitted: bool, excluded: bool, idle: int) -> list[Rule]:
-    made = [rule(Table.LFIB, 100, destination(port.tenant, mac), output(port.number))]
-    match = IN_PORT(port.number) + TENANT(port.tenant) + ETH_SRC(mac)
-    steps = (Flag.SKIP_GFIB.raised(), Table.POLICY) if excluded else (Table.POLICY,)
-    if not active:
-        made.append(rule(Table.SOURCE, ANNOUNCED, match, *steps, punt(Reason.FIRST_FRAME)))
-    elif admitted:
-        made.append(rule(Table.SOURCE, HEARD, match, *steps, idle=idle))
-    return made
-
-
-@lru_cache(maxsize=1024)
-def _tenant(tenant: int, numbers: tuple[int, ...], edges: frozenset[int]) -> list[Rule]:
-    match = TENANT(tenant)
-    return [
-        rule(Table.FLOOD_LOCAL, 100, match, *map(output, numbers)),
-        rule(Table.FLOOD_REMOTE, 100, match, *map(to_peer, sorted(edges)[:MAX_EDGES_PER_TENANT])),
-        rule(Table.LIMIT_TENANT, 100, match, Table.PUNT, meter=_tenant_meter(numbers)),
-    ]
 
 
 @lru_cache(maxsize=1)

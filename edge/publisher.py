@@ -4,7 +4,8 @@ from msgspec.structs import replace
 
 from ..bloom import BloomFilter, ip_key, mac_key
 from ..wire.messages import Advert, Report, Settings
-from .lfib import HostKey, LocalFib
+from .lfib import LocalFib
+from .ports import HostKey
 from .signals import Holds
 
 _LEAP = 1_000_000
@@ -30,7 +31,7 @@ class Publisher:
         if not self.pending():
             return None
         self.stale = False
-        changed, self._lfib.changed = sorted(self._lfib.changed), set()
+        changed = self._lfib.take_changes()
         encoded = BloomFilter.of(self._keys(settings), settings.filter_bits).encode()
         advert = replace(self.advert, filter=encoded, tenants=tuple(sorted(self._lfib.tenants())))
         if advert == self.advert and not changed:

@@ -1,15 +1,17 @@
 """Keeps the wanted rules apart from the installed ones, and gives the difference.
 
-A rule's cookie is a hash of the rule, so a dump tells what is installed without being decoded.
+A rule's cookie is a hash of the rule, so a dump tells what is installed without being decoded. Only the
+audit looks further, for what someone else has changed under the same cookie.
 """
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
+from functools import lru_cache
 
 import mmh3
 
-from ..wire import openflow
-from ..wire.layout import CENTRALS_TABLES
+from ..wire import actions, fields, openflow
+from ..wire.layout import CENTRALS_TABLES, PEER, TENANT, THROTTLE
 from ..wire.openflow import Command, Flow
 from .rules import Rule
 
@@ -75,9 +77,9 @@ class Reconciler:
         self._doubtful.add(cookie)
         return self._installed.pop(cookie, None) is not None
 
-    def expected(self) -> set[int]:
+    def expected(self, cookie: int = 0, cookie_mask: int = 0) -> set[int]:
         """What a dump that is requested now should show."""
-        return set(self._installed)
+        return {one for one in self._installed if one & cookie_mask == cookie}
 
     def audit(self, expected: set[int], flows: Iterable[Flow]) -> int:
         """Notes what someone else has added, changed or deleted. Returns the number of such rules."""
@@ -94,13 +96,20 @@ class Reconciler:
 
     def _sift(self, flows: Iterable[Flow]) -> list[Flow]:
         """Rules that share a cookie all go, since there is no telling the original from an edited copy."""
-        ours = [flow for flow in flows if flow.table not in CENTRALS_TABLES]
+        ours = []
+        for flow in flows:
+            if flow.table not in CENTRALS_TABLES:
+                ours.append(flow)
+            elif not _is_centrals(flow):
+                self._strays.append(flow)
         copies = Counter(flow.cookie for flow in ours)
         self._strays += [flow for flow in ours if copies[flow.cookie] > 1]
         return [flow for flow in ours if copies[flow.cookie] == 1]
 
     def _is_intact(self, flow: Flow, rule: Rule) -> bool:
-        if (flow.table, flow.priority) != (rule.table, rule.priority):
+        if (flow.table, flow.priority, flow.idle, flow.hard) != (rule.table, rule.priority, rule.idle, 0):
+            return False
+        if flow.match != rule.match and fields.canonical(flow.match) != fields.canonical(rule.match):
             return False
         if flow.instructions == rule.instructions:
             self._respelled.pop(flow.cookie, None)
@@ -119,6 +128,21 @@ class Reconciler:
             self._wanted.pop(cookie, None)
         else:
             self._wanted[cookie] = rule
+
+
+def _is_centrals(flow: Flow) -> bool:
+    """Whether a rule in central's tables has a shape that central makes, whichever host it names."""
+    if not flow.idle and not flow.hard:
+        return False
+    if not flow.cookie:
+        return flow.instructions == THROTTLE and flow.priority == 0 and not flow.idle
+    headers = {header for header, _ in fields.split_match(flow.match)}
+    return flow.instructions == _to_egress(flow.cookie) and {TENANT.header, fields.ETH_DST.header} <= headers
+
+
+@lru_cache(maxsize=4096)
+def _to_egress(cookie: int) -> bytes:
+    return actions.apply(actions.set_field(PEER, cookie % 2**32))
 
 
 def _add(rule: Rule, cookie: int) -> bytes:

@@ -24,10 +24,12 @@ def rule(
 
 
 def punt(reason: Reason) -> bytes:
-    """Must be a rule's last step: a meter that drops the packet drops it for all that follows."""
-    return actions.set_field(REASON, reason) + actions.resubmit(Table.LIMIT_PORT)
+    """Sends a copy towards the agent or central. A meter on its way drops only that copy."""
+    return actions.set_field(REASON, reason) + actions.resubmit(Table.LIMIT_SIZE)
 
 
 def encapsulate(source: int, port: int, target: bytes = actions.move(PEER, TUN_DST)) -> bytes:
-    """`target` sets the address to send to."""
+    """`target` sets the address to send to. With 0 for a tunnel port that is missing, it does nothing."""
+    if not port:
+        return b""
     return actions.move(TENANT, TUN_ID) + actions.set_field(TUN_SRC, source) + target + actions.output(port)

@@ -1,7 +1,8 @@
 """Signals: datagrams between any two agents, carried in the tunnel on VNI 0.
 
 They serve edges that have no peer link to each other, and they test the data path itself. Each is either
-repeated or backed by a timeout, since any may be lost.
+repeated or backed by a timeout, since any may be lost. One that a tenant's host can cause has that tenant in
+the low half of its source address, so that the far switch counts it against the tenant's own budget.
 """
 
 import functools
@@ -11,11 +12,11 @@ from typing import Annotated, Any
 
 import msgspec
 
-from ..wire.messages import VERSION, Address, Advert, Mac, Record, Tenant
+from ..wire.messages import VERSION, Address, Advert, Mac, Record, Standing, Tenant
 
 TO_AGENT = bytes.fromhex("024c43000001")
 TO_REFLECTOR = bytes.fromhex("024c43000002")  # the far switch sends these back without its agent
-_SOURCE_AND_TYPE = bytes.fromhex("024c4300000088b5")
+_SOURCE, _TYPE = bytes.fromhex("024c43"), bytes.fromhex("88b5")
 
 
 class Signal(Record, tag=True, frozen=True):
@@ -43,6 +44,16 @@ class Claim(Signal, frozen=True):
     tenant: Tenant
     mac: Mac
     active: bool
+    standing: Standing = Standing()
+
+
+class Shares(Signal, frozen=True):
+    """The sender is one of several edges that want this address's frames, or with no `standing` was."""
+
+    tenant: Tenant
+    mac: Mac
+    standing: Standing | None = None
+    rival: Address | None = None  # another of them, which may not have said so yet
 
 
 class Join(Signal, frozen=True):
@@ -91,10 +102,15 @@ _ANY_KIND: Any = functools.reduce(operator.or_, Signal.__subclasses__())
 _decoder: msgspec.msgpack.Decoder[Signal] = msgspec.msgpack.Decoder(_ANY_KIND)
 
 
-def encode(signal: Signal) -> bytes:
+def payer(signal: Signal) -> int:
+    """The tenant whose budget it counts against, or 0."""
+    return signal.tenant if isinstance(signal, WhoHas | Has | Claim | Shares) else 0
+
+
+def encode(signal: Signal, tenant: int = 0) -> bytes:
     body = msgspec.msgpack.encode(signal)
     target = TO_REFLECTOR if isinstance(signal, Probe) else TO_AGENT
-    return target + _SOURCE_AND_TYPE + bytes((VERSION, len(body))) + body
+    return target + _SOURCE + tenant.to_bytes(3) + _TYPE + bytes((VERSION, len(body))) + body
 
 
 def decode(frame: bytes) -> Signal | None:

@@ -25,9 +25,7 @@ def describe(edge: Edge) -> dict[str, object]:
 
     designated = edge.member.designated
     return {
-        "settled": assignment is not None
-        and edge.in_force == edge.generation
-        and not edge.publisher.pending(),
+        "settled": edge.settled,
         "mode": edge.settings.mode,
         "gfib": "native" if edge.forwarder.native else "agent",
         "central": edge.hears_central,
@@ -48,7 +46,11 @@ def describe(edge: Edge) -> dict[str, object]:
                 "mac": mac.hex(":"),
                 "ips": [ip_text(ip) for ip in entry.ips],
                 "port": entry.port.name,
-                "heard": entry.active,
+                "heard": entry.heard,
+                "shared_with": [
+                    *(edge.lfib.ports[number].name for number in entry.others),
+                    *map(name, edge.forwarder.rivals.sharers.get((tenant, mac), ())),
+                ],
             }
             for (tenant, mac), entry in edge.lfib.hosts.items()
         ],
@@ -62,7 +64,10 @@ def describe(edge: Edge) -> dict[str, object]:
         "unheard": list(map(name, edge.member.unheard())),
         "detours": {name(peer): name(via) for peer, via in edge.detours.via.items()},
         "counters": {
-            **{key: edge.counts[key] for key in ("packets", "flow_mods", "resyncs", "forgeries")},
+            **{
+                key: edge.counts[key]
+                for key in ("packets", "flow_mods", "resyncs", "forgeries", "oversized", "over_budget")
+            },
             "bounces": edge.forwarder.bounces.count,
             "cached_rules": edge.forwarder.cache.lookups,
             "corrections": len(edge.forwarder.cache.corrections),

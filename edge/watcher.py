@@ -5,8 +5,9 @@ import logging
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from .lfib import Port
+from .devices import Seals
 from .ovsdb import Database
+from .ports import Port
 from .wiring import Plan, Wiring, backoff_for
 
 log = logging.getLogger(__name__)
@@ -24,6 +25,7 @@ class Watcher:
         self._plan = plan
         self._changed = changed
         self._live: frozenset[Port] | None = None
+        self._seals = Seals()
         self._stale = True
         self._work = asyncio.Event()
 
@@ -72,6 +74,7 @@ class Watcher:
                 self._stale = False
                 known = self.wiring.problems if self.wiring else []
                 self.wiring = Wiring(database.tables, self._plan)
+                self.wiring.problems += self._seals.keep(self.wiring.exposed)
                 for problem in self.wiring.problems:
                     if problem not in known:
                         log.warning("%s", problem)

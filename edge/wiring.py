@@ -7,16 +7,23 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..wire.addresses import mac_of
-from ..wire.layout import DETOUR_PORT, MAX_TENANT, OPENFLOW_PORT, VXLAN_PORT
+from ..wire.layout import (
+    CENTRALS_TABLES,
+    DETOUR_PORT,
+    MAX_CENTRAL_RULES,
+    MAX_TENANT,
+    OPENFLOW_PORT,
+    VXLAN_PORT,
+)
 from ..wire.security import CERTIFICATE, CONTROLLER, KEY, authority_file
-from .lfib import Port
+from .numbering import Numbering
 from .ovsdb import Row, Tables, as_map, mapping, members, optional, set_keys, where
 from .pipeline import Tunnels
+from .ports import Port
 
 LIVE_KEY = "lazyctrl-live"
 MAX_PORTS = 4000  # what one rule can replicate a broadcast to
 MAX_LOCKED_IPS = 16
-_LAST_PORT_NUMBER = 0xFEFF
 _PROTOCOLS = frozenset({"OpenFlow13", "OpenFlow15"})
 
 
@@ -37,17 +44,22 @@ class Plan(NamedTuple):
 
 
 class Wiring:
-    """A reading of the replica. With no `operations` left and `tunnels` known, the bridge is ready."""
+    """A reading of the replica. It is `ready` once the bridge has all that the agent needs."""
 
     def __init__(self, tables: Tables, plan: Plan) -> None:
         self.ports: list[Port] = []
-        self.locks: dict[int, tuple[bytes, ...]] = {}  # each locked port's IP addresses
+        self.exposed: dict[
+            str, int
+        ] = {}  # the tenants' devices that the machine's stack hears, with their indexes
         self.problems: list[str] = []
-        self.tunnels: Tunnels | None = None
+        self.tunnels = Tunnels(0, 0)
+        self.ready = False
+        self.userspace = True
         self.datapath_id = b""
         self._tables = tables
         self._plan = plan
         self._interfaces: dict[str, tuple[str, Row]] = {}
+        self._numbering = Numbering({})
         found = [item for item in tables["Bridge"].items() if item[1]["name"] == plan.bridge]
         if not found:
             self.operations = list(self._create())
@@ -55,15 +67,23 @@ class Wiring:
         uuid, bridge = found[0]
         self.datapath_id = hashlib.sha256(f"{plan.name} {plan.tunnel_ip} {uuid}".encode()).digest()[:8]
         self._read_ports(bridge)
-        self.operations = [*self._configure_tls(), *self._configure(uuid, bridge), *self._add_tunnels(uuid)]
-        numbers = [self._number(name) for name in self._tunnel_options()]
-        if all(numbers) and optional(bridge["datapath_id"]) == self.datapath_id.hex():
-            self.tunnels = Tunnels(*numbers)
+        lacking = [*self._configure_tls(), *self._configure(uuid, bridge), *self._add_tunnels(uuid)]
+        self.operations = [*lacking, *self._limit_tables(uuid, bridge), *self._numbering.settle_disputes()]
+        self.tunnels = Tunnels(*map(self._tunnel_number, self._tunnel_options()))
+        self.ready = (
+            not lacking and all(self.tunnels) and optional(bridge["datapath_id"]) == self.datapath_id.hex()
+        )
+        for name, (number, holder) in self._numbering.refused.items():
+            self.problems.append(f"port {name!r} cannot have the number {number}, which {holder!r} has")
+
+    @property
+    def interfaces(self) -> int:
+        return len(self._interfaces)
 
     def marks(self, live: Collection[Port]) -> list[Row]:
-        """Operations that mark these ports as live, with their tenants, and take the mark off others."""
+        """Operations that pin these ports and mark them as live, with their tenants, and unmark others."""
         wanted = {port.name: str(port.tenant) for port in self.ports if port in live}
-        operations = []
+        operations = [one for name in wanted for one in self._numbering.pin(name)]
         for name, (uuid, row) in self._interfaces.items():
             if mapping(row["external_ids"]).get(LIVE_KEY) != wanted.get(name):
                 operations.append(
@@ -73,20 +93,25 @@ class Wiring:
                     operations[-1]["mutations"].pop()
         return operations
 
-    def _number(self, name: str) -> int:
-        number = optional(self._interfaces[name][1]["ofport"]) if name in self._interfaces else None
-        return number if number is not None and 0 < number <= _LAST_PORT_NUMBER else 0
+    def _tunnel_number(self, name: str) -> int:
+        is_tunnel = name in self._interfaces and self._interfaces[name][1]["type"] == "vxlan"
+        return self._numbering.number(name) if is_tunnel else 0
 
     def _read_ports(self, bridge: Row) -> None:
+        self.userspace = bridge["datapath_type"] == "netdev"
+        owners = {}
         for port in (self._tables["Port"][uuid] for uuid in members(bridge["ports"])):
-            interfaces = {uuid: self._tables["Interface"][uuid] for uuid in members(port["interfaces"])}
-            self._interfaces |= {row["name"]: (uuid, row) for uuid, row in interfaces.items()}
-            for row in interfaces.values():
-                if row["name"] in self._tunnel_options():
-                    if error := optional(row["error"]):
-                        self.problems.append(f"the tunnel port {row['name']} does not work: {error}")
-                else:
-                    self._read_port(row, optional(port["tag"]), bonded=len(interfaces) > 1)
+            for uuid in members(port["interfaces"]):
+                row = self._tables["Interface"][uuid]
+                self._interfaces[row["name"]], owners[row["name"]] = (uuid, row), port
+        self._numbering = Numbering(self._interfaces)
+        tunnels = self._tunnel_options()
+        for name, (_, row) in self._interfaces.items():
+            if name not in tunnels:
+                port = owners[name]
+                self._read_port(row, optional(port["tag"]), bonded=len(members(port["interfaces"])) > 1)
+            elif error := optional(row["error"]):
+                self.problems.append(f"the tunnel port {name} does not work: {error}")
         self.ports.sort(key=lambda port: port.number)
         if len(self.ports) > MAX_PORTS:
             self.problems.append(f"only the first {MAX_PORTS} of {len(self.ports)} ports carry traffic")
@@ -96,6 +121,8 @@ class Wiring:
         name, ids = row["name"], mapping(row["external_ids"])
         if "tenant" not in ids and not tag:
             return
+        if self.userspace and row["type"] in ("", "system") and (index := optional(row["ifindex"])):
+            self.exposed[name] = index
         tenant = ids.get("tenant", str(tag)).strip()
         if not (
             tenant.isascii() and tenant.isdecimal() and len(tenant) < 20 and 1 <= int(tenant) <= MAX_TENANT
@@ -115,10 +142,8 @@ class Wiring:
         except ValueError as error:
             self.problems.append(f"port {name!r} carries nothing: {error}")
             return
-        if number := self._number(name):
-            self.ports.append(Port(name, number, int(tenant), mac))
-            if lock is not None:
-                self.locks[number] = lock
+        if number := self._numbering.number(name):
+            self.ports.append(Port(name, number, int(tenant), mac, lock))
 
     def _configure_tls(self) -> Iterator[Row]:
         """Open vSwitch has one such setting for all its bridges."""
@@ -184,6 +209,19 @@ class Wiring:
         if changes:
             yield {"op": "update", "table": "Bridge", "where": where(uuid), "row": changes}
 
+    def _limit_tables(self, uuid: str, bridge: Row) -> Iterator[Row]:
+        """In a full table of central's, the tenant that has most rules loses the one that would end first."""
+        row = {"flow_limit": MAX_CENTRAL_RULES, "overflow_policy": "evict", "groups": "NXM_NX_REG0[]"}
+        present = {table: self._tables["Flow_Table"][one] for table, (_, one) in bridge["flow_tables"][1]}
+        for table in map(int, sorted(CENTRALS_TABLES)):
+            if present.get(table) != row:
+                yield {"op": "insert", "table": "Flow_Table", "row": row, "uuid-name": f"f{table}"}
+                mutations = [
+                    ["flow_tables", "delete", ["set", [table]]],
+                    ["flow_tables", "insert", ["map", [[table, ["named-uuid", f"f{table}"]]]]],
+                ]
+                yield {"op": "mutate", "table": "Bridge", "where": where(uuid), "mutations": mutations}
+
     def _tunnel_options(self) -> dict[str, dict[str, str]]:
         # Rules set the source address, since in a fabric an edge receives on one address for each route.
         shared = dict.fromkeys(("remote_ip", "local_ip", "key"), "flow")
@@ -193,13 +231,15 @@ class Wiring:
         }
 
     def _add_tunnels(self, bridge: str) -> Iterator[Row]:
+        free = self._numbering.free_numbers()
         for place, (name, options) in enumerate(self._tunnel_options().items()):
-            wanted = {"type": "vxlan", "options": as_map(options)}
+            wanted: Row = {"type": "vxlan", "options": as_map(options)}
             if name not in self._interfaces:
-                yield from _new_port(f"t{place}", name, wanted)
+                yield from _new_port(f"t{place}", name, wanted | {"ofport_request": next(free)})
                 mutation = ["ports", "insert", ["named-uuid", f"t{place}"]]
                 yield {"op": "mutate", "table": "Bridge", "where": where(bridge), "mutations": [mutation]}
                 continue
+            yield from self._numbering.pin(name)
             uuid, row = self._interfaces[name]
             if row["type"] != "vxlan" or not options.items() <= mapping(row["options"]).items():
                 yield {"op": "update", "table": "Interface", "where": where(uuid), "row": wanted}

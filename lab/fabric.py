@@ -8,7 +8,7 @@ from pathlib import Path
 from ..flowsets import Link
 from ..wire.addresses import dotted
 from ..wire.fabric import RouteAddresses
-from .machines import NO_OFFLOAD, Machines
+from .machines import Machines
 from .sandbox import UNDERLAY
 from .spec import FabricSpec, Spec
 
@@ -91,7 +91,7 @@ class FabricBuilder:
     def _port(self, switch: str, other: str) -> list[str]:
         port = holder = device(other)
         lines = [
-            NO_OFFLOAD.format(port),
+            self._machines.offloads(port),
             f"tc qdisc add dev {port} root tbf rate {self._plan.mbps}mbit burst 32kb latency 100ms",
         ]
         own = [f"{self._ends[switch, other]}/30"]

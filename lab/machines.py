@@ -17,9 +17,7 @@ _TOOLS = {
     "ovsdb-server": "openvswitch-switch",
 }
 _SYSTEM_PATH = "/usr/local/sbin:/usr/sbin:/sbin"
-# The userspace datapath reads frames as the kernel left them, so their checksums must be complete.
-NO_OFFLOAD = "ethtool -K {} tx off >/dev/null"
-_NO_IPV6 = "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6"
+_NO_IPV6 = "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/{}/disable_ipv6"
 
 
 def _search_path(prefix: str | None) -> str:
@@ -62,25 +60,35 @@ class Machines:
     def shell(self, node: str, *lines: str) -> str:
         return self._sandbox.run(node, ["sh", "-ec", "\n".join(lines)], self.environment(node))
 
+    def offloads(self, device: str) -> str:
+        """The command for a device whose frames may reach a switch. The userspace datapath reads them as the
+        kernel left them, so their checksums must be complete. The kernel datapath takes Linux's defaults."""
+        return f"ethtool -K {device} tx off >/dev/null" if self._spec.datapath == "netdev" else ":"
+
     def build_underlay(self) -> None:
-        self.shell(UNDERLAY, _NO_IPV6, "ip link add underlay type bridge", "ip link set underlay up")
+        self.shell(
+            UNDERLAY,
+            _NO_IPV6.format("default"),
+            "ip link add underlay type bridge",
+            "ip link set underlay up",
+        )
 
     def add_namespace(self, node: str, ipv6: bool = False) -> None:
         self.shell(UNDERLAY, f"ip netns add {node}", f"ip -n {node} link set lo up")
         if not ipv6:
-            self.shell(node, _NO_IPV6)
+            self.shell(node, _NO_IPV6.format("default"))
 
     def add_machine(self, node: str) -> None:
         spec, uplink = self._spec, self._spec.uplink(node)
         (self._sandbox.folder / node).mkdir()
-        self.add_namespace(node)
+        self.add_namespace(node, ipv6=True)
         self.shell(
             UNDERLAY,
             f"ip link add {uplink} mtu {spec.mtu} type veth peer name eth0 mtu {spec.mtu} netns {node}",
-            NO_OFFLOAD.format(uplink),
+            self.offloads(uplink),
             f"ip link set {uplink} master underlay up",
         )
-        self.shell(node, NO_OFFLOAD.format("eth0"), "ip link set eth0 up")
+        self.shell(node, self.offloads("eth0"), "ip link set eth0 up")
         if node in spec.edges:
             self._add_switch(node)
             if node in spec.managed:
@@ -93,13 +101,15 @@ class Machines:
     def spare_arp(self, node: str) -> None:
         """For a large lab. Each broadcast would cross every switch in it, and the kernel keeps only 1,024
         learned neighbours for all namespaces together. So the underlay answers for the edges, and each
-        machine knows them from the start."""
+        machine knows them from the start, and sends no IPv6 multicast there."""
         spec = self._spec
         known = (f"neighbour replace {spec.address(edge)} lladdr {spec.mac(edge)}" for edge in spec.edges)
         bridged = node in spec.edges and spec.datapath == "netdev"
         device = "underlay" if node == UNDERLAY else "br-phy" if bridged else "eth0"
         lines = [f"{entry} dev {device}" for entry in known]
-        if node == UNDERLAY:
+        if node != UNDERLAY:
+            self.shell(node, *(_NO_IPV6.format(one) for one in {"eth0", device}))
+        else:
             lines += [
                 f"link set {spec.uplink(edge)} type bridge_slave proxy_arp_wifi on" for edge in spec.edges
             ]
@@ -135,7 +145,7 @@ class Machines:
         self.shell(
             edge, f"ip link add {port} mtu {mtu} up type veth peer name {device} mtu {mtu} netns {node}"
         )
-        self.shell(node, NO_OFFLOAD.format(device))
+        self.shell(node, self.offloads(device))
         self.plug(edge, port, *columns)
 
     def plug(self, edge: str, port: str, *columns: str) -> None:

@@ -8,9 +8,10 @@ from ..bloom import BloomFilter, GroupFib
 from ..central.core import Central
 from ..central.groups import Groups
 from ..edge.designated import Designated
-from ..edge.lfib import MAX_ADDRESSES, Limits, LocalFib, Port
+from ..edge.lfib import MAX_ADDRESSES, LocalFib
 from ..edge.member import QUIET_TICKS, Member
 from ..edge.outbox import Outbox
+from ..edge.ports import Limits, Port
 from ..edge.publisher import Publisher
 from ..traffic import Sites
 from ..wire import messages as m

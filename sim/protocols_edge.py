@@ -8,9 +8,9 @@ import msgspec
 from ..edge import memory, signals
 from ..edge.core import Edge
 from ..edge.detours import Leg
-from ..edge.lfib import HostKey, Limits, Port
+from ..edge.host_rules import HEARD
 from ..edge.member import QUIET_TICKS
-from ..edge.pipeline import HEARD
+from ..edge.ports import HostKey, Limits, Port
 from ..wire import fields
 from ..wire import messages as m
 from ..wire.layout import TENANT, Context, Reason, Table
@@ -25,7 +25,8 @@ _CONNECT_TIMEOUT, _WELCOME_TIMEOUT, _REDIAL, _RETRY, _PATIENCE = 1.0, 2.0, 0.1, 
 class Tables:
     """Of a switch's rules, those that the control protocols depend on."""
 
-    heard: dict[HostKey, int] = field(default_factory=dict)
+    heard: set[tuple[HostKey, int]] = field(default_factory=set)  # each with its port
+    shared: set[HostKey] = field(default_factory=set)
     announced: dict[HostKey, int] = field(default_factory=dict)
     via: dict[int, int] = field(default_factory=dict)
     legs: dict[int, Leg] = field(default_factory=dict)
@@ -76,10 +77,10 @@ class Agent:
         self._noted = (0, 0)
         machine.agent = self
         self.edge.set_ports(list(machine.ports.values()), network.now)
-        heard = machine.tables.heard if machine.tables else {}
+        heard = machine.tables.heard if machine.tables else set()
         flows = [
             Flow(Table.SOURCE, HEARD, 0, fields.IN_PORT(port) + TENANT(tenant) + fields.ETH_SRC(mac))
-            for (tenant, mac), port in heard.items()
+            for (tenant, mac), port in sorted(heard)
         ]
         memory.restore(self.edge, saved, flows, network.now)
         self.switch_changed()
@@ -176,7 +177,10 @@ class Agent:
             if not entry.active:
                 tables.announced[key] = entry.port.number
             elif entry.admitted:
-                tables.heard[key] = entry.port.number
+                tables.heard.add((key, entry.port.number))
+            if entry.others or key in edge.forwarder.rivals.sharers:
+                tables.shared.add(key)
+                tables.heard |= {(key, number) for number in entry.others if entry.admitted}
         self._machine.tables = tables
         self._sent_generation, self._committing = edge.generation, True
         self._later(self._network.rng.uniform(0, 0.02), self._committed, edge.generation)

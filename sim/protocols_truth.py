@@ -29,18 +29,43 @@ def _views(world: World, central: Central, edges: Mapping[int, Edge]) -> Iterato
     for address, machine in world.machines.items():
         for port in machine.ports.values():
             tenants[port.tenant].add(address)
-    filters = {}
+    filters, holders = {}, defaultdict(set)
     for address, edge in edges.items():
         hosts = {key: port for key, (at, port) in world.hosts.items() if at == address}
+        # A port that declares a host which is only learned elsewhere goes on sharing it, unless it stands by.
+        stale = {
+            key: entry.port
+            for key, entry in edge.lfib.hosts.items()
+            if key in world.hosts
+            and world.hosts[key][1].mac is None
+            and entry.port.mac == key[1]
+            and entry.port in world.machines[address].ports.values()
+        }
+        for key in {*hosts, *stale}:
+            holders[key].add(address)
         yield (
             f"e{address}'s L-FIB",
-            {key: (one.port, one.ips, one.active, one.admitted) for key, one in edge.lfib.hosts.items()},
-            {key: (port, [ip_of(key[1])], True, True) for key, port in hosts.items()},
+            {
+                key: (one.port, set(one.others), one.ips, one.active, one.admitted)
+                for key, one in edge.lfib.hosts.items()
+            },
+            {key: (port, set(), [ip_of(key[1])], True, True) for key, port in hosts.items()}
+            | {key: (port, set(), [], False, True) for key, port in stale.items()}
+            | {
+                key: (stale[key], {hosts[key].number}, [ip_of(key[1])], False, True)
+                for key in stale.keys() & hosts
+            },
         )
-        keys = [key for tenant, mac in hosts for key in (mac_key(tenant, mac), ip_key(tenant, ip_of(mac)))]
+        keys = [mac_key(*key) for key in {*hosts, *stale}] + [
+            ip_key(tenant, ip_of(mac)) for tenant, mac in hosts
+        ]
         filters[address] = BloomFilter.of(keys, world.settings.filter_bits)
         replica = central.clib.replicas[address]
-        yield f"e{address}'s replica", set(replica.hosts.values()), set(map(edge.lfib.record, hosts))
+        yield (
+            f"e{address}'s replica",
+            set(replica.hosts.values()),
+            set(map(edge.lfib.record, {*hosts, *stale})),
+        )
         yield f"e{address}'s version at central", replica.version, edge.publisher.version
         yield f"e{address}'s advert at central", replica.advert, edge.publisher.advert
     places = [(tenant, mac, at) for (tenant, mac), (at, _) in world.hosts.items()]
@@ -65,5 +90,18 @@ def _views(world: World, central: Central, edges: Mapping[int, Edge]) -> Iterato
         yield f"{name} roster", edge.reach.roster, set(edges)
         yield f"{name} troubles", (edge.relayed, edge.member.unheard(), edge.detours.via), (False, (), {})
         yield f"{name} rules in force", edge.in_force, edge.generation
+        yield (
+            f"{name} shared addresses",
+            {
+                key: set(others)
+                for key, others in edge.forwarder.rivals.sharers.items()
+                if key[0] in edge.lfib.tenants()
+            },
+            {
+                key: at - {address}
+                for key, at in holders.items()
+                if len(at) > 1 and address in tenants[key[0]]
+            },
+        )
         fellows = {tenant: where - {address} for tenant, where in tenants.items() if address in where}
         yield f"{name} tenants' edges", edge.forwarder.tenant_edges, fellows

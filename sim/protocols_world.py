@@ -5,7 +5,7 @@ import random
 from collections import Counter
 from collections.abc import Callable, Iterable
 
-from ..edge.lfib import HostKey, Port
+from ..edge.ports import HostKey, Port
 from ..wire import messages as m
 from ..wire.layout import Context, Reason
 from .protocols_central import Controller
@@ -76,14 +76,16 @@ class World:
             self._tell(f"{event.__name__.strip('_')} {detail}")
 
     def chatter(self) -> None:
-        """Each host speaks, and the switches time out the rules of learned hosts that are no more."""
+        """Each host speaks, and the switches time out the rules for the ports where it does not."""
         for key in self.hosts:
             self._speak(key)
-        for machine in self.machines.values():
+        for address, machine in self.machines.items():
             if (agent := machine.agent) and not agent.frozen and machine.tables:
-                for key in [key for key in machine.tables.heard if key not in self.hosts]:
-                    agent.edge.host_idle(*key)
-                    agent.flush()
+                tables = machine.tables
+                for key, number in sorted(tables.heard):
+                    if self.hosts.get(key) != (address, machine.ports.get(number)):
+                        agent.edge.forwarder.host_idle(key, number if key in tables.shared else 0)
+                        agent.flush()
 
     def _tell(self, text: str) -> None:
         self.story.append(f"{self.network.now:.3f} {text}")
@@ -150,7 +152,7 @@ class World:
         if agent is None or agent.frozen or tables is None:
             return
         reasons = [Reason.NEW_SOURCE]
-        if tables.heard.get(key) == port.number:
+        if (key, port.number) in tables.heard:
             reasons = [Reason.NEIGHBOR]
         elif tables.announced.get(key) == port.number:
             reasons = [Reason.NEIGHBOR, Reason.FIRST_FRAME]

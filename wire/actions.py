@@ -8,7 +8,7 @@ from .fields import Field
 
 NICIRA = 0x00002320
 IN_PORT, CONTROLLER, ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFF
-_MOVE, _LOAD, _RESUBMIT, _CONTROLLER, _CLONE, _BLOOM = 6, 7, 14, 20, 42, 240
+_MOVE, _LOAD, _RESUBMIT, _CONTROLLER, _CLONE, _CHECK_LARGER, _BLOOM = 6, 7, 14, 20, 42, 49, 240
 _REASON_ACTION = 1
 
 
@@ -49,6 +49,15 @@ def resubmit(table: int) -> bytes:
 
 def clone(actions: bytes) -> bytes:
     return _extension(_CLONE, bytes(6) + actions)
+
+
+def check_larger(size: int, target: Field, bit: int) -> bytes:
+    """Sets a bit to whether the frame, or each segment of an offloaded one, has more than `size` bytes.
+
+    The datapath runs the rest of the rule on a copy, so a meter there drops only that copy. `clone` gives
+    no such promise: the switch leaves it out unless the meter stands in the clone itself.
+    """
+    return _extension(_CHECK_LARGER, struct.pack("!HHI", size, bit, target.nxm))
 
 
 def controller(controller_id: int) -> bytes:

@@ -3,6 +3,8 @@
 import struct
 from typing import NamedTuple
 
+from .errors import ProtocolError
+
 _BASIC, _NXM0, _NXM1 = 0x8000, 0x0000, 0x0001
 
 
@@ -51,6 +53,7 @@ TUN_ID = _field(_BASIC, 38, 8, (_NXM1, 16))
 NX_IN_PORT = _field(_NXM0, 0, 2)
 TUN_SRC = _field(_NXM1, 31, 4)
 TUN_DST = _field(_NXM1, 32, 4)
+PKT_MARK = _field(_NXM1, 33, 4)
 XXREG1 = _field(_NXM1, 112, 16)
 
 IPV4, ARP, IPV6 = 0x0800, 0x0806, 0x86DD
@@ -70,12 +73,24 @@ def split_match(match: bytes) -> list[tuple[int, bytes]]:
     offset = 0
     while offset < len(match):
         if offset + 4 > len(match) or (end := offset + 4 + match[offset + 3]) > len(match):
-            from .openflow import ProtocolError  # here, since that module imports this one
-
             raise ProtocolError("a match entry is cut short")
         entries.append((struct.unpack_from("!I", match, offset)[0], match[offset:end]))
         offset = end
     return entries
+
+
+def canonical(match: bytes) -> frozenset[bytes]:
+    """The same for all ways to write one match: entries in any order, with or without idle masks."""
+    entries = set()
+    for header, entry in split_match(match):
+        size = len(entry) // 2 - 2
+        if not header & 0x100:
+            entries.add(entry)
+        elif entry[-size:] == b"\xff" * size:
+            entries.add((header - 0x100 - size).to_bytes(4) + entry[4:-size])
+        elif any(entry[-size:]):
+            entries.add(entry)
+    return frozenset(entries)
 
 
 class Values:

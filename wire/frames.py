@@ -28,6 +28,11 @@ def is_unicast_ip(ip: bytes) -> bool:
     return any(ip) and ip[0] < (224 if len(ip) == 4 else 255)
 
 
+def vlan(frame: bytes) -> int:
+    """The outer one of a tenant's own, or 0."""
+    return int.from_bytes(frame[14:16]) & 0xFFF if int.from_bytes(frame[12:14]) in _VLAN_TYPES else 0
+
+
 def neighbor(frame: bytes) -> Neighbor | None:
     """None for other frames, and for those in a tenant's own VLANs, where addresses may repeat."""
     kind = int.from_bytes(frame[12:14])

@@ -11,9 +11,10 @@ RELAY_PORTS = {CONTROL_PORT: 6656, OPENFLOW_PORT: 6657}  # where an edge takes e
 CLUSTER_PORT = 6658
 VXLAN_PORT, DETOUR_PORT = 4789, 4788
 VXLAN_OVERHEAD = 50
-CENTRAL_ID, AGENT_ID = 0, 1  # OpenFlow controller ids
+CENTRAL_ID, AGENT_ID = 0, 1  # OpenFlow controller ids; the ids of the agent's lanes follow
 MAX_TENANT = 2**24 - 1
-MAX_EDGES_PER_TENANT = 1500  # what one rule can replicate a broadcast to
+MAX_CENTRAL_RULES = 50_000  # in each of central's tables
+PEERS_PER_MESSAGE = 256  # of one packet-out, whose actions must stay well under 64 kB once translated
 
 
 class Table(IntEnum):
@@ -27,6 +28,7 @@ class Table(IntEnum):
     FORWARD = 20
     ARRIVE = 25
     LFIB = 30
+    ALIVE = 32
     CACHE = 35
     CENTRAL = 40
     INSPECTED = 41
@@ -39,7 +41,10 @@ class Table(IntEnum):
     FLOOD_REMOTE = 61
     TUNNEL = 70
     FLOW_SET = 75
-    LIMIT_PORT = 80
+    LIMIT_SIZE = 77
+    LIMIT_PORT_BYTES = 78
+    LIMIT_PORT = 79
+    LIMIT_TENANT_BYTES = 80
     LIMIT_TENANT = 81
     PUNT = 82
 
@@ -54,6 +59,7 @@ KEY = fields.XXREG1  # the address to look up in the G-FIB
 REASON = fields.register(8)
 FLOW_SET = fields.register(9)  # its route table and its index
 EGRESS = fields.register(10)  # the egress edge's number in the fabric
+LANE = fields.register(11)  # which of the agent's connections carries the tenant's packets
 
 
 class Flag(IntEnum):
@@ -67,6 +73,9 @@ class Flag(IntEnum):
     HIT = 5  # the filter just tested matched
     SENT = 6  # some filter matched
     DIRECT = 7  # takes no detour
+    NOTICE = 8  # has been forwarded, and only informs the agent
+    OVERSIZED = 9  # too large for a controller
+    THROTTLED = 10  # central takes no request from its port, or its tenant, just now
 
     @property
     def bit(self) -> int:
@@ -90,6 +99,7 @@ class Reason(IntEnum):
     BOUNCE = 6
     SIGNAL = 7
     NEW_FLOW_SET = 8  # its number comes in ORIGIN
+    STEERED = 9  # central has sent an ARP or ND request to the edge in ORIGIN alone
     ROUTE = 16
     RESOLVE = 17
     MARKER = 18  # the point in a bridge's packet-ins at which one controller hands over to another
@@ -111,6 +121,9 @@ class Context(NamedTuple):
 
     def has(self, flag: Flag) -> bool:
         return bool(self.flags & flag.bit)
+
+
+THROTTLE = actions.apply(Flag.THROTTLED.raised())  # the instructions of central's rule against a flood
 
 
 @lru_cache(maxsize=4096)

@@ -104,6 +104,10 @@ class Link(asyncio.Protocol):
             log.warning("closing the link to %s, which does not read", self.remote())
             self.close()
 
+    def unsent(self) -> int:
+        """Bytes that wait for the other end to read."""
+        return self._transport.get_write_buffer_size() if self._transport else 0
+
     def refuse(self, reason: str, final: bool = False) -> None:
         log.warning("refusing %s: %s", self.remote(), reason)
         self.send_last(Refusal(reason, final))

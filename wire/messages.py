@@ -33,11 +33,23 @@ class Message(Record, tag=True, frozen=True):
     pass
 
 
+class Standing(Record, frozen=True):
+    """On what grounds a port holds a MAC address. It settles who gives way when two do."""
+
+    learned: bool = False  # the port does not declare the address
+    lock: Literal["none", "mac", "ips"] = "none"
+    vlan: Annotated[int, Meta(ge=0, le=4095)] = 0  # the tenant's own, in which the host was first heard
+
+    def bars(self, rival: "Standing") -> bool:
+        return self.lock != "none" and rival.learned
+
+
 class Host(Record, frozen=True):
     tenant: Tenant
     mac: Mac
     ips: tuple[bytes, ...] = ()
     active: bool = True  # False: announced by its port, and not heard yet
+    standing: Standing = Standing()
 
     def __post_init__(self) -> None:
         if any(len(ip) not in (4, 16) for ip in self.ips):
@@ -110,6 +122,8 @@ class Identity(Record, frozen=True):
     capacity: Count = 1000  # the most filters that the edge will hold
     gfib: Literal["agent", "native"] = "agent"
     key: bytes = b""  # of its certificate; central fills it in
+    port_misses: Count = 0  # its budgets of requests a second, or 0 if it does not say
+    tenant_misses: Count = 0
 
 
 # From an edge to central.
@@ -158,6 +172,8 @@ class Health(Message, frozen=True):
     unheard: tuple[Address, ...] = ()  # whose keep-alives are missing
     unreachable: tuple[Address, ...] = ()  # whose switches do not answer through the tunnel
     detours: dict[Address, Address] = {}
+    stall: Annotated[float, Meta(ge=0, le=3600)] = 0.0  # seconds for which its switch may stop, and be well
+    warnings: tuple[str, ...] = ()  # of limits that it has reached
 
 
 class FabricReport(Message, frozen=True):
@@ -241,11 +257,13 @@ class Resync(Message, frozen=True):
 
 
 class Evict(Message, frozen=True):
-    """This host now speaks on another edge."""
+    """This host now speaks on another edge, the `rival`, or is locked to a port there."""
 
     tenant: Tenant
     mac: Mac
     version: Count
+    rival: Count = 0
+    standing: Standing = Standing()
 
 
 class Flood(Message, frozen=True):

@@ -10,6 +10,9 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from .actions import ANY, NICIRA
+from .budgets import BURST
+from .errors import ProtocolError as ProtocolError
+from .fields import IN_PORT
 
 VERSION = 4
 MAX_MESSAGE = 0xFFFF
@@ -18,10 +21,6 @@ ALL_TABLES = 0xFF
 NO_BUFFER = 0xFFFFFFFF
 EXACT_COOKIE = 2**64 - 1
 _ONF = 0x4F4E4600
-
-
-class ProtocolError(ValueError):
-    """The other end sent something that is not valid."""
 
 
 class Type(IntEnum):
@@ -75,6 +74,15 @@ class Flow(NamedTuple):
     instructions: bytes = b""
     packets: int = 0
     octets: int = 0
+    idle: int = 0
+    hard: int = 0
+
+
+class Meter(NamedTuple):
+    """Drops what exceeds `rate` packets, or kilobits, a second."""
+
+    rate: int
+    kilobits: bool = False
 
 
 def message(kind: Type, body: bytes = b"", xid: int = 0) -> bytes:
@@ -122,23 +130,32 @@ def flow_mod(
     idle: int = 0,
     hard: int = 0,
     report_removal: bool = False,
+    out_port: int = ANY,
 ) -> bytes:
     head = struct.pack("!QQBBHHH", cookie, cookie_mask, table, command, idle, hard, priority)
-    rest = struct.pack("!IIIH2x", NO_BUFFER, ANY, ANY, report_removal)
+    rest = struct.pack("!IIIH2x", NO_BUFFER, out_port, ANY, report_removal)
     return message(Type.FLOW_MOD, head + rest + pack_match(match) + instructions)
+
+
+def deletions_for_port(number: int) -> bytes:
+    """Deletes each rule that takes frames from a port, or sends them to it."""
+    return flow_mod(Command.DELETE, ALL_TABLES, out_port=number) + flow_mod(
+        Command.DELETE, ALL_TABLES, IN_PORT(number)
+    )
 
 
 def packet_out(in_port: int, actions: bytes, frame: bytes) -> bytes:
     return message(Type.PACKET_OUT, struct.pack("!IIH6x", NO_BUFFER, in_port, len(actions)) + actions + frame)
 
 
-def meter_mod(command: MeterCommand, meter: int, rate: int = 0) -> bytes:
-    """A meter that drops what exceeds `rate` packets a second, after a burst of two seconds' worth."""
-    if command is MeterCommand.DELETE:
-        return message(Type.METER_MOD, struct.pack("!HHI", command, 0, meter))
-    packets_with_burst = 0b110
-    band = struct.pack("!HHII4x", 1, 16, rate, 2 * rate)
-    return message(Type.METER_MOD, struct.pack("!HHI", command, packets_with_burst, meter) + band)
+def meter_mod(command: MeterCommand, number: int, meter: Meter | None = None) -> bytes:
+    settings = _meter_settings(number, meter) if meter else struct.pack("!HI", 0, number)
+    return message(Type.METER_MOD, command.to_bytes(2) + settings)
+
+
+def _meter_settings(number: int, meter: Meter) -> bytes:
+    flags = 0b100 | (0b01 if meter.kilobits else 0b10)  # with a burst
+    return struct.pack("!HIHHII4x", flags, number, 1, 16, meter.rate, BURST * meter.rate)
 
 
 def bundle(changes: Iterable[bytes], bundle_id: int = 1) -> list[bytes]:
@@ -166,8 +183,8 @@ def is_slave_error(data: bytes) -> bool:
     return data[1] == Type.ERROR and data[8:12] == b"\0\x01\0\x0a"
 
 
-def flows_request(table: int = ALL_TABLES) -> bytes:
-    body = struct.pack("!HH4xB3xII4xQQ", 1, 0, table, ANY, ANY, 0, 0) + pack_match(b"")
+def flows_request(table: int = ALL_TABLES, cookie: int = 0, cookie_mask: int = 0) -> bytes:
+    body = struct.pack("!HH4xB3xII4xQQ", 1, 0, table, ANY, ANY, cookie, cookie_mask) + pack_match(b"")
     return message(Type.MULTIPART_REQUEST, body)
 
 
@@ -188,15 +205,20 @@ def _records(body: bytes, least: int) -> Iterator[bytes]:
 def parse_flows(body: bytes) -> list[Flow]:
     flows = []
     for record in _records(body, 56):
-        table, priority, cookie, packets, octets = struct.unpack_from("!2xB9xH10xQQQ", record)
+        table, priority, idle, hard, cookie, packets, octets = struct.unpack_from("!2xB9xHHH6xQQQ", record)
         match, end = unpack_match(record, 48)
-        flows.append(Flow(table, priority, cookie, match, record[end:], packets, octets))
+        flows.append(Flow(table, priority, cookie, match, record[end:], packets, octets, idle, hard))
     return flows
 
 
-def parse_meters(body: bytes) -> dict[int, int]:
-    """Each meter's rate."""
-    return {int.from_bytes(record[4:8]): int.from_bytes(record[12:16]) for record in _records(body, 8)}
+def parse_meters(body: bytes) -> dict[int, Meter | None]:
+    """None stands for a meter that `meter_mod` cannot have made."""
+    meters = {}
+    for record in _records(body, 8):
+        number = int.from_bytes(record[4:8])
+        meter = Meter(int.from_bytes(record[12:16]) % (2**32 // BURST), bool(record[3] & 1))
+        meters[number] = meter if record[2:] == _meter_settings(number, meter) else None
+    return meters
 
 
 def parse_packet_in(data: bytes) -> tuple[bytes, bytes]:

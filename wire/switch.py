@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from typing import cast
+from typing import Any, cast
 
 from . import openflow
 from .openflow import ProtocolError, Type
@@ -61,6 +61,9 @@ class Switch(asyncio.Protocol):
 
     def barrier(self) -> asyncio.Future[bytes]:
         return self.request(openflow.message(Type.BARRIER_REQUEST))
+
+    def socket(self) -> Any:
+        return self._transport.get_extra_info("socket") if self._transport else None
 
     def ping(self) -> None:
         self.send(openflow.message(Type.ECHO_REQUEST))

@@ -21,22 +21,3 @@ class Timers:
     def expire(self, now: float) -> None:
         while self._heap and self._heap[0][0] <= now:
             heapq.heappop(self._heap)[2](now)
-
-
-class Bucket:
-    """Allows `rate` events a second, after a burst."""
-
-    __slots__ = ("_burst", "_rate", "_then", "_tokens")
-
-    def __init__(self, rate: float, burst: float) -> None:
-        self._rate = rate
-        self._tokens = self._burst = burst
-        self._then = 0.0
-
-    def take(self, now: float) -> bool:
-        self._tokens = min(self._burst, self._tokens + max(now - self._then, 0) * self._rate)
-        self._then = now
-        if self._tokens < 1:
-            return False
-        self._tokens -= 1
-        return True

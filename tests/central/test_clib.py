@@ -1,7 +1,7 @@
 import random
 
 from lazyctrl.central.clib import Clib, key_of
-from lazyctrl.wire.messages import Host, Report
+from lazyctrl.wire.messages import Host, Report, Standing
 from support.overlay_parts import advert, drain, ip, mac
 
 HEARD, ANNOUNCED = Host(1, mac(1), (ip(1),)), Host(1, mac(1), active=False)
@@ -29,7 +29,7 @@ def test_a_gap_changes_nothing_and_an_old_report_is_no_gap():
 def test_the_edge_that_last_heard_a_host_wins_and_the_other_is_told():
     clib = holding(whole(1, 1, HEARD), whole(2, 1, HEARD))
     assert (clib.macs, clib.changes.left) == ({KEY: 2}, [HEARD])
-    assert set(drain(clib.changes.losers)) == {(1, HEARD)}
+    assert set(drain(clib.changes.losers)) == {(1, HEARD, 2)}
 
 
 def test_an_announcement_does_not_take_a_host_from_where_it_speaks():
@@ -41,7 +41,29 @@ def test_the_edge_that_a_host_has_left_does_not_win_it_back_by_overhearing_it():
     clib.changes.losers.clear()
     clib.apply(Report(advert(1), 2, 1, (Host(1, mac(1)),)))
     assert clib.macs == {KEY: 2}
-    assert [edge for edge, _ in clib.changes.losers] == [1]
+    assert [edge for edge, *_ in clib.changes.losers] == [1]
+
+
+LEARNED = Host(1, mac(1), standing=Standing(learned=True))
+
+
+def test_a_declared_host_in_use_stays_where_it_is_and_its_edge_is_told_of_the_rival():
+    clib = holding(whole(1, 1, HEARD), whole(2, 1, LEARNED))
+    assert (clib.macs, clib.changes.left, set(clib.changes.losers)) == ({KEY: 1}, [], {(1, LEARNED, 2)})
+
+
+def test_a_locked_port_wins_over_one_that_has_learned_its_address_in_either_order():
+    locked = Host(1, mac(1), active=False, standing=Standing(lock="mac"))
+    for step in (1, -1):
+        clib = holding(*[whole(1, 1, locked), whole(2, 1, LEARNED)][::step])
+        assert (clib.macs, set(clib.changes.losers)) == ({KEY: 1}, {(2, locked, 1)})
+
+
+def test_a_locked_ip_address_wins_over_a_later_claim_for_as_long_as_it_is_locked():
+    clib = holding(whole(1, 1, Host(1, mac(2), (ip(1),), standing=Standing(lock="ips"))), whole(2, 1, HEARD))
+    assert list(clib.ips.values()) == [1]
+    clib.apply(whole(1, 2))
+    assert list(clib.ips.values()) == [2]
 
 
 def test_an_address_stays_known_when_one_of_two_claims_is_withdrawn():

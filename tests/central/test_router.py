@@ -3,14 +3,16 @@ import contextlib
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from lazyctrl.central.clib import Clib
+from lazyctrl.central.policing import EDGES_WORTH
 from lazyctrl.central.router import FLOODS_PER_SECOND, Router, withdrawal
 from lazyctrl.wire import messages as m
-from lazyctrl.wire.layout import Context, Flag, Reason, Table, destination, to_peer
+from lazyctrl.wire.layout import THROTTLE, Context, Flag, Reason, Table, destination, to_peer
 from lazyctrl.wire.openflow import Flow, ProtocolError, Type
 from support.damage import any_bytes
-from support.overlay_parts import FlowTable, advert, ip, mac, packet_in, split_messages
+from support.overlay_parts import FlowTable, advert, identity, ip, mac, packet_in, split_messages
 
 ROUTE = Context(3, 1, Reason.ROUTE)
 FAR = 2**32 - 2
@@ -72,6 +74,38 @@ def test_an_unknown_host_is_flooded_within_its_tenants_budget():
     assert central.answer(1, [packet_in(ROUTE, frame(9))] * 3 * FLOODS_PER_SECOND, 0) == b""
     assert {(edge, flood.in_port) for edge, flood in central.floods} == {(1, 3), (2, 0), (3, 0), (FAR, 0)}
     assert len(central.floods) == 4 * 2 * FLOODS_PER_SECOND
+
+
+def test_a_flood_of_long_frames_spends_the_budget_sooner():
+    central = router()
+    central.answer(1, [packet_in(ROUTE, frame(9, 4 * 1536 - 14))] * FLOODS_PER_SECOND, 0)
+    assert len(central.floods) == 4 * FLOODS_PER_SECOND // 2
+
+
+def frugal(edge):
+    return replace(identity(edge), port_misses=4, tenant_misses=8)
+
+
+def test_requests_over_a_ports_budget_are_passed_over_and_its_bridge_is_told_once():
+    central = router()
+    flood, other = [packet_in(ROUTE, frame(3))] * 100, packet_in(ROUTE._replace(in_port=4), frame(3))
+    passed, throttles = central.police(frugal(1), [*flood, other], 0)
+    assert (passed, central.counts["refused"]) == ([*flood[:10], other], 90)
+    assert [one.endswith(THROTTLE) for one in split_messages(throttles)] == [True, True]
+    assert central.police(frugal(1), flood, 0) == ([], b"")
+    assert len(central.police(frugal(1), flood, 2)[0]) == 10
+
+
+def test_a_tenant_on_many_edges_has_one_budget_at_a_controller_and_spares_others():
+    central = router()
+    own, others = ([packet_in(ROUTE._replace(tenant=tenant), frame(3))] * 8 for tenant in (1, 2))
+    assert sum(len(central.police(frugal(edge), own, 0)[0]) for edge in range(1, 99)) == 2 * 8 * EDGES_WORTH
+    assert central.police(frugal(1), others, 0) == (others, b"")
+
+
+def test_an_edge_that_names_no_budgets_is_held_to_none():
+    flood = [packet_in(ROUTE, frame(3))] * 10_000
+    assert router().police(identity(1), flood, 0) == (flood, b"")
 
 
 def test_a_frame_is_not_sent_again_to_the_edge_that_bounced_it():

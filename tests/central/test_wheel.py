@@ -95,3 +95,11 @@ def test_witnesses_that_report_late_cause_no_other_verdict_first():
     network.run(3, agents=[2], bridges=[2], reports={1: GONE, 3: Health(unheard=(2,))})
     network.run(2, **CASES["switch"][0])
     assert network.began == [Failure(Fault.SWITCH, 2)]
+
+
+def test_an_edge_that_has_warned_of_a_stall_is_given_that_long():
+    network = Network((1, 2, 3, 4))
+    silent, failure = CASES["switch"]
+    network.run(ticks=1, reports={2: Health(stall=25)})
+    assert network.run(ticks=24, **silent) == set()
+    assert network.run(ticks=MISSES + 2, **silent) == {failure}

@@ -55,9 +55,28 @@ def test_a_repeat_of_an_unanswered_request_reaches_the_whole_tenant_without_cent
     list(search.steps())
     search.cascade.solicit(REQUEST, ip(9), SCOPE, WAIT, 1.0)
     assert list(search.steps()) == [{2, 3, 4}]
-    search.cascade.tick(limits.REMEMBER)
+    search.cascade.tick(WAIT, limits.REMEMBER)
     search.cascade.solicit(REQUEST, ip(9), SCOPE, WAIT, limits.REMEMBER)
     assert search.asked() == [{2}]
+
+
+def test_when_the_one_edge_that_central_has_tried_is_silent_the_rest_are_asked():
+    search, scope = Search(), SCOPE._replace(tenant=frozenset({2, 3, 4, 5, 6}))
+    list(search.steps())
+    search.cascade.steered(REQUEST, ip(9), scope, 5, WAIT, 1.0)
+    assert search.asked() == []
+    assert list(search.steps()) == [{4, 6}]
+    search.cascade.steered(REQUEST, ip(9), scope, 5, WAIT, 2.0)
+    search.cascade.answered(1, mac(1), ip(9))
+    assert list(search.steps()) == []
+
+
+def test_a_tenant_that_has_filled_the_table_of_searches_leaves_another_its_share(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_SEARCHES", 2)
+    search = Search()
+    search.cascade.solicit(REQUEST, ip(10), SCOPE, WAIT, 0)
+    search.cascade.solicit(REQUEST._replace(tenant=2), ip(10), SCOPE, WAIT, 0)
+    assert search.asked() == [{2}, {2}, {2}]
 
 
 def test_past_the_limit_of_searches_a_request_is_flooded(monkeypatch):

@@ -1,10 +1,11 @@
 from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
 from lazyctrl.edge.filters import REMIND_TICKS
-from lazyctrl.edge.lfib import Limits
+from lazyctrl.edge.ports import Limits, Port
 from lazyctrl.wire import messages as m
 from lazyctrl.wire.addresses import pack_addresses
-from support.overlay_parts import advert
+from lazyctrl.wire.layout import Context, Reason
+from support.overlay_parts import advert, mac
 
 
 def seated(address, *adverts):
@@ -36,3 +37,43 @@ def test_central_is_not_told_of_a_detour_whose_far_edge_has_stopped_answering():
         edge.tick(now)
     told = [one.detours for one in edge.outbox.central if isinstance(one, m.Health)]
     assert (told[0], told[-1]) == ({2: 3}, {})
+
+
+def speak(edge, port, number, now):
+    """Returns whether the new host is then in a report."""
+    edge.packet(Context(port.number, port.tenant, Reason.NEW_SOURCE), mac(9) + mac(number) + bytes(50), now)
+    edge.settle(now)
+    edge.committed(edge.generation)
+    return (port.tenant, mac(number)) not in edge.lfib.changed
+
+
+def test_a_tenant_whose_hosts_keep_changing_is_paced_and_another_is_not():
+    edge, restless, calm = seated(1), Port("a", 1, 1), Port("b", 2, 2)
+    edge.set_ports([restless, calm], 0)
+    assert sum(speak(edge, restless, number, number / 200) for number in range(1, 401)) < 120
+    assert speak(edge, calm, 1, 2.0)
+    assert not all([speak(edge, restless, number, 2.0) for number in (401, 402)])  # noqa: C419
+    while (deadline := edge.timers.deadline()) is not None:
+        edge.timers.expire(deadline)
+        edge.settle(deadline)
+        edge.committed(edge.generation)
+    assert edge.settled
+
+
+def test_on_the_kernel_datapath_the_agent_counts_each_segment_against_the_ports_budget():
+    edge = seated(1)
+    edge.set_datapath(False, 2, 0)
+    edge.set_ports([Port("a", 1, 1), Port("b", 2, 1)], 0)
+    for number in (*[1] * 3000, 2):
+        edge.packet(Context(number, 1, Reason.MISS), mac(9) + mac(1) + bytes(50), 0)
+    assert (len(edge.outbox.injects), edge.counts["over_budget"]) == (2001, 1000)
+
+
+def test_central_is_warned_of_a_stall_until_well_after_the_ports_have_gone():
+    edge = seated(1)
+    stalls = []
+    for now, interfaces in ((0, 200), (100, 0), (110, 0), (200, 0)):
+        edge.set_datapath(True, interfaces, now)
+        edge.from_central(m.Pulse(), now)
+        stalls.append(edge.outbox.central[-1].stall)
+    assert stalls == [8, 8, 8, 0]

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 
 from lazyctrl.edge import memory, pipeline
 from lazyctrl.edge.core import Edge
-from lazyctrl.edge.lfib import Limits, Port
+from lazyctrl.edge.ports import Limits, Port
 from lazyctrl.wire import messages as m
 from lazyctrl.wire.openflow import Flow
 from support.damage import any_bytes
@@ -44,7 +44,9 @@ def rules_of(edge):
 
 def test_a_file_of_version_1_gives_back_hosts_peers_and_tenants(tmp_path):
     edge = started(read(tmp_path, VERSION_1))
-    assert list(map(edge.lfib.record, edge.lfib.hosts)) == [m.Host(1, mac(1), (ip(1),))]
+    assert list(map(edge.lfib.record, edge.lfib.hosts)) == [
+        m.Host(1, mac(1), (ip(1),), standing=m.Standing(learned=True))
+    ]
     assert edge.lfib.standby == {PORTS[1]}
     assert (edge.member.designated, edge.filters.adverts[2].version) == (2, 5)
     assert (edge.reach.roster, edge.forwarder.tenant_edges) == ({1, 2, 3}, {1: {2, 3}})

@@ -7,7 +7,7 @@ import pytest
 
 from lazyctrl.edge import pipeline, signals
 from lazyctrl.edge.core import Edge
-from lazyctrl.edge.lfib import Limits, Port
+from lazyctrl.edge.ports import Limits, Port
 from lazyctrl.edge.reconciler import Reconciler
 from lazyctrl.wire import actions
 from lazyctrl.wire import messages as m
@@ -16,7 +16,7 @@ from lazyctrl.wire.layout import CENTRALS_TABLES, PEER, Flag, Table
 from support.overlay_parts import FlowTable, advert, ip, mac
 
 TUNNELS = pipeline.Tunnels(50, 51)
-PORTS = [Port("a", 1, 1), Port("b", 2, 1, mac(2)), Port("c", 3, 2)]
+PORTS = [Port("a", 1, 1), Port("b", 2, 1, mac(2), (ip(2), bytes(15) + b"\x02")), Port("c", 3, 2)]
 POLICY = (
     m.Policy("deny", 1, "10.0.0.0/8", None, 6, 22),
     m.Policy("central", dst="fd00::/8"),
@@ -31,7 +31,6 @@ def busy_edge(mode="lazy", rules="host", native=False):
     edge = Edge(1, Limits(), 1)
     edge.set_native(native)
     edge.set_ports(PORTS, 0)
-    edge.set_locks({2: (ip(2), bytes(15) + b"\x02")})
     edge.lfib.learn(PORTS[0], mac(1), 0)
     settings = m.Settings(mode, rules, policy=POLICY, excluded=frozenset({m.Exclusion(1, mac(1))}))
     edge.configure(m.Assignment(settings, (1, 2, 3), adverts=(advert(2, hosts=(7, 8)), advert(3))), 0)
@@ -77,7 +76,8 @@ def test_the_only_jump_back_is_from_the_tunnel_to_this_edges_own_hosts(kind):
     assert Flag.FINAL.raised() in back[0][0].instructions
     # What comes back is delivered or dropped there, so it cannot go round again.
     lfib = sorted((rule for rule in rules if rule.table == Table.LFIB), key=lambda rule: -rule.priority)
-    above = list(itertools.takewhile(lambda rule: not targets(rule), lfib))
+    above = list(itertools.takewhile(lambda rule: set(targets(rule)) <= {Table.ALIVE}, lfib))
+    assert not any(targets(rule) for rule in rules if rule.table == Table.ALIVE)
     assert Flag.FINAL.match() in [rule.match for rule in above]
 
 

@@ -2,14 +2,16 @@ import pytest
 
 from lazyctrl.bloom import BloomFilter, mac_key
 from lazyctrl.edge.filters import REMIND_TICKS, Filters
-from lazyctrl.edge.lfib import Limits, LocalFib, Port
+from lazyctrl.edge.lfib import LocalFib
 from lazyctrl.edge.outbox import Outbox
+from lazyctrl.edge.ports import Limits, Port
 from lazyctrl.edge.publisher import Publisher
 from lazyctrl.edge.signals import Holds
-from lazyctrl.wire.messages import Exclusion, Host, Settings
+from lazyctrl.wire.messages import Exclusion, Host, Settings, Standing
 from support.overlay_parts import advert, mac
 
 PORT = Port("p", 1, 1)
+LEARNED = Standing(learned=True)
 
 
 def publishing(*hosts, version=100):
@@ -29,7 +31,7 @@ def test_a_report_has_only_what_changed_since_the_last():
     lfib.learn(PORT, mac(3), 0)
     report = publisher.publish(Settings())
     assert (report.since, report.version) == (101, 102)
-    assert (report.hosts, report.gone) == ((Host(1, mac(3)),), ((1, mac(1)),))
+    assert (report.hosts, report.gone) == ((Host(1, mac(3), standing=LEARNED),), ((1, mac(1)),))
     assert report.advert == advert(5, 102, hosts=(2, 3))
 
 
@@ -37,7 +39,7 @@ def test_an_excluded_host_is_reported_and_left_out_of_the_filter():
     lfib, publisher = publishing()
     lfib.learn(PORT, mac(1), 0)
     report = publisher.publish(Settings(excluded=frozenset({Exclusion(1)})))
-    assert report.hosts == (Host(1, mac(1)),)
+    assert report.hosts == (Host(1, mac(1), standing=LEARNED),)
     assert mac_key(1, mac(1)) not in BloomFilter.decode(report.advert.filter)
 
 

@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 from lazyctrl.edge.reconciler import Reconciler, cookie_of
 from lazyctrl.edge.rules import rule
-from lazyctrl.wire.actions import output
-from lazyctrl.wire.layout import TENANT, Table
+from lazyctrl.wire.actions import apply, output, set_field
+from lazyctrl.wire.layout import PEER, TENANT, Table, destination
 from lazyctrl.wire.openflow import Flow
 from support.overlay_parts import FlowTable
 
@@ -13,7 +13,7 @@ RULES = st.dictionaries(st.integers(1, 6), st.integers(1, 3)).map(
     lambda ports: [rule(Table.LFIB, 100, TENANT(tenant), output(port)) for tenant, port in ports.items()]
 )
 SOME = [rule(Table.LFIB, 100, TENANT(tenant), output(1)) for tenant in (1, 2, 3)]
-CENTRALS = Flow(Table.CENTRAL, 100, 5, TENANT(1))
+CENTRALS = Flow(Table.CENTRAL, 100, 5, destination(1, bytes(6)), apply(set_field(PEER, 5)), idle=60)
 
 
 def flows_of(rules):
@@ -83,6 +83,14 @@ TAMPERINGS = {
     "replaced": lambda switch: switch.put(switch.dump()[0]._replace(cookie=0, instructions=b"")),
     "modified": lambda switch: switch.put(switch.dump()[0]._replace(instructions=b"")),
     "copied with its cookie": copy_to_the_front,
+    "copied to another match, and deleted": lambda switch: switch.put(
+        switch.flows.popitem()[1]._replace(match=TENANT(99))
+    ),
+    "given a timeout": lambda switch: switch.put(switch.dump()[0]._replace(hard=9)),
+    "central's, for all hosts": lambda switch: switch.put(CENTRALS._replace(match=TENANT(1))),
+    "central's, with other actions": lambda switch: switch.put(
+        CENTRALS._replace(instructions=apply(output(1)))
+    ),
 }
 
 
@@ -114,6 +122,12 @@ def test_a_switch_that_spells_actions_its_own_way_is_corrected_only_once():
             switch.put(flow._replace(instructions=b"its own way"))
         wrong.append(audit(reconciler, switch))
     assert wrong == [3, 0, 0]
+
+
+def test_a_match_that_the_switch_writes_in_its_own_way_is_no_damage():
+    reconciler, switch = installed([rule(Table.LFIB, 1, TENANT(1, 2**32 - 1) + PEER(2), output(1))])
+    (flow,) = switch.dump()
+    assert reconciler.audit(reconciler.expected(), [flow._replace(match=PEER(2) + TENANT(1))]) == 0
 
 
 def test_changing_a_rules_actions_takes_one_message():

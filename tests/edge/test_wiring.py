@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lazyctrl.edge.lfib import Port
 from lazyctrl.edge.ovsdb import as_map
+from lazyctrl.edge.ports import Port
 from lazyctrl.edge.wiring import LIVE_KEY, Plan, Wiring, backoff_for
 from support.overlay_parts import mac
 
@@ -15,6 +15,7 @@ NONE = ["set", []]
 
 def add_port(tables, name, number, ids=(), tag=NONE, **columns):
     row = {"name": name, "type": "", "ofport": number, "options": as_map({}), "error": NONE}
+    row |= {"ofport_request": number if isinstance(number, int) and number > 0 else NONE, "ifindex": 9}
     tables["Interface"][name] = row | {"external_ids": as_map(dict(ids))} | columns
     tables["Port"][name] = {"name": name, "interfaces": ["uuid", name], "tag": tag}
     tables["Bridge"]["b"]["ports"][1].append(["uuid", name])
@@ -24,7 +25,7 @@ def bare_bridge():
     tables = defaultdict(dict)
     unset = dict.fromkeys(("controller", "datapath_id", "fail_mode", "protocols"), NONE)
     row = {"name": "br-int", "ports": ["set", []], "datapath_type": "", "other_config": as_map({})}
-    tables["Bridge"]["b"] = row | unset
+    tables["Bridge"]["b"] = row | unset | {"flow_tables": ["map", []]}
     return tables
 
 
@@ -32,12 +33,19 @@ def wired_bridge():
     """A bare bridge after ovsdb-server and the switch have done what the agent asked."""
     tables = bare_bridge()
     wiring, bridge = Wiring(tables, PLAN), tables["Bridge"]["b"]
-    for number, operation in enumerate(wiring.operations, 100):
+    for operation in wiring.operations:
         match operation:
             case {"op": "insert", "table": "Interface", "row": row}:
-                add_port(tables, number=number, **row)
-            case {"op": "insert", "table": "Controller", "row": row, "uuid-name": handle}:
-                tables["Controller"][handle] = row
+                add_port(tables, number=row["ofport_request"], **row)
+            case {
+                "op": "insert",
+                "table": "Controller" | "Flow_Table" as table,
+                "row": row,
+                "uuid-name": handle,
+            }:
+                tables[table][handle] = row
+            case {"table": "Bridge", "mutations": [_, ["flow_tables", "insert", [_, pairs]]]}:
+                bridge["flow_tables"][1] += pairs
             case {"op": "update", "table": "Bridge", "row": row}:
                 bridge |= row
             case {"table": "Bridge", "mutations": [_, ["other_config", "insert", config]]}:
@@ -58,10 +66,10 @@ def test_a_missing_bridge_is_created_closed():
 
 
 def test_an_adopted_bridge_is_ready_after_one_transaction():
-    assert Wiring(bare_bridge(), PLAN).tunnels is None
+    assert not Wiring(bare_bridge(), PLAN).ready
     tables = wired_bridge()
     wiring = Wiring(tables, PLAN)
-    assert (wiring.operations, wiring.ports, wiring.problems) == ([], [], [])
+    assert (wiring.ready, wiring.operations, wiring.ports, wiring.problems) == (True, [], [], [])
     assert wiring.tunnels == tuple(
         tables["Interface"][f"br-int-{kind}"]["ofport"] for kind in ("vxlan", "detour")
     )
@@ -125,6 +133,33 @@ def test_the_live_mark_is_set_once_and_taken_off_a_port_that_is_not_live():
     assert fresh.marks([]) == marked.marks(marked.ports) == []
     assert fresh.marks(fresh.ports)[0]["mutations"][-1] == ["external_ids", "insert", as_map({LIVE_KEY: "7"})]
     assert marked.marks([])[0]["mutations"] == [["external_ids", "delete", ["set", [LIVE_KEY]]]]
+
+
+def numbered(**ports):
+    """Each port with its number and its request. Gives the ports in use, and the pins to be set at once."""
+    tables = wired_bridge()
+    for name, (number, request) in ports.items():
+        add_port(tables, name, number, {"tenant": "7"}, ofport_request=request)
+    wiring = Wiring(tables, PLAN)
+    pins = {one["where"][0][2][1]: one["row"]["ofport_request"] for one in wiring.operations}
+    return {port.name: port.number for port in wiring.ports}, pins
+
+
+def test_a_port_is_pinned_to_its_number_as_it_goes_live():
+    tables = wired_bridge()
+    add_port(tables, "p", 5, {"tenant": "7"}, ofport_request=NONE)
+    wiring = Wiring(tables, PLAN)
+    assert wiring.marks(wiring.ports)[0]["row"] == {"ofport_request": 5}
+
+
+def test_a_request_for_a_pinned_number_is_withdrawn():
+    assert numbered(a=(1, 1), b=(2, 1)) == ({"a": 1, "b": 2}, {"b": 2})
+
+
+def test_no_rule_names_a_number_that_may_be_about_to_change_hands():
+    assert numbered(a=(1, 2), b=(2, 1), c=(3, 3)) == ({"c": 3}, {})
+    assert numbered(a=(1, NONE), b=(NONE, 1)) == ({}, {"a": 1})
+    assert numbered(a=(1, NONE), missing=(-1, 1)) == ({"a": 1}, {})
 
 
 def test_a_bridge_waits_longer_for_a_central_that_has_many_to_greet():

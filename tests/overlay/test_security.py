@@ -14,7 +14,7 @@ from scapy.layers.vxlan import VXLAN
 from lazyctrl.bloom import BloomFilter
 from lazyctrl.central.etcd import CLIENT_PORT
 from lazyctrl.edge.core import Edge
-from lazyctrl.edge.lfib import Limits
+from lazyctrl.edge.ports import Limits
 from lazyctrl.lab.spec import CENTRAL
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire import layout, openflow, pki

@@ -10,8 +10,8 @@ from lazyctrl.central.core import Central
 from lazyctrl.central.groups import Groups
 from lazyctrl.edge.cache import CacheKey
 from lazyctrl.edge.core import Edge
-from lazyctrl.edge.lfib import Limits, Port
 from lazyctrl.edge.pipeline import cached_rule
+from lazyctrl.edge.ports import Limits, Port
 from lazyctrl.sim.control_costs import FIRST_ADDRESS
 from lazyctrl.sim.control_traffic import host_ip, host_mac
 from lazyctrl.wire import fields, frames, openflow

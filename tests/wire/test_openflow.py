@@ -12,7 +12,7 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from lazyctrl.wire import actions, fields, openflow
 from lazyctrl.wire.layout import FLAGS, PEER, TENANT, Context
-from lazyctrl.wire.openflow import Command, Flow, MeterCommand, ProtocolError, Type
+from lazyctrl.wire.openflow import Command, Flow, Meter, MeterCommand, ProtocolError, Type
 from support.damage import any_bytes
 from support.overlay_parts import packet_in
 
@@ -92,7 +92,14 @@ def test_requests_and_meters_have_the_bytes_of_os_ken():
     band = parser.OFPMeterBandDrop(rate=500, burst_size=1000)
     flags = ofp.OFPMF_PKTPS | ofp.OFPMF_BURST
     pairs = [
-        (openflow.meter_mod(MeterCommand.ADD, 9, 500), parser.OFPMeterMod(SWITCH, 0, flags, 9, [band])),
+        (
+            openflow.meter_mod(MeterCommand.ADD, 9, Meter(500)),
+            parser.OFPMeterMod(SWITCH, 0, flags, 9, [band]),
+        ),
+        (
+            openflow.meter_mod(MeterCommand.ADD, 9, Meter(500, kilobits=True)),
+            parser.OFPMeterMod(SWITCH, 0, ofp.OFPMF_KBPS | ofp.OFPMF_BURST, 9, [band]),
+        ),
         (openflow.meter_mod(MeterCommand.DELETE, 9), parser.OFPMeterMod(SWITCH, 2, 0, 9)),
         (openflow.flows_request(), parser.OFPFlowStatsRequest(SWITCH)),
         (openflow.flows_request(70), parser.OFPFlowStatsRequest(SWITCH, table_id=70)),
@@ -168,7 +175,16 @@ def test_meters_read_as_in_os_ken():
     (theirs,) = read_by_os_ken(
         openflow.message(Type.MULTIPART_REPLY, struct.pack("!HH4x", 10, 0) + body)
     ).body
-    assert openflow.parse_meters(body) == {theirs.meter_id: theirs.bands[0].rate} == {9: 500}
+    assert openflow.parse_meters(body) == {theirs.meter_id: Meter(theirs.bands[0].rate)} == {9: (500, False)}
+    assert openflow.parse_meters(body[:-8] + bytes(8)) == {9: None}
+
+
+@given(st.permutations(range(3)), bits(32), bits(32, least=1))
+def test_all_spellings_of_a_match_have_one_canonical_form(order, value, mask):
+    plain = fields.IN_PORT(1) + TENANT(value) + PEER(value & mask, mask)
+    entries = fields.IN_PORT(1) + FLAGS(0, 0), TENANT(value, 2**32 - 1), PEER(value & mask, mask)
+    assert fields.canonical(b"".join(entries[place] for place in order)) == fields.canonical(plain)
+    assert fields.canonical(plain) != fields.canonical(plain.replace(TENANT(value), TENANT(value ^ 1)))
 
 
 @pytest.mark.parametrize("reason", range(4))
