@@ -1,14 +1,13 @@
 """`lazyctrl doctor`."""
 
 import argparse
-import os
 import platform
 import sys
 from collections.abc import Iterator
 from importlib.metadata import version
-from pathlib import Path
 
 from ..central.etcd import parse_url
+from ..edge.ovsdb import switch_rundir
 from ..wire.security import CONTROLLER, EDGE
 from . import central, daemon, edge
 from .doctor_finding import Finding
@@ -70,7 +69,7 @@ def _examine(args: argparse.Namespace) -> Iterator[Finding]:
             return
     is_edge = bool(args.tunnel_ip or args.central or args.peer)
     if args.listen is None or is_edge:
-        rundir = Path(os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch")
+        rundir = switch_rundir()
         yield from check_switch(rundir, args, needed=is_edge)
     if args.listen not in (None, "0.0.0.0"):
         yield check_address(args.listen)

@@ -1,10 +1,9 @@
 """`lazyctrl edge`."""
 
 import argparse
-import os
-from pathlib import Path
 
 from ..edge.agent import Agent, Config
+from ..edge.ovsdb import switch_rundir
 from ..edge.ports import Limits
 from ..edge.wiring import Plan
 from ..wire.service import run_until_stopped
@@ -78,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
     config = Config(
         Plan(args.name, args.bridge, args.tunnel_ip, args.central, args.datapath, daemon.pki_folder(args)),
         daemon.state_dir(args, "edge"),
-        Path(os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch"),
+        switch_rundir(),
         args.gfib,
         args.max_filters,
         Limits(tenant_mtu=args.tenant_mtu, **{key: getattr(args, key) for key in _LIMITS}),

@@ -19,6 +19,7 @@ COMMANDS = {
     "migrate": "move an edge to another controller of a cluster",
     "cluster": "drain a controller, choose the balancing policy, or move to etcd",
     "doctor": "check this machine, its certificates and its links, and give remedies",
+    "restart-switch": "restart or upgrade this machine's Open vSwitch, and keep its rules",
     "pki": "make certificates",
     "group": "group the switches of a trace or a traffic matrix",
     "tune": "find the group size and filter budget that suit a trace",
@@ -49,7 +50,7 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == command:
-            module = importlib.import_module(f".{name}", __package__)
+            module = importlib.import_module(f".{name.replace('-', '_')}", __package__)
             module.add_arguments(subparser)
             subparser.set_defaults(run=module.run)
     return parser

@@ -25,9 +25,12 @@ class Subscriber(Switch):
         super().__init__()
         self._greeted = asyncio.Event()
 
-    async def subscribe(self, management: Path, controller_id: int, removals: bool) -> None:
+    async def connect(self, management: Path) -> None:
         await dial_unix(lambda: self, management)
         await self._greeted.wait()
+
+    async def subscribe(self, management: Path, controller_id: int, removals: bool) -> None:
+        await self.connect(management)
         self.send(openflow.subscribe(controller_id, removals))
 
     def ready(self) -> None:

@@ -1,5 +1,6 @@
 """A replica of the few OVSDB columns that the agent reads."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,11 @@ COLUMNS = {
     "SSL": ["private_key", "certificate", "ca_cert"],
     "Controller": ["target", "connection_mode", "max_backoff"],
 }
+
+
+def switch_rundir() -> Path:
+    """Where Open vSwitch has its sockets."""
+    return Path(os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch")
 
 
 def members(value: Any) -> list[Any]:

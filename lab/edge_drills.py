@@ -126,6 +126,14 @@ def switch_restart(run: Run) -> None:
     _restart(run, run.ordinary_member(), SWITCH, lossless=False)
 
 
+def planned_restart(run: Run) -> None:
+    lab, edge = run.lab, run.ordinary_member()
+    with run.traffic(run.pairs(touching=edge)) as streams, killed(lab, edge, AGENT):
+        run.start_clock()
+        lab.run(edge, *lab.lazyctrl, "restart-switch", "--", *lab.machines.restart_command(edge))
+        streams.await_flow()
+
+
 def wipe(run: Run) -> None:
     edge = run.ordinary_member()
     with run.traffic(run.pairs(touching=edge)):
@@ -169,6 +177,7 @@ DRILLS = {
     "central-restart": Drill("central is killed and started", central_restart),
     "ovsdb-restart": Drill("ovsdb-server is killed and started", database_restart, 5.0),
     "vswitchd-restart": Drill("ovs-vswitchd is killed and started", switch_restart, 5.0),
+    "restart-switch": Drill("that command restarts ovs-vswitchd, with the agent down", planned_restart, 5.0),
     "wipe": Drill("all of a bridge's rules are deleted", wipe, 5.0),
     "move": Drill("a host moves to another group, and sends one RARP", move, 0.1),
 }

@@ -16,6 +16,7 @@ _TOOLS = {
     "ovs-vswitchd": "openvswitch-switch",
     "ovsdb-server": "openvswitch-switch",
 }
+_SWITCH = ("ovs-vswitchd", "--pidfile", "--overwrite-pidfile", "-vconsole:info", "-vsyslog:off")
 _SYSTEM_PATH = "/usr/local/sbin:/usr/sbin:/sbin"
 _NO_IPV6 = "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/{}/disable_ipv6"
 
@@ -136,8 +137,16 @@ class Machines:
         wait_for(answers, f"ovsdb-server on {edge}")
 
     def start_switch(self, edge: str) -> None:
-        argv = ["ovs-vswitchd", "--pidfile", "--overwrite-pidfile", "-vconsole:info", "-vsyslog:off"]
-        self._sandbox.start(edge, "ovs-vswitchd", argv, self.environment(edge))
+        self._sandbox.start(edge, _SWITCH[0], _SWITCH, self.environment(edge))
+
+    def restart_command(self, edge: str) -> list[object]:
+        """Does on the edge what `systemctl restart ovs-vswitchd` does on a real host."""
+        record = self._sandbox.pid_file(edge, _SWITCH[0])
+        script = (
+            'ovs-appctl exit; while [ -e "/proc/$(cat "$0")" ]; do sleep 0.01; done; log=$1; shift\n'
+            '"$@" >>"$log" 2>&1 </dev/null & printf %s $! >"$0"'
+        )
+        return ["sh", "-ec", script, record, self._sandbox.log(edge, _SWITCH[0]), *_SWITCH]
 
     def add_port(self, edge: str, port: str, node: str, device: str, *columns: str) -> None:
         """Joins a device in `node` to the edge's bridge. `columns` are settings of the OVSDB interface."""
@@ -197,9 +206,9 @@ class Machines:
         spec = self._spec
         self.shell(edge, "ovsdb-tool create")
         self.start_database(edge)
-        # One thread of each kind is plenty here, and the default is two for every core, for every edge.
-        threads = " ".join(f"other_config:n-{kind}-threads=1" for kind in ("handler", "revalidator"))
-        self.shell(edge, f"ovs-vsctl --no-wait set Open_vSwitch . {threads}")
+        if spec.is_large:  # each switch would start a thread for every core
+            threads = " ".join(f"other_config:n-{kind}-threads=1" for kind in ("handler", "revalidator"))
+            self.shell(edge, f"ovs-vsctl --no-wait set Open_vSwitch . {threads}")
         self.start_switch(edge)
         bridge = f"-- add-br br-int -- set Bridge br-int datapath_type={spec.datapath} fail_mode=secure"
         if spec.datapath == "system":

@@ -25,7 +25,6 @@ T = TypeVar("T")
 AGENT, ETCD = "agent", "etcd"
 VAGRANT = "vagrant:"  # before a folder, in place of a lab's name
 _MAX_DEVICE_NAME = 15
-_LARGE = 32  # edges
 
 
 class Lab:
@@ -34,6 +33,7 @@ class Lab:
     `agent`, `ovs-vswitchd` and `ovsdb-server` on each edge."""
 
     python = sys.executable  # on the lab's machines
+    lazyctrl: tuple[str, ...] = COMMAND
     cut_hooks: tuple[str, ...] = ("bridge", "forward")  # the nftables family and hooks that see the underlay
 
     def __init__(self, sandbox: Sandbox, spec: Spec) -> None:
@@ -99,7 +99,7 @@ class Lab:
                 process
             ]
             # One process serves all edges, so it needs more of the cores than each of them gets.
-            first = ["nice", "-n", "-19"] if process != AGENT and len(self.spec.edges) > _LARGE else []
+            first = ["nice", "-n", "-19"] if process != AGENT and self.spec.is_large else []
             self.sandbox.start(
                 node, process, [*first, *command(node)], self.machines.environment(node), self.spec.directory
             )
@@ -228,7 +228,7 @@ class Lab:
         for nodes, process in ((spec.etcd_nodes(), ETCD), (spec.controllers, CENTRAL)):
             each(self.machines.add_machine, nodes)
             each(functools.partial(self.start, process=process), nodes)
-        if len(spec.edges) > _LARGE:
+        if spec.is_large:
             each(self.machines.spare_arp, [UNDERLAY, *spec.controllers, *spec.edges])
         each(self.machines.add_host, spec.hosts)
         each(lambda edge: self.start(edge, AGENT), spec.edges)

@@ -168,14 +168,17 @@ class Sandbox:
             env,
             apart=True,
         )
-        (self.folder / node / f"{process}.process").write_text(pid.strip())
+        self.pid_file(node, process).write_text(pid.strip())
+
+    def pid_file(self, node: str, process: str) -> Path:
+        return self.folder / node / f"{process}.process"
 
     def log(self, node: str, process: str) -> Path:
         return self.folder / node / f"{process}.log"
 
     def proc(self, node: str, process: str) -> Path:
         """The daemon's folder in the lab's /proc, which is there for as long as it runs."""
-        return self._root / "proc" / (self.folder / node / f"{process}.process").read_text()
+        return self._root / "proc" / self.pid_file(node, process).read_text()
 
     def send_signal(self, node: str, process: str, number: int) -> None:
         handle = os.open(self.proc(node, process), os.O_RDONLY)

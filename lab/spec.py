@@ -95,6 +95,11 @@ class Spec(msgspec.Struct):
         return [f"etcd{number}" for number in range(1, self.etcd + 1)]
 
     @property
+    def is_large(self) -> bool:
+        """Such a lab needs settings that no real host has, to fit on one machine."""
+        return len(self.edges) > 32
+
+    @property
     def tenant_mtu(self) -> int:
         return self.mtu - VXLAN_OVERHEAD
 

@@ -43,12 +43,16 @@ class VagrantMachines(Machines):
         )
         self.plug(edge, port, *columns, "external_ids:lab-host=true")
 
+    def restart_command(self, edge: str) -> list[object]:
+        return ["systemctl", "restart", "ovs-vswitchd"]
+
     def move_host(self, old: Host, new: Host) -> None:
         raise ValueError("a host is a namespace, which cannot leave its machine: use the namespace lab")
 
 
 class VagrantLab(Lab):
     python = "/opt/lazyctrl/bin/python"
+    lazyctrl = ("lazyctrl",)
     cut_hooks = ("ip", "input", "output")
 
     def __init__(self, home: Path) -> None:

@@ -192,7 +192,18 @@ def meters_request() -> bytes:
     return message(Type.MULTIPART_REQUEST, struct.pack("!HH4xI4x", 10, 0, ANY))
 
 
-def _records(body: bytes, least: int) -> Iterator[bytes]:
+def ports_request() -> bytes:
+    return message(Type.MULTIPART_REQUEST, struct.pack("!HH4x", 13, 0))
+
+
+def parse_ports(body: bytes) -> dict[int, bytes]:
+    """The first 15 bytes of each port's name, by its number."""
+    if len(body) % 64:
+        raise ProtocolError("a list of ports has a wrong length")
+    return {number: name.partition(b"\0")[0] for number, name in struct.iter_unpack("!I12x16s32x", body)}
+
+
+def records(body: bytes, least: int) -> Iterator[bytes]:
     offset = 0
     while offset < len(body):
         length = int.from_bytes(body[offset : offset + 2])
@@ -204,7 +215,7 @@ def _records(body: bytes, least: int) -> Iterator[bytes]:
 
 def parse_flows(body: bytes) -> list[Flow]:
     flows = []
-    for record in _records(body, 56):
+    for record in records(body, 56):
         table, priority, idle, hard, cookie, packets, octets = struct.unpack_from("!2xB9xHHH6xQQQ", record)
         match, end = unpack_match(record, 48)
         flows.append(Flow(table, priority, cookie, match, record[end:], packets, octets, idle, hard))
@@ -214,7 +225,7 @@ def parse_flows(body: bytes) -> list[Flow]:
 def parse_meters(body: bytes) -> dict[int, Meter | None]:
     """None stands for a meter that `meter_mod` cannot have made."""
     meters = {}
-    for record in _records(body, 8):
+    for record in records(body, 8):
         number = int.from_bytes(record[4:8])
         meter = Meter(int.from_bytes(record[12:16]) % (2**32 // BURST), bool(record[3] & 1))
         meters[number] = meter if record[2:] == _meter_settings(number, meter) else None

@@ -19,6 +19,7 @@ from support.patched_ovs import patched_prefix
 
 BROADCAST = "ff:ff:ff:ff:ff:ff"
 KINDS = ("agent", "native")
+DATAPATH = os.environ.get("LAZYCTRL_TEST_DATAPATH", "netdev")
 # A test that is not about failures should not see one because the machine is busy.
 PATIENT = ["--misses", "20", "--arp-wait", str(min(0.1 * slowdown(), 1))]
 PATIENT += ["--keepalive", str(min(0.5 * slowdown(), 60))]
@@ -41,7 +42,7 @@ def running(groups, gfib="agent", flags=PATIENT, static=True, **spec):
     """The agent's G-FIB runs on the system's Open vSwitch, and the native one on the patched."""
     require_lab()
     spec.setdefault("ovs", str(patched_prefix()) if gfib != "agent" else None)
-    spec.setdefault("datapath", os.environ.get("LAZYCTRL_TEST_DATAPATH", "netdev"))
+    spec.setdefault("datapath", DATAPATH)
     edges = spec.pop("edges", sorted(edge for group in groups or () for edge in group))
     flags = [*flags, *(["--static-groups"] if static else [])]
     with running_spec(Spec(edges, groups, central_flags=flags, gfib=gfib, **spec)) as lab:
