@@ -65,6 +65,7 @@ class Bridge(Subscriber):
         self._meters: dict[int, Meter | None] = {}
         self._lanes = Lanes(self.packets, flush, self.close)
         self._sent_generation = 0
+        self._has_pipeline = False
         self._committing = False
         self._tunneled = 0
         self._management = Path()
@@ -115,7 +116,7 @@ class Bridge(Subscriber):
         cache.changed.clear()
         if edge.generation != self._sent_generation and not self._committing and self._is_prepared(edge):
             self._commit(edge)
-        else:
+        elif self._has_pipeline:  # before that, the difference would be to delete every rule
             frames += self._changes()
         if frames:
             self.send(b"".join(frames))
@@ -259,6 +260,7 @@ class Bridge(Subscriber):
     def _commit(self, edge: Edge) -> None:
         generation = self._sent_generation = edge.generation
         self.reconciler.want(pipeline.rules(edge, self.tunnels))
+        self._has_pipeline = True
         old, self._meters = self._meters, dict(pipeline.meters(edge))
         ports = list(edge.lfib.ports.values())
         # Meters cannot ride in a bundle, and deleting one deletes the rules that use it: hence this order.
