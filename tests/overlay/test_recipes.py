@@ -1,0 +1,74 @@
+"""The manual's commands for a network namespace and for a locked port, run as they stand there."""
+
+import functools
+import os
+import re
+
+from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
+from scapy.layers.l2 import Ether
+
+from lazyctrl.lab.spec import Host
+from lazyctrl.lab.waiting import wait_for
+from support.labs import Tap, answers, new_hosts
+from support.manual import Section, check_detached, check_no_complaints, check_traffic, new_peer, type_in
+
+ECHO = "bash -c 'exec cat <>/dev/tcp/{}/{} >&0'"
+
+
+def shell_in(lab, namespace):
+    return functools.partial(lab.run, namespace, "sh", "-ec")
+
+
+def test_a_namespace_is_attached_detached_and_attached_again(lab):
+    recipe = Section("docs/install.md", "A network namespace")
+    attach, detach = recipe.block(), recipe.span("ovs-vsctl del-port")
+    attempts = [attach, attach]
+    if lab.spec.datapath == "system":  # where the manual says to leave that line out
+        attempts[1] = re.sub(r".*\bethtool\b.*\n", "", attach)
+    peer = new_peer(lab, "e4")
+    for commands in attempts:
+        type_in(lab, "e1", commands)
+        try:
+            check_traffic(lab, peer, "10.7.0.1", shell_in(lab, "web"), ECHO)
+            if lab.spec.datapath == "netdev":  # where the edge's own stack also gets the port's frames
+                assert lab.run("e1", "ip", "-oneline", "address", "show", "dev", "web0") == ""
+            check_no_complaints(lab, "e1")
+        finally:
+            type_in(lab, "e1", detach)
+        check_detached(lab, "e1", "web0")
+        assert not answers(lab, peer, "10.7.0.1", wait=0.2)
+
+
+def test_a_locked_port_carries_its_own_traffic_and_no_other(lab):
+    lock_mac, lock_ips = Section("docs/security.md", "Locking a port").block().splitlines()
+    (peer,) = new_hosts(lab, "e4", ipv6=True)
+    vm, mac = Host("vm1", "e1", 5, peer.tenant, announced=False, ipv6=True), "52:54:00:12:34:56"
+    lab.add_hosts([vm])
+    lab.run("vm1", "ip", "link", "set", "eth0", "address", mac)
+    sender, receiver = Tap(lab, vm), Tap(lab, peer)
+    frames = {
+        "own": Ether(src=mac, dst=peer.mac) / IP(src="10.0.0.5", dst=peer.ip),
+        "other MAC": Ether(src="52:54:00:12:34:57", dst=peer.mac) / IP(src="10.0.0.5", dst=peer.ip),
+        "other IPv4": Ether(src=mac, dst=peer.mac) / IP(src="10.0.0.6", dst=peer.ip),
+        "other IPv6": Ether(src=mac, dst=peer.mac) / IPv6(src="fd00::6", dst=peer.ip6),
+    }
+
+    def only_these_pass(*names):
+        """Its own frame goes last, so when that is there the others have had their turn."""
+        mark = os.urandom(32)
+        marked = {name: frame / UDP(sport=9, dport=9) / mark for name, frame in frames.items()}
+        sender.send(*reversed(marked.values()))
+        receiver.expect(*(marked[name] for name in names))
+        return {name for name, frame in marked.items() if receiver.count(frame)} == set(names)
+
+    lab.settle()
+    wait_for(lambda: only_these_pass(*frames), "all frames from a port with no lock")
+    type_in(lab, "e1", lock_mac)
+    wait_for(lambda: only_these_pass("own", "other IPv4", "other IPv6"), "the lock on the MAC address")
+    type_in(lab, "e1", lock_ips)
+    wait_for(lambda: only_these_pass("own"), "the lock on the IP addresses")
+    for address in ("10.0.0.5", "fd00::5"):
+        check_traffic(lab, peer, address, shell_in(lab, "vm1"), ECHO)
+    assert only_these_pass("own")
+    assert lab.status("e1")["warnings"] == []
