@@ -192,4 +192,4 @@ class Clib:
 
 
 def _ip_claims(host: Host | None) -> set[tuple[bytes, bool]]:
-    return {(ip, host.standing.lock == "ips") for ip in host.ips} if host else set()
+    return {(ip, place < host.locked_ips) for place, ip in enumerate(host.ips)} if host else set()

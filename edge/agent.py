@@ -99,7 +99,8 @@ class Agent:
             tasks.create_task(self._watcher.run())
             tasks.create_task(self._keep_bridge())
             await self._restored.wait()  # to report before knowing the hosts would be to withdraw them all
-            for job in (self._control.run(), self._keep_time(), self._keep_saved()):
+            changes = underlay.follow_changes(self._devices_changed)
+            for job in (self._control.run(), self._keep_time(), self._keep_saved(), changes):
                 tasks.create_task(job)
 
     def _flush(self) -> None:
@@ -156,6 +157,15 @@ class Agent:
         now = asyncio.get_running_loop().time()
         self._edge.set_datapath(wiring.userspace, wiring.interfaces, now)
         self._edge.set_ports(wiring.ports, now)
+        self._read_stack()
+
+    def _read_stack(self) -> None:
+        if self._edge.userspace:
+            self._edge.set_stack(underlay.read_stack())
+
+    def _devices_changed(self) -> None:
+        self._read_stack()
+        self._flush()
 
     async def _keep_bridge(self) -> None:
         while True:
@@ -296,5 +306,9 @@ class Agent:
             "warnings": self._mtu_warnings()
             + self._edge.warnings
             + (wiring.problems if wiring else [])
+            + [
+                f"the guest on port {name!r} can reach this machine, since its device has an IP address"
+                for name in sorted(self._edge.stack.devices.intersection(wiring.exposed if wiring else ()))
+            ]
             + ([trouble] if trouble else []),
         }

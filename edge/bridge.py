@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
@@ -33,7 +34,7 @@ from .core import Edge
 from .flowset_rules import GROUP, OWN_ROUTE, TO_FABRIC, buckets, byte_counts
 from .flowsets import READING
 from .lanes import Lanes, Subscriber
-from .limit_rules import OVERSIZED
+from .limit_rules import oversized
 from .outbox import Frame, Inject
 from .pipeline import Tunnels
 from .ports import Port
@@ -68,6 +69,7 @@ class Bridge(Subscriber):
         self._has_pipeline = False
         self._committing = False
         self._tunneled = 0
+        self._oversized: Counter[int] | None = None  # by meter, at the last reading
         self._management = Path()
         self._buckets = 0  # of the select group that this connection has installed
         self._grouping: asyncio.Task[None] | None = None
@@ -128,6 +130,7 @@ class Bridge(Subscriber):
         while True:
             mask, routed = (1 << (len(self.reconciler) // _AUDITED_AT_ONCE).bit_length()) - 1, set()
             await self._audit_meters()
+            await self._count_oversized(edge)
             for part in range(mask + 1):
                 expected = self.reconciler.expected(part, mask)
                 request = openflow.flows_request(cookie=part, cookie_mask=mask)
@@ -135,7 +138,6 @@ class Bridge(Subscriber):
                 routed |= {flow.cookie for flow in flows if flow.table in CENTRALS_TABLES and flow.cookie}
                 if part == mask:
                     edge.set_routed(cookie for cookie in routed if cookie in edge.reach.roster)
-                self._count_oversized(edge, flows)
                 if edge.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
                     log.warning("repairing %d rules that something else has changed", wrong)
                 self._flush()
@@ -149,10 +151,13 @@ class Bridge(Subscriber):
             self._meters, self._sent_generation = found, 0
             self._flush()
 
-    def _count_oversized(self, edge: Edge, flows: list[Flow]) -> None:
-        for flow in flows:
-            if (flow.table, flow.priority) == (Table.LIMIT_PORT_BYTES, OVERSIZED):
-                edge.counts["oversized"] = max(edge.counts["oversized"], flow.packets)
+    async def _count_oversized(self, edge: Edge) -> None:
+        counts = Counter(
+            oversized(openflow.parse_meter_counts(await self.request(openflow.meter_counts_request())))
+        )
+        if self._oversized is not None:
+            edge.counts["oversized"] += (counts - self._oversized).total()
+        self._oversized = counts
 
     async def is_busy(self) -> bool:
         """Whether tenants' frames have entered the tunnel since the last call."""

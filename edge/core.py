@@ -23,7 +23,7 @@ from .lfib import LocalFib
 from .member import Member
 from .outbox import Outbox
 from .pacer import Pacer
-from .ports import Limits, Port
+from .ports import Limits, Port, Stack
 from .probes import BUSY_BUDGET, Probes
 from .publisher import Publisher
 from .reach import CENTRALS_TURN, Reach
@@ -44,6 +44,7 @@ class Edge:
         self.controllers: tuple[int, ...] = ()
         self.keys: dict[int, bytes] = {}
         self.userspace = True  # the datapath
+        self.stack = Stack()
         self.generation = 1
         self.in_force = 0
         self.switch_up = False
@@ -116,6 +117,11 @@ class Edge:
         if userspace != self.userspace:
             self.userspace = userspace
             self._reach_changed()
+
+    def set_stack(self, stack: Stack) -> None:
+        if stack != self.stack:
+            self.stack = stack
+            self._touch()
 
     def set_switch(self, up: bool, now: float, lags: bool = False) -> None:
         self.switch_lags = lags

@@ -64,7 +64,8 @@ class LocalFib:
 
     def record(self, key: HostKey) -> Host:
         entry = self.hosts[key]
-        return Host(*key, tuple(entry.ips), entry.heard, self.standing(key))
+        locked = sum(self._is_locked(key[0], ip) for ip in entry.ips) if entry.port.lock else 0
+        return Host(*key, tuple(entry.ips), entry.heard, self.standing(key), locked)
 
     def standing(self, key: HostKey) -> Standing:
         entry = self.hosts[key]
@@ -160,7 +161,7 @@ class LocalFib:
         """Gives a host an IP address that it was heard to use."""
         tenant, mac = key
         entry, holder = self.hosts.get(key), self._holders.get((tenant, ip))
-        if entry is None or entry.port.lock or self._is_locked(tenant, ip):
+        if entry is None or self._is_locked(tenant, ip):
             return
         if holder != mac:
             self.unbind(tenant, ip)
@@ -294,7 +295,7 @@ class LocalFib:
 
     def _is_locked(self, tenant: int, ip: bytes) -> bool:
         mac = self._holders.get((tenant, ip))
-        return mac is not None and bool(self.hosts[tenant, mac].port.lock)
+        return mac is not None and ip in (self.hosts[tenant, mac].port.lock or ())
 
     def _hold(self, key: HostKey, ip: bytes) -> None:
         self.hosts[key].ips.append(ip)
@@ -306,7 +307,7 @@ class LocalFib:
         entry = self.hosts[key]
         entry.ips.remove(ip)
         self._note(key)
-        if not entry.port.lock:
+        if ip in self._learned_ips.get(entry.port.number, ()):
             heard = self._learned_ips[entry.port.number]
             del heard[ip]
             if not heard:

@@ -3,6 +3,9 @@
 Nothing on this way is shared between tenants. A frame is checked for its size, which an OpenFlow message must
 be able to hold. It is then counted against its port and its tenant, in frames and in bytes. Last it goes to
 central, or to the agent on its tenant's *lane*: a connection with a queue of its own in the switch.
+
+The userspace datapath checks a size without the padding that follows an IP packet, and a guest chooses that
+padding. So there a port's meters of bytes also refuse any one frame that a message could not hold.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,10 +21,10 @@ from .ports import Limits
 from .rules import Rule, rule
 
 LANES = 16  # more tenants than this share them
-OVERSIZED = 300  # the priority of the rule that drops and counts such frames
 _HEADERS = 22  # Ethernet, and two VLAN tags
 _JUMBO, _ORDINARY = 9216, 1500 + _HEADERS
 _SIGNAL_RATE = 10_000
+_MESSAGE_KILOBITS = 512  # a frame of 64,000 bytes leaves an OpenFlow message room for its context
 _LEAST_KILOBITS = 300  # so that a burst has room for one offloaded frame
 
 
@@ -38,13 +41,21 @@ class Budget(IntEnum):
     TENANT_NEIGHBORS = 8
     TENANT_NOTICES = 9
     TENANT_SIGNALS = 10
+    PORT_NEIGHBOR_BYTES = 11
+    OVERSIZED = 12  # only counts: a rule's own counter takes in both outcomes of a check of size
 
     def of(self, owner: int = 0) -> int:
         return self << 24 | owner
 
 
 def largest_frame(limits: Limits) -> int:
-    return max(_JUMBO, limits.tenant_mtu + _HEADERS)
+    return min(max(_JUMBO, limits.tenant_mtu + _HEADERS), 125 * _MESSAGE_KILOBITS)
+
+
+def oversized(counts: Mapping[int, tuple[int, int]]) -> dict[int, int]:
+    """How many frames each meter has found too large."""
+    counter = Budget.OVERSIZED.of()
+    return {number: seen if number == counter else at_once for number, (seen, at_once) in counts.items()}
 
 
 def limit_rules(ports: Mapping[int, Sequence[int]], limits: Limits) -> Iterator[Rule]:
@@ -59,12 +70,14 @@ def limit_rules(ports: Mapping[int, Sequence[int]], limits: Limits) -> Iterator[
             yield from _port(number)
 
 
-def meters(ports: Mapping[int, Sequence[int]], limits: Limits) -> dict[int, Meter]:
-    def kilobits(misses: int) -> Meter:
-        return Meter(max(misses * max(limits.tenant_mtu + _HEADERS, _ORDINARY) // 125, _LEAST_KILOBITS), True)
+def meters(ports: Mapping[int, Sequence[int]], limits: Limits, userspace: bool) -> dict[int, Meter]:
+    def kilobits(misses: int, at_once: int = 0) -> Meter:
+        each = max(limits.tenant_mtu + _HEADERS, _ORDINARY)
+        return Meter(max(misses * each // 125, _LEAST_KILOBITS), True, at_once if userspace else 0)
 
     of_port = {
-        Budget.PORT_BYTES: kilobits(limits.port_misses),
+        Budget.PORT_BYTES: kilobits(limits.port_misses, _MESSAGE_KILOBITS),
+        Budget.PORT_NEIGHBOR_BYTES: kilobits(limits.port_misses // 2 + 1, _MESSAGE_KILOBITS),
         Budget.PORT_MISSES: Meter(limits.port_misses),
         Budget.PORT_NEIGHBORS: Meter(limits.port_misses // 2 + 1),
     }
@@ -78,6 +91,7 @@ def meters(ports: Mapping[int, Sequence[int]], limits: Limits) -> dict[int, Mete
     found = {
         Budget.AGENTS_SIGNALS.of(): Meter(_SIGNAL_RATE),
         Budget.ABSENT_TENANTS_SIGNALS.of(): Meter(100),
+        Budget.OVERSIZED.of(): Meter(1),
     }
     for tenant, numbers in ports.items():
         found |= {budget.of(tenant): meter for budget, meter in of_tenant.items()}
@@ -92,15 +106,13 @@ def _fixed(largest: int) -> list[Rule]:
 
     signal, for_central = REASON(Reason.SIGNAL), REASON(Reason.ROUTE, Reason.ROUTE)
     return [
-        # These two kinds are not counted in bytes.
         rule(Table.LIMIT_SIZE, 110, signal, *up_to(_ORDINARY)),
         rule(Table.LIMIT_SIZE, 100, Flag.NEIGHBOR.match(), *up_to(_ORDINARY)),
         rule(Table.LIMIT_SIZE, 0, b"", *up_to(largest)),
-        rule(Table.LIMIT_PORT_BYTES, OVERSIZED, Flag.OVERSIZED.match()),
-        rule(Table.LIMIT_PORT_BYTES, 240, signal, Table.LIMIT_TENANT),
-        rule(Table.LIMIT_PORT_BYTES, 230, Flag.NOTICE.match(), Table.LIMIT_TENANT),
-        rule(Table.LIMIT_PORT_BYTES, 220, Flag.NEIGHBOR.match(), Table.LIMIT_PORT),
-        rule(Table.LIMIT_PORT_BYTES, 210, REASON(Reason.BOUNCE), Table.LIMIT_TENANT_BYTES),
+        rule(Table.LIMIT_PORT_BYTES, 300, Flag.OVERSIZED.match(), meter=Budget.OVERSIZED.of()),
+        rule(Table.LIMIT_PORT_BYTES, 260, signal, Table.LIMIT_TENANT),
+        rule(Table.LIMIT_PORT_BYTES, 250, REASON(Reason.BOUNCE), Table.LIMIT_TENANT_BYTES),
+        rule(Table.LIMIT_PORT_BYTES, 210, Flag.NOTICE.match(), Table.LIMIT_TENANT),
         rule(Table.LIMIT_PORT_BYTES, 200, Flag.THROTTLED.match() + for_central),
         rule(Table.LIMIT_TENANT, 20, TENANT(0) + signal, Table.PUNT, meter=Budget.AGENTS_SIGNALS.of()),
         rule(Table.LIMIT_TENANT, 10, signal, Table.PUNT, meter=Budget.ABSENT_TENANTS_SIGNALS.of()),
@@ -112,7 +124,10 @@ def _fixed(largest: int) -> list[Rule]:
 @lru_cache(maxsize=4096)
 def _port(number: int) -> list[Rule]:
     match, neighbor = IN_PORT(number), Flag.NEIGHBOR.match()
+    in_bytes = Budget.PORT_NEIGHBOR_BYTES.of(number)
     return [
+        rule(Table.LIMIT_PORT_BYTES, 230, match + Flag.NOTICE.match(), Table.LIMIT_TENANT, meter=in_bytes),
+        rule(Table.LIMIT_PORT_BYTES, 220, match + neighbor, Table.LIMIT_PORT, meter=in_bytes),
         rule(Table.LIMIT_PORT_BYTES, 100, match, Table.LIMIT_PORT, meter=Budget.PORT_BYTES.of(number)),
         rule(
             Table.LIMIT_PORT,

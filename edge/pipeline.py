@@ -9,7 +9,7 @@ from ..bloom import MAC_PREFIX, V4_PREFIX, BloomFilter
 from ..wire import actions, fields
 from ..wire.actions import load, move, output, set_field
 from ..wire.addresses import blocks
-from ..wire.fields import ETH_DST, ETH_SRC, ETH_TYPE, IN_PORT, PKT_MARK, TUN_DST, TUN_ID, TUN_SRC
+from ..wire.fields import ETH_DST, ETH_SRC, ETH_TYPE, IN_PORT, TUN_DST, TUN_ID, TUN_SRC
 from ..wire.frames import ADVERTISEMENT, SOLICITATION
 from ..wire.layout import FLAGS, KEY, ORIGIN, PEER, TENANT, Flag, Reason, Table, destination, to_peer
 from ..wire.openflow import Meter
@@ -17,7 +17,7 @@ from . import limit_rules, signals
 from .cache import CacheKey
 from .core import Edge
 from .flowset_rules import flow_set_rules
-from .host_rules import DELIVERED, host_rules
+from .host_rules import host_rules
 from .policy import policy_rules
 from .rules import Rule, encapsulate, punt, rule
 
@@ -50,8 +50,6 @@ def rules(edge: Edge, tunnels: Tunnels) -> Iterator[Rule]:
     yield from limit_rules.limit_rules(ports, edge.limits)
     if tunnels.direct:
         yield from _known_edges(edge.reach.roster, tunnels)
-    if edge.userspace:
-        yield rule(Table.CLASSIFY, 200, PKT_MARK(DELIVERED))
     if native and lazy:
         yield _gfib(tuple(edge.filters.gfib.filters))
         yield from (_filter(peer, bloom) for peer, bloom in edge.filters.gfib.filters.items())
@@ -72,7 +70,7 @@ def cached_rule(edge: Edge, key: CacheKey) -> Rule | None:
 
 
 def meters(edge: Edge) -> dict[int, Meter]:
-    return limit_rules.meters(_ports_by_tenant(edge), edge.limits)
+    return limit_rules.meters(_ports_by_tenant(edge), edge.limits, edge.userspace)
 
 
 def _ports_by_tenant(edge: Edge) -> dict[int, tuple[int, ...]]:

@@ -15,9 +15,14 @@ class Port(NamedTuple):
     lock: tuple[bytes, ...] | None = None  # if it may send as that host only: from which IP addresses, or any
 
     def standing(self, mac: bytes, vlan: int = 0) -> Standing:
-        if mac != self.mac or self.lock is None:
-            return Standing(learned=mac != self.mac, vlan=vlan)
-        return Standing(lock="ips" if self.lock else "mac", vlan=vlan)
+        return Standing(learned=mac != self.mac, locked=mac == self.mac and self.lock is not None, vlan=vlan)
+
+
+class Stack(NamedTuple):
+    """Where the edge's own network stack has addresses."""
+
+    devices: frozenset[str] = frozenset()  # that have any
+    macs: frozenset[bytes] = frozenset()  # of those that have one of IPv4
 
 
 class Limits(NamedTuple):

@@ -56,7 +56,7 @@ class Rivals:
         """`rival` is 0 where central is of a release that does not name it."""
         entry = self._lfib.hosts.get(host)
         if entry is None:
-            if standing.lock != "none" and host[1] in self._barred.get(host[0], ()):
+            if standing.locked and host[1] in self._barred.get(host[0], ()):
                 self._bar(host, rival)
             return
         ruling, barred = self._lfib.ruling(host, standing), standing.bars(self._lfib.standing(host))

@@ -12,7 +12,7 @@ from .network import Lab
 from .spec import Host
 from .waiting import slowdown
 
-MTU = 65_535  # of its ports, as a virtual machine's tap takes frames of any size
+MTU = 65_500  # of its ports, as a virtual machine's tap takes frames of any size
 _ALL = b"\xff" * 6
 _LOCAL_TYPE = b"\x88\xb6"
 _ROUND = 0.02

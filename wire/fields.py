@@ -53,7 +53,6 @@ TUN_ID = _field(_BASIC, 38, 8, (_NXM1, 16))
 NX_IN_PORT = _field(_NXM0, 0, 2)
 TUN_SRC = _field(_NXM1, 31, 4)
 TUN_DST = _field(_NXM1, 32, 4)
-PKT_MARK = _field(_NXM1, 33, 4)
 XXREG1 = _field(_NXM1, 112, 16)
 
 IPV4, ARP, IPV6 = 0x0800, 0x0806, 0x86DD

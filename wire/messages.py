@@ -37,11 +37,11 @@ class Standing(Record, frozen=True):
     """On what grounds a port holds a MAC address. It settles who gives way when two do."""
 
     learned: bool = False  # the port does not declare the address
-    lock: Literal["none", "mac", "ips"] = "none"
+    locked: bool = False
     vlan: Annotated[int, Meta(ge=0, le=4095)] = 0  # the tenant's own, in which the host was first heard
 
     def bars(self, rival: "Standing") -> bool:
-        return self.lock != "none" and rival.learned
+        return self.locked and rival.learned
 
 
 class Host(Record, frozen=True):
@@ -50,6 +50,7 @@ class Host(Record, frozen=True):
     ips: tuple[bytes, ...] = ()
     active: bool = True  # False: announced by its port, and not heard yet
     standing: Standing = Standing()
+    locked_ips: Count = 0  # its port is locked to so many, which are the first of `ips`
 
     def __post_init__(self) -> None:
         if any(len(ip) not in (4, 16) for ip in self.ips):

@@ -79,10 +79,14 @@ class Flow(NamedTuple):
 
 
 class Meter(NamedTuple):
-    """Drops what exceeds `rate` packets, or kilobits, a second."""
+    """Drops what exceeds `rate` packets, or kilobits, a second.
+
+    With `at_once` it also drops what exceeds so many kilobits in one millisecond, and so any larger frame.
+    """
 
     rate: int
     kilobits: bool = False
+    at_once: int = 0
 
 
 def message(kind: Type, body: bytes = b"", xid: int = 0) -> bytes:
@@ -155,7 +159,8 @@ def meter_mod(command: MeterCommand, number: int, meter: Meter | None = None) ->
 
 def _meter_settings(number: int, meter: Meter) -> bytes:
     flags = 0b100 | (0b01 if meter.kilobits else 0b10)  # with a burst
-    return struct.pack("!HIHHII4x", flags, number, 1, 16, meter.rate, BURST * meter.rate)
+    bands = [(meter.rate, BURST * meter.rate)] + [(1000 * meter.at_once, meter.at_once)] * bool(meter.at_once)
+    return struct.pack("!HI", flags, number) + b"".join(struct.pack("!HHII4x", 1, 16, *one) for one in bands)
 
 
 def bundle(changes: Iterable[bytes], bundle_id: int = 1) -> list[bytes]:
@@ -192,6 +197,10 @@ def meters_request() -> bytes:
     return message(Type.MULTIPART_REQUEST, struct.pack("!HH4xI4x", 10, 0, ANY))
 
 
+def meter_counts_request() -> bytes:
+    return message(Type.MULTIPART_REQUEST, struct.pack("!HH4xI4x", 9, 0, ANY))
+
+
 def ports_request() -> bytes:
     return message(Type.MULTIPART_REQUEST, struct.pack("!HH4x", 13, 0))
 
@@ -203,10 +212,10 @@ def parse_ports(body: bytes) -> dict[int, bytes]:
     return {number: name.partition(b"\0")[0] for number, name in struct.iter_unpack("!I12x16s32x", body)}
 
 
-def records(body: bytes, least: int) -> Iterator[bytes]:
+def records(body: bytes, least: int, length_at: int = 0) -> Iterator[bytes]:
     offset = 0
     while offset < len(body):
-        length = int.from_bytes(body[offset : offset + 2])
+        length = int.from_bytes(body[offset + length_at : offset + length_at + 2])
         if length < least or offset + length > len(body):
             raise ProtocolError("a record in a reply has a wrong length")
         yield body[offset : offset + length]
@@ -227,9 +236,18 @@ def parse_meters(body: bytes) -> dict[int, Meter | None]:
     meters = {}
     for record in records(body, 8):
         number = int.from_bytes(record[4:8])
-        meter = Meter(int.from_bytes(record[12:16]) % (2**32 // BURST), bool(record[3] & 1))
+        rate, at_once = int.from_bytes(record[12:16]), int.from_bytes(record[32:36])
+        meter = Meter(rate % (2**32 // BURST), bool(record[3] & 1), at_once % (2**32 // 1000))
         meters[number] = meter if record[2:] == _meter_settings(number, meter) else None
     return meters
+
+
+def parse_meter_counts(body: bytes) -> dict[int, tuple[int, int]]:
+    """For each meter, the packets that have come to it, and those that it has dropped for `at_once`."""
+    return {
+        int.from_bytes(record[:4]): (int.from_bytes(record[16:24]), int.from_bytes(record[56:64]))
+        for record in records(body, 40, length_at=4)
+    }
 
 
 def parse_packet_in(data: bytes) -> tuple[bytes, bytes]:

@@ -53,14 +53,17 @@ def test_a_declared_host_in_use_stays_where_it_is_and_its_edge_is_told_of_the_ri
 
 
 def test_a_locked_port_wins_over_one_that_has_learned_its_address_in_either_order():
-    locked = Host(1, mac(1), active=False, standing=Standing(lock="mac"))
+    locked = Host(1, mac(1), active=False, standing=Standing(locked=True))
     for step in (1, -1):
         clib = holding(*[whole(1, 1, locked), whole(2, 1, LEARNED)][::step])
         assert (clib.macs, set(clib.changes.losers)) == ({KEY: 1}, {(2, locked, 1)})
 
 
 def test_a_locked_ip_address_wins_over_a_later_claim_for_as_long_as_it_is_locked():
-    clib = holding(whole(1, 1, Host(1, mac(2), (ip(1),), standing=Standing(lock="ips"))), whole(2, 1, HEARD))
+    clib = holding(
+        whole(1, 1, Host(1, mac(2), (ip(1),), standing=Standing(locked=True), locked_ips=1)),
+        whole(2, 1, HEARD),
+    )
     assert list(clib.ips.values()) == [1]
     clib.apply(whole(1, 2))
     assert list(clib.ips.values()) == [2]

@@ -177,7 +177,7 @@ def test_limits_and_bookkeeping_hold_under_any_changes(steps):
         used, held = Counter(), Counter()
         for (tenant, address), entry in lfib.hosts.items():
             assert lfib.ports[entry.port.number] == entry.port and entry.port.tenant == tenant
-            cost = len(entry.ips) * (not entry.port.lock) + (address != entry.port.mac)
+            cost = len(set(entry.ips).difference(entry.port.lock or ())) + (address != entry.port.mac)
             used.update({entry.port: cost, tenant: cost})
             for other in (lfib.ports[number] for number in entry.others):
                 assert other.tenant == tenant and other != entry.port

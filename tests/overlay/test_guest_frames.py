@@ -17,6 +17,7 @@ from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire import layout
 from lazyctrl.wire.addresses import mac_of
 from support.flows import (
+    LARGEST_MTU,
     Stream,
     Tunnels,
     allow_any_size,
@@ -38,14 +39,19 @@ def test_a_frame_too_large_for_a_controller_is_dropped_and_counted(lab):
     lab.settle()
     pass_through(lab, giant, its_peer)
     closed, before = closed_connections(lab), lab.status("e1")["counters"].get("oversized", 0)
-    heads = raw(giant.mac, NOBODY), raw(STRANGER, its_peer.mac), bytes(who_has(giant, its_peer.ip))
+    heads = [raw(giant.mac, NOBODY), raw(STRANGER, its_peer.mac), bytes(who_has(giant, its_peer.ip))]
+    # The rest of each of these is padding, after an IP packet that says it is short.
+    heads.append(bytes(Ether(src=giant.mac, dst=NOBODY) / IP(src=giant.ip, dst=its_peer.ip) / UDP()))
+    heads.append(
+        bytes(Ether(src=giant.mac, dst=BROADCAST) / IPv6(src="fd00::1", dst="ff02::1") / ICMPv6ND_NS())
+    )
     for head in heads:
         for size in (65_500, 65_480):
             Tap(lab, giant).send(head.ljust(size, b"\x04"))
             pass_through(lab, giant, its_peer)
     assert [answers(lab, one, other.ip) for other in others] == [True, True]
     assert closed_connections(lab) == closed
-    wait_for(lambda: counter(lab, "e1", "oversized") == before + 6, "the count")
+    wait_for(lambda: counter(lab, "e1", "oversized") == before + 10, "the count")
 
 
 def test_a_jumbo_frame_still_reaches_the_agent(lab):
@@ -70,6 +76,7 @@ def test_a_tenants_vxlan_to_its_edges_own_address_is_not_taken_for_a_tunnel(lab,
     (victim,) = new_hosts(lab, "e1")
     if address:
         lab.run("e1", "ip", "address", "add", address, "dev", accomplice.name)
+        wait_for(lambda: "its device has an IP address" in str(lab.status("e1")["warnings"]), "the warning")
     Tap(lab, accomplice).send(raw(lab.spec.mac("e1"), BROADCAST))  # draws frames for the edge to its port
     wait_for(lambda: lab.spec.mac("e1") in str(lab.status("e1")["hosts"]), "the address")
     lab.settle()
@@ -138,7 +145,7 @@ class Mischief:
             frame = self._frame(host, depth=2)
             if self._rng.random() < 0.3:
                 size = self._rng.choice(
-                    [int(2 ** self._rng.uniform(3.9, 16)), self._rng.randint(65_300, 65_549)]
+                    [int(2 ** self._rng.uniform(3.9, 16)), self._rng.randint(65_300, LARGEST_MTU + 14)]
                 )
                 frame = (frame + self._rng.randbytes(16) * (size // 16))[:size]
             with contextlib.suppress(OSError):  # the kernel itself refuses some that are cut short

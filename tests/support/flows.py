@@ -10,6 +10,7 @@ from lazyctrl.lab.waiting import slowdown, wait_for
 from support.labs import Tap, datagram
 
 OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
+LARGEST_MTU = 65_500  # above it, the userspace datapath overflows its count of a buffer's size
 UNASSIGNED = b"\x88\xb6"  # an Ethernet type that no host answers
 
 
@@ -122,10 +123,11 @@ def port_number(lab, edge, port):
 
 def allow_any_size(lab, host):
     """A virtual machine's tap does not enforce its MTU either."""
-    lab.run(host.edge, "ip", "link", "set", host.name, "mtu", 65_535)
-    lab.run(host.name, "ip", "link", "set", "eth0", "mtu", 65_535)
+    lab.run(host.edge, "ip", "link", "set", host.name, "mtu", LARGEST_MTU)
+    lab.run(host.name, "ip", "link", "set", "eth0", "mtu", LARGEST_MTU)
     wait_for(
-        lambda: lab.run(host.edge, "ovs-vsctl", "get", "Interface", host.name, "mtu") == "65535\n", "the MTU"
+        lambda: lab.run(host.edge, "ovs-vsctl", "get", "Interface", host.name, "mtu") == f"{LARGEST_MTU}\n",
+        "the MTU",
     )
 
 

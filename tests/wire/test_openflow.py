@@ -175,7 +175,7 @@ def test_meters_read_as_in_os_ken():
     (theirs,) = read_by_os_ken(
         openflow.message(Type.MULTIPART_REPLY, struct.pack("!HH4x", 10, 0) + body)
     ).body
-    assert openflow.parse_meters(body) == {theirs.meter_id: Meter(theirs.bands[0].rate)} == {9: (500, False)}
+    assert openflow.parse_meters(body) == {theirs.meter_id: Meter(theirs.bands[0].rate)} == {9: Meter(500)}
     assert openflow.parse_meters(body[:-8] + bytes(8)) == {9: None}
 
 
