@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
@@ -34,7 +34,7 @@ from .core import Edge
 from .flowset_rules import GROUP, OWN_ROUTE, TO_FABRIC, buckets, byte_counts
 from .flowsets import READING
 from .lanes import Lanes, Subscriber
-from .limit_rules import oversized
+from .limit_rules import lanes, oversized
 from .outbox import Frame, Inject
 from .pipeline import Tunnels
 from .ports import Port
@@ -65,6 +65,7 @@ class Bridge(Subscriber):
         self._edge: Edge | None = None
         self._meters: dict[int, Meter | None] = {}
         self._lanes = Lanes(self.packets, flush, self.close)
+        self._lane_of: dict[int, int] = {}
         self._sent_generation = 0
         self._has_pipeline = False
         self._committing = False
@@ -220,9 +221,15 @@ class Bridge(Subscriber):
             edge.forwarder.host_idle((values[TENANT], mac), values[fields.IN_PORT])
 
     def _send_frames(self, edge: Edge) -> None:
-        if injects := edge.outbox.injects:
-            self.send(b"".join([message for inject in injects for message in _packet_outs(inject)]))
-            injects.clear()
+        """One for a local host follows the rules that are under way, since that host's may be among them."""
+        by_lane: defaultdict[int, list[bytes]] = defaultdict(list)
+        for inject in edge.outbox.injects:
+            waits = self._committing and inject.table == Table.LFIB
+            by_lane[0 if waits else self._lane_of.get(inject.frame.tenant, 0)] += _packet_outs(inject)
+        edge.outbox.injects.clear()
+        for lane, messages in by_lane.items():
+            if not self._lanes.send(lane, data := b"".join(messages)):
+                self.send(data)
 
     def _disown_ports(self, edge: Edge) -> None:
         """Deletes an earlier run's rules for the ports that are no longer those tenants'."""
@@ -265,7 +272,7 @@ class Bridge(Subscriber):
     def _commit(self, edge: Edge) -> None:
         generation = self._sent_generation = edge.generation
         self.reconciler.want(pipeline.rules(edge, self.tunnels))
-        self._has_pipeline = True
+        self._has_pipeline, self._lane_of = True, lanes(edge.lfib.tenants())
         old, self._meters = self._meters, dict(pipeline.meters(edge))
         ports = list(edge.lfib.ports.values())
         # Meters cannot ride in a bundle, and deleting one deletes the rules that use it: hence this order.

@@ -20,6 +20,8 @@ from .ports import HostKey, Limits, Port
 from .rivals import Rivals
 from .signals import Claim, Has, Shares, Signal, WhoHas
 
+_LEARNED_SHARE, _LEAST_LEARNED = 0.125, 100  # of a tenant's misses, and hosts a second
+
 
 class Forwarder:
     """`touch` is called, with the tenant, when a decision changes the rules for hosts."""
@@ -141,6 +143,9 @@ class Forwarder:
     def _new_source(self, frame: Frame, port: Port, now: float) -> None:
         host = frame.tenant, frame.data[6:12]
         is_new = host not in self._lfib.hosts
+        if is_new and not self._may_learn(host, port, now):
+            self._pass_on(host, [frame])
+            return
         entry = self._learn(frame, port, now)
         if entry is None:
             return
@@ -151,6 +156,12 @@ class Forwarder:
         else:
             self._overhear(frame, now, local=True)
             self.admission.hold(host, frame, now)
+
+    def _may_learn(self, host: HostKey, port: Port, now: float) -> bool:
+        """A new host costs the switch three rules, behind which other tenants' rules would have to wait."""
+        rate = max(self._limits.tenant_misses * _LEARNED_SHARE, _LEAST_LEARNED)
+        is_checked = port.mac == host[1] or self.rivals.is_barred(host, now) or self._lfib.is_full(port)
+        return is_checked or self._budgets.take((host[0], "learning"), rate, now)
 
     def _first_frame(self, frame: Frame, port: Port, now: float) -> None:
         entry = self._lfib.hosts.get((frame.tenant, frame.data[6:12]))
@@ -177,7 +188,10 @@ class Forwarder:
         if not entry.admitted:
             entry.admitted = True
             self._touch(host[0])
-        flags = Flag.SKIP_GFIB.bit if self.settings.excludes(*host) else 0
+        self._pass_on(host, held)
+
+    def _pass_on(self, source: HostKey, held: list[Frame]) -> None:
+        flags = Flag.SKIP_GFIB.bit if self.settings.excludes(*source) else 0
         self._outbox.injects += [Inject(frame, Table.POLICY, flags=flags) for frame in held]
 
     def _bounce(self, frame: Frame, bouncer: int, now: float) -> None:

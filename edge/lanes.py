@@ -1,7 +1,8 @@
-"""The agent's further connections to its bridge, which carry only tenants' packet-ins.
+"""The agent's further connections to its bridge, which carry only tenants' frames.
 
-The switch queues some 500 packet-ins for each connection, and drops the rest. With a lane for each tenant, a
-burst overflows only its own tenant's queue, and never that of the probes and the agent's own requests.
+The switch queues some 500 packet-ins for each connection, and drops the rest. It also reads its connections
+in turn, 50 messages from each. With a lane for each tenant, a burst in either direction holds up only its own
+tenant, and never another, the probes or the rules.
 """
 
 import asyncio
@@ -16,6 +17,8 @@ from ..wire.switch import Switch
 from .limit_rules import LANES
 
 log = logging.getLogger(__name__)
+
+_BACKLOG = 4 << 20  # bytes
 
 
 class Subscriber(Switch):
@@ -68,6 +71,14 @@ class Lanes:
             self._lanes.append(lane := _Lane(self._received))
             self._tasks.append(asyncio.create_task(self._keep(lane, len(self._lanes), management)))
         return all(lane.is_open for lane in self._lanes[:tenants])
+
+    def send(self, number: int, data: bytes) -> bool:
+        """Returns False if there is no such lane. What would only add to a long queue is dropped."""
+        if not 0 < number <= len(self._lanes) or not (lane := self._lanes[number - 1]).is_open:
+            return False
+        if lane.unsent() < _BACKLOG:
+            lane.send(data)
+        return True
 
     def close(self) -> None:
         self._closed = True

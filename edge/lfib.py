@@ -74,6 +74,10 @@ class LocalFib:
     def holds_ip(self, tenant: int, ip: bytes) -> bool:
         return (tenant, ip) in self._holders
 
+    def is_full(self, port: Port) -> bool:
+        """Whether a new MAC address would be refused."""
+        return self._donors(port) == []
+
     def take_changes(self) -> list[HostKey]:
         changed = sorted(self.changed)
         self.changed.clear()
@@ -316,20 +320,19 @@ class LocalFib:
 
     def _make_room(self, port: Port, moves: bool = False) -> bool:
         """For one more address, at the cost of an IP address of the port, or of its tenant's richest port."""
-        while True:
-            if self._per_port[port.number] >= self._limits.port_addresses:
-                donors = [port.number] if port.number in self._learned_ips else []
-            elif not moves and (
-                self._room.used(port.tenant) >= self._limits.tenant_addresses
-                or not self._room.has_room(port.tenant)
-            ):
-                donors = [number for number in self._learned_ips if self.ports[number].tenant == port.tenant]
-            else:
-                return True
-            if not donors:
-                return False
+        while donors := self._donors(port, moves):
             donor = max(donors, key=lambda number: len(self._learned_ips[number]))
             self._release(port.tenant, next(iter(self._learned_ips[donor])))
+        return donors is None
+
+    def _donors(self, port: Port, moves: bool = False) -> list[int] | None:
+        """The ports that could give up an IP address, or None if there is room without."""
+        if self._per_port[port.number] >= self._limits.port_addresses:
+            return [port.number] if port.number in self._learned_ips else []
+        has_room = self._room.used(port.tenant) < self._limits.tenant_addresses
+        if moves or (has_room and self._room.has_room(port.tenant)):
+            return None
+        return [number for number in self._learned_ips if self.ports[number].tenant == port.tenant]
 
     def _count(self, port: Port, step: int) -> None:
         self._room.add(port.tenant, step)

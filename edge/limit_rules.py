@@ -8,7 +8,7 @@ The userspace datapath checks a size without the padding that follows an IP pack
 padding. So there a port's meters of bytes also refuse any one frame that a message could not hold.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from functools import lru_cache
 
@@ -61,13 +61,17 @@ def oversized(counts: Mapping[int, tuple[int, int]]) -> dict[int, int]:
 def limit_rules(ports: Mapping[int, Sequence[int]], limits: Limits) -> Iterator[Rule]:
     """`ports` has each tenant's port numbers."""
     yield from _fixed(largest_frame(limits))
-    for place, (tenant, numbers) in enumerate(ports.items()):
-        lane = 1 + place % LANES
+    for tenant, lane in lanes(ports).items():
         yield from _tenant(tenant, lane)
-        if place < LANES:
-            yield rule(Table.PUNT, 10, LANE(lane), actions.controller(AGENT_ID + lane))
-        for number in numbers:
+        for number in ports[tenant]:
             yield from _port(number)
+    for lane in range(1, min(len(ports), LANES) + 1):
+        yield rule(Table.PUNT, 10, LANE(lane), actions.controller(AGENT_ID + lane))
+
+
+def lanes(tenants: Iterable[int]) -> dict[int, int]:
+    """Each tenant's, numbered from 1."""
+    return {tenant: 1 + place % LANES for place, tenant in enumerate(sorted(tenants))}
 
 
 def meters(ports: Mapping[int, Sequence[int]], limits: Limits, userspace: bool) -> dict[int, Meter]:

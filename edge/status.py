@@ -39,6 +39,7 @@ def describe(edge: Edge) -> dict[str, object]:
         "filters": {name(address): advert.version for address, advert in edge.filters.adverts.items()},
         "filter_bytes": edge.filters.gfib.size(),
         "false_positive_rate": edge.filters.gfib.false_positive_rate(),
+        "limits": edge.limits._asdict(),
         "ports": {port.name: port.tenant for port in edge.lfib.ports.values()},
         "hosts": [
             {

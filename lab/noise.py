@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 
+from ..edge.ports import Limits
 from ..wire.addresses import mac_of
 from .network import Lab
 from .spec import Host
@@ -32,7 +33,7 @@ def _arp(operation: int, target: bytes, mac: bytes, number: int) -> bytes:
 
 
 def _plan(hosts: Sequence[Host]) -> list[tuple[Sequence[Host], int, Maker]]:
-    """Who sends, how many frames a second in all, and which."""
+    """Who sends, how many frames a second in all against the default budgets, and which."""
     local = [host for host in hosts if host.edge == hosts[0].edge]
     remote = [host for host in hosts if host not in local]
     far = mac_of(remote[0].mac)
@@ -68,16 +69,21 @@ def noise(lab: Lab, hosts: Sequence[Host]) -> Iterator[None]:
             with lab.sandbox.inside(host.name):
                 senders[host] = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
             senders[host].bind(("eth0", 0))
+        scale = lab.status(hosts[0].edge)["limits"]["tenant_misses"] / Limits().tenant_misses
         streams = [
-            (itertools.cycle([(senders[host], mac_of(host.mac)) for host in who]), round(rate * _ROUND), make)
+            (
+                itertools.cycle([(senders[host], mac_of(host.mac)) for host in who]),
+                scale * rate * _ROUND,
+                make,
+            )
             for who, rate, make in _plan(hosts)
         ]
 
         def send() -> None:
             numbers, due = itertools.count(1), time.monotonic()
-            for _ in range(int(_LONGEST * slowdown() / _ROUND)):
-                for turns, count, make in streams:
-                    for sender, mac in itertools.islice(turns, count):
+            for turn in range(int(_LONGEST * slowdown() / _ROUND)):
+                for turns, each, make in streams:
+                    for sender, mac in itertools.islice(turns, int(each * (turn + 1)) - int(each * turn)):
                         with contextlib.suppress(OSError):
                             sender.send(make(mac, next(numbers)))
                 due = max(due + _ROUND, time.monotonic() - _ROUND)

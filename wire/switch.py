@@ -62,6 +62,10 @@ class Switch(asyncio.Protocol):
     def barrier(self) -> asyncio.Future[bytes]:
         return self.request(openflow.message(Type.BARRIER_REQUEST))
 
+    def unsent(self) -> int:
+        """Bytes that wait for the switch to read."""
+        return self._transport.get_write_buffer_size() if self._transport else 0
+
     def socket(self) -> Any:
         return self._transport.get_extra_info("socket") if self._transport else None
 

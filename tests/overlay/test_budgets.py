@@ -14,7 +14,7 @@ from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import FabricSpec
 from lazyctrl.lab.waiting import slowdown, wait_for
 from support.flows import OFCTL, Stream, allow_any_size, pass_through, raw
-from support.labs import BROADCAST, PATIENT, Tap, counter, new_hosts, requests, running, tidy
+from support.labs import BROADCAST, Tap, counter, new_hosts, requests, running, tidy
 
 PORT_MISSES, TENANT_MISSES = 40, 100
 NOBODY = "02:99:00:00:00:01"
@@ -140,8 +140,11 @@ def test_in_a_fabric_a_spent_budget_costs_a_broadcast_none_of_its_copies(gfib):
 def test_a_noisy_neighbour_costs_another_tenant_no_first_ping(gfib):
     from lazyctrl.lab.tenant_drills import DRILLS
 
-    flags = PATIENT if slowdown() > 1 else []
-    with running([["e1", "e2", "e3"], ["e4"]], gfib, flags) as lab:
+    # The noise follows the budgets. At the default ones it takes both cores, which other tests need too.
+    defaults = {"port-misses": 1000, "tenant-misses": 2500, "port-addresses": 512, "tenant-addresses": 8192}
+    share = 0.25 if slowdown() == 1 else 0.04
+    flags = [f"--{name}={share * value:.0f}" for name, value in defaults.items()]
+    with running([["e1", "e2", "e3"], ["e4"]], gfib, edge_flags=flags) as lab:
         result = perform("noisy-neighbour", DRILLS["noisy-neighbour"], lab)
         assert (result.faults, result.sent) == ([], 21)
 
@@ -174,3 +177,13 @@ def test_central_keeps_no_more_rules_than_its_tables_limit_and_takes_them_from_t
         counts = count(1), count(2)
         lab.run("e3", *OFCTL, "del-flows", "br-int", "table=41")
     assert counts == (100, MAX_CENTRAL_RULES - 100)
+
+
+def test_hosts_that_come_faster_than_they_are_learned_still_lose_no_frame(gfib):
+    with running([["e1"]], gfib, edge_flags=["--port-addresses", "5000"]) as lab:
+        router, peer = new_hosts(lab, "e1", "e1")
+        lab.settle()
+        sources = (f"06:00:00:00:{number.to_bytes(2).hex(':')}" for number in range(1500))
+        allowance = Allowance(2500 / 8)
+        Stream(lab, router, [peer], lambda payload: raw(next(sources), peer.mac, payload), 100).run(15)
+        assert 500 < len(lab.status("e1")["hosts"]) <= allowance.so_far() + 2
