@@ -156,7 +156,10 @@ class Mischief:
         others = [one.name for one in (*self._hosts, *self._victims) if one.edge == host.edge]
         taken = port_number(lab, host.edge, rng.choice([*others, "br-int-vxlan", "br-int-detour"]))
         request = f"ofport_request={rng.choice([taken, taken, rng.randint(2000, 2010)])}"
-        if rng.random() < 0.5:
+        if rng.random() < 0.2:
+            lab.run(host.name, "ip", "-batch", "-", feed="link set eth0 down\nlink set eth0 up\n" * 10)
+            self._taps[host] = Tap(lab, host)
+        elif rng.random() < 0.5:
             lab.run(host.edge, "ovs-vsctl", "set", "Interface", host.name, request)
         else:
             lab.run(host.edge, "ovs-vsctl", "del-port", host.name)

@@ -15,6 +15,11 @@ def replug(lab, host, number):
     lab.machines.plug(host.edge, host.name, f"external_ids:tenant={host.tenant}", f"ofport_request={number}")
 
 
+def await_live(lab, host):
+    condition = "Interface", host.name, "external_ids:lazyctrl-live>0"
+    lab.run(host.edge, "ovs-vsctl", "--timeout=60", "wait-until", *condition)
+
+
 def overheard(tap):
     return [frame for frame in tap.frames() if b"stream of" in frame]
 
@@ -26,15 +31,7 @@ def test_a_number_that_is_in_use_is_not_given_to_another_tenants_port(lab, holde
     intruder, its_peer = new_hosts(lab, "e1", "e2")
     lab.settle()
     port = "br-int-vxlan" if holder == "the tunnel" else local.name
-    lab.run(
-        "e1",
-        "ovs-vsctl",
-        "--timeout=60",
-        "wait-until",
-        "Interface",
-        local.name,
-        "external_ids:lazyctrl-live>0",
-    )
+    await_live(lab, local)
     number, spy = port_number(lab, "e1", port), Tap(lab, intruder)
     sender, at_home = Tap(lab, source), Stream(lab, source, [local])
     secrets = [raw(source.mac, target, b"stream of secrets") for target in (remote.mac, BROADCAST)]
@@ -54,15 +51,7 @@ def test_a_number_that_is_in_use_is_not_given_to_another_tenants_port(lab, holde
 def test_a_refused_request_is_not_granted_when_the_holder_goes(lab):
     source, leaving = new_hosts(lab, "e1", "e1")
     (waiting,) = new_hosts(lab, "e1")
-    lab.run(
-        "e1",
-        "ovs-vsctl",
-        "--timeout=60",
-        "wait-until",
-        "Interface",
-        leaving.name,
-        "external_ids:lazyctrl-live>0",
-    )
+    await_live(lab, leaving)
     number, own = (port_number(lab, "e1", host.name) for host in (leaving, waiting))
     lab.run("e1", "ovs-vsctl", "set", "Interface", waiting.name, f"ofport_request={number}")
     lab.run(
@@ -103,3 +92,21 @@ def test_an_agent_with_no_state_and_no_central_still_disowns_a_reused_number(lab
             assert rules(lab, "e3", f"out_port={number}")
         wait_for(lambda: not rules(lab, "e3", f"out_port={number}"), "the old port's rules to go", 10)
         assert rules(lab, "e3", f"dl_dst={source.mac}")
+
+
+@pytest.mark.parametrize("asks", [False, True], ids=["any number", "its number"])
+def test_a_port_that_replaces_another_in_one_transaction_gets_none_of_its_frames_once_live(lab, asks):
+    source, old = new_hosts(lab, "e1", "e1")
+    new, its_peer = new_hosts(lab, "e1", "e1")
+    await_live(lab, old)
+    columns = [f"external_ids:tenant={new.tenant}", f"ofport_request={port_number(lab, 'e1', old.name)}"]
+    lab.run("e1", "ovs-vsctl", "del-port", new.name)
+    lab.run(new.name, "ip", "link", "set", "eth0", "down")
+    spy, sender = Tap(lab, new, device=None), Tap(lab, source)
+    with meanwhile(lambda: sender.send(raw(source.mac, old.mac, b"stream of secrets"))):
+        adding = "add-port", "br-int", new.name, "--", "set", "Interface", new.name, *columns[: 1 + asks]
+        lab.run("e1", "ovs-vsctl", "del-port", old.name, "--", *adding)
+        await_live(lab, new)
+        lab.run(new.name, "ip", "link", "set", "eth0", "up")
+        pass_through(lab, its_peer, new)
+    assert overheard(spy) == []
