@@ -4,14 +4,24 @@ import functools
 import os
 import re
 
+import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Ether
 
 from lazyctrl.lab.spec import Host
 from lazyctrl.lab.waiting import wait_for
-from support.labs import Tap, answers, new_hosts
-from support.manual import Section, check_detached, check_no_complaints, check_traffic, new_peer, type_in
+from support.labs import DATAPATH, Tap, answers, new_hosts, running
+from support.manual import (
+    ROOT,
+    Section,
+    check_detached,
+    check_no_complaints,
+    check_traffic,
+    new_peer,
+    replaced,
+    type_in,
+)
 
 ECHO = "bash -c 'exec cat <>/dev/tcp/{}/{} >&0'"
 
@@ -72,3 +82,37 @@ def test_a_locked_port_carries_its_own_traffic_and_no_other(lab):
         check_traffic(lab, peer, address, shell_in(lab, "vm1"), ECHO)
     assert only_these_pass("own")
     assert lab.status("e1")["warnings"] == []
+
+
+@pytest.mark.skipif(DATAPATH != "netdev", reason="this recipe is for the userspace datapath")
+def test_an_uplink_is_moved_to_a_bridge_for_the_userspace_datapath(gfib):
+    with running([["e1", "e2"]], gfib) as lab:
+        recipe = Section("docs/install.md", "The userspace datapath").block()
+        recipe = replaced(recipe, "192.0.2.101/24", f"{lab.spec.address('e1')}/16")
+        recipe = replaced(recipe, "02:00:c0:00:02:65", lab.spec.mac("e1"))
+        type_in(lab, "e1", "ovs-vsctl del-br br-phy; ip link set eth0 arp on; ethtool -K eth0 tx on")
+        type_in(lab, "e1", recipe)
+        peer = new_peer(lab, "e2")
+        (host,) = new_hosts(lab, "e1", tenant=peer.tenant)
+        check_traffic(lab, peer, host.ip, shell_in(lab, host.name), ECHO)
+        check_no_complaints(lab, "e1")
+
+
+def test_an_agent_with_the_powers_that_its_unit_leaves_it_keeps_guests_from_the_stack(gfib):
+    unit = (ROOT / "packaging/lazyctrl-edge.service").read_text()
+    assert "\nCapabilityBoundingSet=\n" in unit and "\nProtectKernelTunables=yes\n" in unit
+    writable = re.search(r"^ReadWritePaths=(.*)", unit, re.M)[1].replace("-/", "/").split()
+    mounts = [*(f"mount --bind {path} {path}" for path in writable), "mount --rbind /proc/sys /proc/sys"]
+    confine = "; ".join(
+        [*mounts, "mount -o remount,bind,ro /proc/sys", "! test -w /proc/sys/net/ipv4/ip_forward"]
+    )
+    script = f'{confine} || exit; exec setpriv --bounding-set=-all --inh-caps=-all "$@"'
+    with running([["e1"]], gfib) as lab:
+        lab.sandbox.stop("e1", "agent")
+        argv = ["sh", "-ec", script, "sh", *lab.commands.agent("e1")]
+        lab.sandbox.start("e1", "agent", argv, lab.machines.environment("e1"))
+        one, two = new_hosts(lab, "e1", "e1")
+        assert answers(lab, one, two.ip)
+        assert lab.status("e1")["warnings"] == []
+        addresses = lab.run("e1", "ip", "-oneline", "address", "show", "dev", one.name)
+        assert addresses == "" or lab.spec.datapath == "system"
