@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from msgspec.structs import replace
 
 from .informing import Informer
-from .lbdc_distributed import Initialiser, Migrator
+from .lbdc.distributed import Initialiser, Migrator
 from .ledger import Ledger
 from .messages import Message
 from .peer import Actions, Peer

@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from .informing import Informer
-from .lbdc_distributed import Initialiser, Migrator
+from .lbdc.distributed import Initialiser, Migrator
 from .peer import Peer
 from .problem import Assignment, Problem
 from .settings import DEFAULTS, Settings
@@ -12,12 +12,12 @@ from .settings import DEFAULTS, Settings
 _FUNCTIONS = {
     "default": ("frugal", "rebalance"),
     "elasticon": ("elasticon", "rebalance"),
-    "lbdc-dr": ("lbdc_lp", "deterministic"),
-    "lbdc-rr": ("lbdc_lp", "randomised"),
-    "lbdc-ci": ("lbdc_central", "initialise"),
-    "lbdc-cm-naive": ("lbdc_central", "naive"),
-    "lbdc-cm-limited": ("lbdc_central", "limited"),
-    "lbdc-cm-priority": ("lbdc_central", "priority"),
+    "lbdc-dr": ("lbdc.lp", "deterministic"),
+    "lbdc-rr": ("lbdc.lp", "randomised"),
+    "lbdc-ci": ("lbdc.central", "initialise"),
+    "lbdc-cm-naive": ("lbdc.central", "naive"),
+    "lbdc-cm-limited": ("lbdc.central", "limited"),
+    "lbdc-cm-priority": ("lbdc.central", "priority"),
     "lbdc-di": ("network", "claim"),
     "lbdc-dm": ("network", "migrate"),
     "load-informing": ("network", "inform"),

@@ -8,12 +8,12 @@ import time
 from pathlib import Path
 
 from benchmarks.figures import DATA, PATCHED, Figure, main
-from lazyctrl.cli.demo import HOSTS_PER_SWITCH, local_traffic
+from lazyctrl.cli.labs.demo import HOSTS_PER_SWITCH, local_traffic
 from lazyctrl.cli.output import progress
 from lazyctrl.grouping import group
 from lazyctrl.lab.network import Lab
-from lazyctrl.lab.replay import Replay
-from lazyctrl.lab.replay_script import make_script
+from lazyctrl.lab.replay.player import Replay
+from lazyctrl.lab.replay.script import make_script
 from lazyctrl.lab.spec import Spec
 from lazyctrl.traffic import draw_flows, read_matrix
 

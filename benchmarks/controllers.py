@@ -21,9 +21,9 @@ from benchmarks.loopback import Loopback, loopback
 from benchmarks.standins import FIRST_ADDRESS, StandIn, StandInBridge, connect_all, packet_in, spread_hosts
 from lazyctrl.cli.output import progress
 from lazyctrl.lab.waiting import wait_for
-from lazyctrl.wire import fields
-from lazyctrl.wire.client import fetch
+from lazyctrl.wire.http.client import fetch
 from lazyctrl.wire.layout import OPENFLOW_PORT, REASON, TENANT, Reason
+from lazyctrl.wire.openflow import fields
 from lazyctrl.wire.streams import dial
 
 HOSTS, SWITCHES, TENANT_SIZE = 65_000, 16, 50

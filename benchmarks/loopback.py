@@ -9,7 +9,7 @@ from benchmarks.figures import ROOT
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.sandbox import UNDERLAY, Sandbox
 from lazyctrl.lab.waiting import wait_for
-from lazyctrl.wire.client import fetch
+from lazyctrl.wire.http.client import fetch
 
 
 class Loopback:

@@ -3,7 +3,7 @@
 import statistics
 
 from benchmarks.figures import Figure, main
-from lazyctrl.lab.handovers import hand_over, handover_spec
+from lazyctrl.lab.drills.handovers import hand_over, handover_spec
 from lazyctrl.lab.network import Lab
 
 

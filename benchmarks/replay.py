@@ -11,13 +11,13 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
 from benchmarks.figures import Figure, main
-from lazyctrl.cli.demo import HOSTS_PER_SWITCH, local_traffic
+from lazyctrl.cli.labs.demo import HOSTS_PER_SWITCH, local_traffic
 from lazyctrl.cli.output import progress
 from lazyctrl.grouping import group
 from lazyctrl.lab.network import Lab
-from lazyctrl.lab.replay import NODE, Replay
-from lazyctrl.lab.replay_script import Script, make_script
-from lazyctrl.sim.control_traffic import host_ip, host_mac
+from lazyctrl.lab.replay.player import NODE, Replay
+from lazyctrl.lab.replay.script import Script, make_script
+from lazyctrl.sim.control.traffic import host_ip, host_mac
 from lazyctrl.traffic import draw_flows
 from lazyctrl.wire.addresses import ip_text
 

@@ -10,10 +10,10 @@ from benchmarks.figures import Figure, cpu_seconds, main, megabytes
 from benchmarks.loopback import Loopback, loopback
 from benchmarks.standins import FIRST_ADDRESS, TENANT_SIZE, StandIn, connect_all, host, spread_hosts
 from lazyctrl.cli.output import progress
-from lazyctrl.wire import messages as m
-from lazyctrl.wire import pki
 from lazyctrl.wire.addresses import dotted
-from lazyctrl.wire.security import CONTROLLER, EDGE
+from lazyctrl.wire.links import messages as m
+from lazyctrl.wire.tls import pki
+from lazyctrl.wire.tls.security import CONTROLLER, EDGE
 
 SIZES = ((272, 6_509), (2_713, 65_090))  # the paper's trace, and its largest synthetic one
 FLOW_PEERS = 8

@@ -8,15 +8,16 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from lazyctrl.bloom import BloomFilter, ip_key, mac_key
-from lazyctrl.wire import actions, openflow
-from lazyctrl.wire import messages as m
 from lazyctrl.wire.layout import CONTROL_PORT, OPENFLOW_PORT, REASON, Reason
-from lazyctrl.wire.link import Link
-from lazyctrl.wire.notary import Notary
-from lazyctrl.wire.openflow import Role, Type
-from lazyctrl.wire.security import CONTROLLER, KEY, make_context
-from lazyctrl.wire.signatures import SigningNotary
+from lazyctrl.wire.links import messages as m
+from lazyctrl.wire.links.link import Link
+from lazyctrl.wire.openflow import actions
+from lazyctrl.wire.openflow import messages as openflow
+from lazyctrl.wire.openflow.messages import Role, Type
 from lazyctrl.wire.streams import dial
+from lazyctrl.wire.tls.security import CONTROLLER, KEY, make_context
+from lazyctrl.wire.tls.signatures import KeySigner
+from lazyctrl.wire.tls.signer import Signer
 
 FIRST_ADDRESS = 0xC6120A01  # 198.18.10.1
 TENANT_SIZE = 50
@@ -99,7 +100,7 @@ class StandIn:
         self.designated = self.address
         self.report_interval = m.Settings().report_interval
         self._tls = certificates and make_context(certificates, CONTROLLER, server=False)
-        self._notary = SigningNotary(certificates / KEY) if certificates else Notary()
+        self._signer = KeySigner(certificates / KEY) if certificates else Signer()
         self._version = 1
         self._link: Link | None = None
 
@@ -119,7 +120,7 @@ class StandIn:
 
     def pass_on(self, member: "StandIn", state: m.State) -> None:
         """As a designated switch does: under TLS, with the member's signature for central to check."""
-        self._link.send(member._notary.seal(member.address, state))
+        self._link.send(member._signer.seal(member.address, state))
 
     async def _dial(self, make, controller: str, port: int):
         """Tries again as an agent does, since a busy machine overruns the time allowed for connecting."""
@@ -138,9 +139,9 @@ class StandIn:
         return m.Advert(self.address, self._version, BloomFilter.of(keys).encode(), tenants)
 
     def _received(self, link: Link, message: m.Message) -> None:
-        if isinstance(message, m.Pulse):
+        if isinstance(message, m.CentralKeepAlive):
             self.report_interval = m.Settings().report_interval * message.interval / m.Settings().keepalive
-            link.send(m.Health(self._version, ready=True))
+            link.send(m.EdgeKeepAlive(self._version, ready=True))
         elif isinstance(message, m.Welcome | m.Resync):
             self._link = link
             link.send(m.Report(self._advert(), self._version, None, tuple(self.hosts)))

@@ -8,18 +8,18 @@ from collections import deque
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from ..wire import messages as m
 from ..wire.addresses import dotted
-from ..wire.notary import Notary
-from ..wire.openflow import ProtocolError
+from ..wire.errors import ProtocolError
+from ..wire.links import messages as m
 from ..wire.timers import Timers
-from .briefing import Briefing
-from .clib import Clib
-from .groups import Groups
-from .measure import Measurements
+from ..wire.tls.signer import Signer
+from .failover.wheel import PEER_FAULTS, Failure, Fault, Vitals, Wheel
+from .forwarding.router import Router, withdrawal
+from .group.config_pusher import Briefing
+from .group.groups import Groups
+from .group.measure import Measurements
+from .hosts.clib import Clib
 from .outbox import Outbox
-from .router import Router, withdrawal
-from .wheel import PEER_FAULTS, Failure, Fault, Vitals, Wheel
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Central:
         limit: int,
         groups: Groups,
         window: float = 120.0,
-        notary: Notary | None = None,
+        signer: Signer | None = None,
     ) -> None:
         self.settings = settings
         self.limit = limit
@@ -63,7 +63,7 @@ class Central:
         self.journal: list[m.Identity | m.Report | int] | None = (
             None  # for a cluster; an address is forgotten
         )
-        self._notary = notary or Notary()
+        self._signer = signer or Signer()
         self._serials: dict[int, int] = {}
         self._behind: dict[int, int] = {}
         self._reseat = False
@@ -111,7 +111,7 @@ class Central:
         self._register(identity)
         vitals = self.wheel.vitals[identity.address]
         vitals.linked, vitals.relayed, vitals.silence = True, hello.relay is not None, 0
-        vitals.health = m.Health(ready=vitals.health.ready, stall=vitals.health.stall)
+        vitals.health = m.EdgeKeepAlive(ready=vitals.health.ready, stall=vitals.health.stall)
         self.briefing.disconnected(identity.address)
         self._serials.pop(identity.address, None)
         self.fabric_reports.pop(identity.address, None)
@@ -141,7 +141,7 @@ class Central:
         vitals = self.wheel.vitals[edge]
         vitals.silence = 0
         match message:
-            case m.Health():
+            case m.EdgeKeepAlive():
                 vitals.health = message
             case m.FabricReport():
                 self.fabric_reports[edge] = message
@@ -154,10 +154,10 @@ class Central:
                     self.briefing.connected(edge)
             case m.State():
                 # Under TLS a link speaks for its own edge, and for others only with their signatures.
-                self._state(message, {edge} if self._notary.signs else {edge, *self._group_of(edge)})
+                self._state(message, {edge} if self._signer.signs else {edge, *self._group_of(edge)})
                 for sealed in message.sealed:
                     if sealed.edge in self.edges and sealed.serial > self._serials.get(sealed.edge, 0):
-                        state = self._notary.unseal(sealed, self.edges[sealed.edge].key)
+                        state = self._signer.unseal(sealed, self.edges[sealed.edge].key)
                         if state is None:
                             raise ProtocolError(f"it passed on a forged report of {self.name(sealed.edge)}")
                         self._serials[sealed.edge] = sealed.serial
@@ -201,7 +201,7 @@ class Central:
         for failure in sorted(began, key=self.describe):
             self.note(f"failed: {self.describe(failure)}", now, logging.WARNING)
             self._recover(failure)
-        pulses = [m.Pulse(heard, self.interval) for heard in (False, True)]
+        pulses = [m.CentralKeepAlive(heard, self.interval) for heard in (False, True)]
         behind = {}
         for edge, vitals in self.wheel.vitals.items():
             if vitals.linked:
@@ -251,7 +251,7 @@ class Central:
             self._quiet_until += len(self.edges) * _REST_PER_SEAT
         first = len(self.outbox.agents)
         self.briefing.send(now)
-        if self._notary.signs:
+        if self._signer.signs:
             self._send_keys(first)
         self._quiet_until += (len(self.outbox.agents) - first) * _REST_PER_MESSAGE
 

@@ -9,22 +9,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..wire.api import Api, Handler
+from ..wire.http.server import Api, Handler
 from ..wire.layout import API_PORT, CONTROL_PORT, OPENFLOW_PORT
-from ..wire.messages import Settings
-from ..wire.security import EDGE, Security
+from ..wire.links.messages import Settings
 from ..wire.service import Alarm, next_tick
 from ..wire.streams import listen
-from . import status, web
-from .agents import Agents
-from .bridges import Bridges
+from ..wire.tls.security import EDGE, Security
+from .api import routes, status
 from .core import Central
+from .fabric.power import FabricConfig, Power
+from .fabric.powering import keep_powering
+from .group.regrouping import Regrouping, keep_regrouping
 from .hook import keep_restarting
-from .power import FabricConfig, Power
-from .powering import keep_powering
-from .records import PREFIX, GroupsRecord, Records
-from .regrouping import Regrouping, keep_regrouping
-from .store import Store, write_all
+from .links.agents import Agents
+from .links.bridges import Bridges
+from .store.records import PREFIX, GroupsRecord, Records
+from .store.store import Store, write_all
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ class Daemon:
         self.stopping = asyncio.Event()
         groups = records.starting_groups(config.groups, static=config.regrouping is None)
         window = (config.regrouping or Regrouping()).interval
-        self.central = central = Central(config.settings, config.group_size, groups, window, security.notary)
+        self.central = central = Central(config.settings, config.group_size, groups, window, security.signer)
         for record in records.edges:
             central.recall(record.identity, record.report)
         self.gets: dict[str, Handler] = {
@@ -180,7 +180,7 @@ class Daemon:
         return document | ({"fabric": self.power.describe()} if self.power else {})
 
     async def _serve_api(self) -> None:
-        web.add_routes(self)
+        routes.add_routes(self)
         api = Api(self._config.state_dir, self.gets, self.posts)
         self._servers.append(await api.serve_locally())
         for place, (host, port) in enumerate(self._config.api, 1):

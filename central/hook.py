@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 
 from ..wire.addresses import dotted
 from .core import Central
-from .wheel import Failure, Fault
+from .failover.wheel import Failure, Fault
 
 log = logging.getLogger(__name__)
 

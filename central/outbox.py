@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ..wire.messages import Message
+from ..wire.links.messages import Message
 
 
 @dataclass

@@ -10,26 +10,29 @@ import os
 import sys
 from collections.abc import Sequence
 
-COMMANDS = {
-    "central": "run the central controller",
-    "edge": "run the agent beside an Open vSwitch",
-    "status": "show edges, groups and hosts",
-    "explain": "show the way that a packet takes, and why",
-    "forget": "remove an edge that is gone for good",
-    "migrate": "move an edge to another controller of a cluster",
-    "cluster": "drain a controller, choose the balancing policy, or move to etcd",
-    "doctor": "check this machine, its certificates and its links, and give remedies",
-    "restart-switch": "restart or upgrade this machine's Open vSwitch, and keep its rules",
-    "pki": "make certificates",
-    "group": "group the switches of a trace or a traffic matrix",
-    "tune": "find the group size and filter budget that suit a trace",
-    "traffic": "describe, convert and generate traces",
-    "balance": "assign switches to controllers by a balancing policy",
-    "simulate": "run the control plane's decision code at scale",
-    "lab": "run a network of real switches on this machine",
-    "replay": "send a trace through a lab and count what arrives",
-    "drill": "inject a fault into a lab and time the recovery",
-    "demo": "compare normal and lazy mode in a small lab",
+COMMANDS = {  # each with its module, and what it does
+    "central": ("daemons.central", "run the central controller"),
+    "edge": ("daemons.edge", "run the agent beside an Open vSwitch"),
+    "status": ("operate.status", "show edges, groups and hosts"),
+    "explain": ("operate.explain", "show the way that a packet takes, and why"),
+    "forget": ("operate.forget", "remove an edge that is gone for good"),
+    "migrate": ("operate.migrate", "move an edge to another controller of a cluster"),
+    "cluster": ("operate.cluster", "drain a controller, choose the balancing policy, or move to etcd"),
+    "doctor": ("doctor.command", "check this machine, its certificates and its links, and give remedies"),
+    "restart-switch": (
+        "operate.restart_switch",
+        "restart or upgrade this machine's Open vSwitch, and keep its rules",
+    ),
+    "pki": ("operate.pki", "make certificates"),
+    "group": ("study.group", "group the switches of a trace or a traffic matrix"),
+    "tune": ("study.tune", "find the group size and filter budget that suit a trace"),
+    "traffic": ("study.traffic", "describe, convert and generate traces"),
+    "balance": ("study.balance", "assign switches to controllers by a balancing policy"),
+    "simulate": ("simulate.command", "run the control plane's decision code at scale"),
+    "lab": ("labs.lab", "run a network of real switches on this machine"),
+    "replay": ("labs.replay", "send a trace through a lab and count what arrives"),
+    "drill": ("labs.drill", "inject a fault into a lab and time the recovery"),
+    "demo": ("labs.demo", "compare normal and lazy mode in a small lab"),
 }
 
 
@@ -47,10 +50,10 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, summary in COMMANDS.items():
+    for name, (source, summary) in COMMANDS.items():
         subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == command:
-            module = importlib.import_module(f".{name.replace('-', '_')}", __package__)
+            module = importlib.import_module(f".{source}", __package__)
             module.add_arguments(subparser)
             subparser.set_defaults(run=module.run)
     return parser

@@ -7,25 +7,26 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..wire import messages as m
 from ..wire.addresses import address_of, dotted
-from ..wire.api import Api
-from ..wire.jsonrpc import Rpc
+from ..wire.errors import ProtocolError
+from ..wire.http.server import Api
 from ..wire.layout import VXLAN_OVERHEAD
-from ..wire.openflow import ProtocolError
-from ..wire.security import EDGE, Security
+from ..wire.links import messages as m
 from ..wire.service import Alarm, claim, next_tick
-from ..wire.streams import dial_unix
-from . import memory, status, underlay, web
-from .bridge import Bridge
-from .control import Control
+from ..wire.tls.security import EDGE, Security
+from . import saved_state
+from .api import routes, status
 from .core import Edge
-from .mesh import Mesh
-from .ports import Limits
-from .relay import Relay
-from .switch_health import Activity, SwitchHealth
-from .watcher import Watcher
-from .wiring import Plan, Wiring
+from .hosts.ports import Limits
+from .links.control import Control
+from .links.mesh import Mesh
+from .links.relay import Relay
+from .ovs import underlay
+from .ovs.appctl import appctl
+from .ovs.bridge import Bridge
+from .ovs.bridge_config import BridgeConfig, Plan
+from .ovs.switch_health import Activity, SwitchHealth
+from .ovs.watcher import Watcher
 
 log = logging.getLogger(__name__)
 
@@ -53,9 +54,9 @@ class Agent:
         if security.own and (misfit := security.own.misfit(config.plan.name, config.plan.tunnel_ip)):
             raise ValueError(f"{config.plan.pki}: {misfit}")
         claim(config.state_dir)
-        self._saved = memory.read(config.state_dir)
+        self._saved = saved_state.read(config.state_dir)
         version = max(time.time_ns() // 1000, self._saved.version + 1000 if self._saved else 0)
-        self._edge = Edge(address_of(config.plan.tunnel_ip), config.limits, version, security.notary)
+        self._edge = Edge(address_of(config.plan.tunnel_ip), config.limits, version, security.signer)
         self._management = config.rundir / f"{config.plan.bridge}.mgmt"
         self._watcher = Watcher(config.rundir, config.plan, self._rewired)
         self._control = Control(
@@ -89,8 +90,8 @@ class Agent:
             log.warning("%s", warning)
         if self._saved and self._saved.controllers:
             self._follow(self._saved.controllers.addresses)
-        routes = web.watching_routes(self._status) | {"/rules": lambda _: self._rules()}
-        api = Api(self._config.state_dir, routes)
+        gets = routes.watching_routes(self._status) | {"/rules": lambda _: self._rules()}
+        api = Api(self._config.state_dir, gets)
         self._servers = [await api.serve_locally(), await self._mesh.listen(), *await self._relay.listen()]
         if self._config.api is not None:
             self._servers.append(await api.serve(*self._config.api))
@@ -124,7 +125,7 @@ class Agent:
                 self._watcher.mark_live(self._bridge.ports_in_force)
 
     async def _answer(self, question: m.Question) -> None:
-        self._control.send(await web.answer(question, self._edge, self._bridge, self._status))
+        self._control.send(await routes.answer(question, self._edge, self._bridge, self._status))
 
     def _follow(self, controllers: tuple[int, ...]) -> None:
         """The bridge connects to just the cluster's members; the agent also tries those it was given."""
@@ -145,7 +146,7 @@ class Agent:
             tenant_misses=edge.limits.tenant_misses,
         )
 
-    def _rewired(self, wiring: Wiring) -> None:
+    def _rewired(self, wiring: BridgeConfig) -> None:
         (self._wired.set if wiring.ready else self._wired.clear)()
         if self._bridge is not None:
             self._bridge.set_tunnels(wiring.tunnels)
@@ -153,7 +154,7 @@ class Agent:
             self._take_ports(wiring)
             self._flush()
 
-    def _take_ports(self, wiring: Wiring) -> None:
+    def _take_ports(self, wiring: BridgeConfig) -> None:
         now = asyncio.get_running_loop().time()
         self._edge.set_datapath(wiring.userspace, wiring.interfaces, now)
         self._edge.set_ports(wiring.ports, now)
@@ -205,7 +206,7 @@ class Agent:
         if not self._restored.is_set():
             saved = self._saved if self._saved and self._saved.datapath_id == wiring.datapath_id else None
             self._take_ports(wiring)
-            memory.restore(edge, saved, bridge.flows, now)
+            saved_state.restore(edge, saved, bridge.flows, now)
             self._restored.set()
         log.info("controlling %s, with the %s G-FIB", self._config.plan.bridge, self._identity().gfib)
         bridge.serve(edge)
@@ -235,18 +236,11 @@ class Agent:
             self._edge.probes.busy = await bridge.is_busy()
             if bridge.native and self._edge.probes.busy:
                 with contextlib.suppress(OSError, ValueError):
-                    words = (await self._appctl("bloom/read-counters", self._config.plan.bridge)).split()
+                    words = (
+                        await appctl(self._config.rundir, "bloom/read-counters", self._config.plan.bridge)
+                    ).split()
                     counts = zip(map(int, words[::2]), map(int, words[1::2]), strict=True)
                     self._edge.forwarder.cache.flows.update(dict(counts))
-
-    async def _appctl(self, command: str, *arguments: str) -> str:
-        rundir = self._config.rundir
-        pid = int((rundir / "ovs-vswitchd.pid").read_text())
-        rpc = await dial_unix(Rpc, rundir / f"ovs-vswitchd.{pid}.ctl")
-        try:
-            return str(await rpc.call(command, *arguments))
-        finally:
-            rpc.close()
 
     async def _keep_time(self) -> None:
         loop = asyncio.get_running_loop()
@@ -272,10 +266,10 @@ class Agent:
             self._unsaved.clear()
             if self._edge.assignment is None:
                 continue
-            data = memory.snapshot(self._edge, self._edge.assignment, self._datapath_id)
+            data = saved_state.snapshot(self._edge, self._edge.assignment, self._datapath_id)
             try:
                 if data != written:
-                    await asyncio.to_thread(memory.write, self._config.state_dir, data)
+                    await asyncio.to_thread(saved_state.write, self._config.state_dir, data)
                 written, failing = data, False
             except OSError as error:
                 if not failing:

@@ -6,27 +6,27 @@ Call `settle` after each batch of events, and before reading the outbox.
 from collections import Counter
 from collections.abc import Collection, Iterable
 
-from ..wire import messages as m
 from ..wire.addresses import unpack_addresses
+from ..wire.errors import ProtocolError
 from ..wire.layout import Context, Reason
-from ..wire.notary import Notary
-from ..wire.openflow import ProtocolError
+from ..wire.links import messages as m
 from ..wire.timers import Timers
+from ..wire.tls.signer import Signer
 from . import signals
-from .designated import Designated
-from .detours import Detours
-from .filters import Filters
-from .flood_limit import most_edges
-from .flowsets import FlowSets
-from .forwarder import Forwarder
-from .lfib import LocalFib
-from .member import Member
+from .fabric.flowsets import FlowSets
+from .failover.detours import Detours
+from .failover.probes import BUSY_BUDGET, Probes
+from .forwarding.flood_limit import most_edges
+from .forwarding.flood_lists import CENTRALS_TURN, Reach
+from .forwarding.forwarder import Forwarder
+from .group.designated import Designated
+from .group.filters import Filters
+from .group.member import Member
+from .hosts.lfib import LocalFib
+from .hosts.pacer import Pacer
+from .hosts.ports import Limits, Port, Stack
+from .hosts.publisher import Publisher
 from .outbox import Outbox
-from .pacer import Pacer
-from .ports import Limits, Port, Stack
-from .probes import BUSY_BUDGET, Probes
-from .publisher import Publisher
-from .reach import CENTRALS_TURN, Reach
 
 # The userspace datapath stops while it deletes ports, and with it this edge's links if they run through it.
 STALL_PER_PORT, STALL_MEMORY = 0.04, 15.0
@@ -37,7 +37,7 @@ _MAX_WARNINGS = 8  # that central is told of
 class Edge:
     """`generation` rises when the rules may have changed; `committed` says that the switch has them."""
 
-    def __init__(self, address: int, limits: Limits, version: int, notary: Notary | None = None) -> None:
+    def __init__(self, address: int, limits: Limits, version: int, signer: Signer | None = None) -> None:
         self.address = address
         self.limits = limits
         self.assignment: m.Assignment | None = None
@@ -70,12 +70,12 @@ class Edge:
         self.flow_sets: FlowSets | None = None
         self.questions: list[m.Question] = []  # for the agent to answer
         self.counts: Counter[str] = Counter()
-        self._notary = notary or Notary()
+        self._signer = signer or Signer()
         self._listeners: set[int] = set()
         self._routed: frozenset[int] = frozenset()
         self._unacknowledged: dict[tuple[int, int], tuple[int, int]] = {}
         self._pulse_ticks = 1.0
-        self._health = m.Health()
+        self._health = m.EdgeKeepAlive()
         self._flows_due = 0.0
         self._ageing_due = 0.0
         self._pacer = Pacer(self.timers)
@@ -181,7 +181,7 @@ class Edge:
     def from_central(self, message: m.Message, now: float) -> None:
         self.central_silence = 0
         match message:
-            case m.Pulse():
+            case m.CentralKeepAlive():
                 self._pulse_ticks = max(1.0, message.interval / self.settings.keepalive)
                 self._send_health(now, always=True)
             case m.Welcome():
@@ -237,7 +237,7 @@ class Edge:
 
     def from_above(self, relay: int, message: m.Message, now: float) -> None:
         match message:
-            case m.KeepAlive():
+            case m.PeerKeepAlive():
                 self.member.heard(relay, message)
             case m.Adverts():
                 self._take(filter(self._is_genuine, message.adverts), now)
@@ -261,7 +261,7 @@ class Edge:
                 self.designated.applied(member, message)
             case m.State() if message.sealed:
                 self.outbox.central.append(m.State(sealed=message.sealed[:1]))
-            case m.State() if not self._notary.signs:
+            case m.State() if not self._signer.signs:
                 self.designated.gather(member, message)
 
     def accepted(self, member: int) -> None:
@@ -309,9 +309,9 @@ class Edge:
         if self.in_force == self.generation:  # a host is announced only once the switch can deliver to it
             self._publish()
         self.member.subscribe(self.publisher.advert)
-        if self._notary.signs:
+        if self._signer.signs:
             self.outbox.up[:] = [
-                (relay, self._notary.seal(self.address, one)) for relay, one in self.outbox.up
+                (relay, self._signer.seal(self.address, one)) for relay, one in self.outbox.up
             ]
         while self._loop_back(now):
             pass
@@ -386,7 +386,7 @@ class Edge:
         held = self.filters.adverts.get(advert.edge)
         if advert.edge not in self.filters.peers or (held is not None and held.version >= advert.version):
             return False  # no news, so not worth the check
-        genuine = self._notary.is_genuine(advert, self.keys.get(advert.edge, b""))
+        genuine = self._signer.is_genuine(advert, self.keys.get(advert.edge, b""))
         self.counts["forgeries"] += not genuine
         return genuine
 
@@ -439,8 +439,8 @@ class Edge:
         self._publish()
         self.outbox.central.append(self.publisher.complete_report())
 
-    def _keepalive(self) -> m.KeepAlive:
-        return m.KeepAlive(central=self.hears_central and not self.relayed)
+    def _keepalive(self) -> m.PeerKeepAlive:
+        return m.PeerKeepAlive(central=self.hears_central and not self.relayed)
 
     def _watch(self) -> None:
         ring = self.assignment.ring if self.assignment else ()
@@ -461,7 +461,7 @@ class Edge:
             self.detours.tick(cut, [edge for edge in missed if not missed[edge]], eager)
 
     def _send_health(self, now: float, always: bool) -> None:
-        health = m.Health(
+        health = m.EdgeKeepAlive(
             self.publisher.version,
             self.member.designated,
             self.in_force > 0,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..wire.layout import Reason, Table
-from ..wire.messages import Message
+from ..wire.links.messages import Message
 from .signals import Signal
 
 

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 import msgspec
 
-from ..wire.messages import VERSION, Address, Advert, Mac, Record, Standing, Tenant
+from ..wire.links.messages import VERSION, Address, Advert, Mac, Record, Standing, Tenant
 
 TO_AGENT = bytes.fromhex("024c43000001")
 TO_REFLECTOR = bytes.fromhex("024c43000002")  # the far switch sends these back without its agent

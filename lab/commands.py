@@ -4,9 +4,9 @@ import json
 import sys
 from pathlib import Path
 
-from ..central.etcd import CLIENT_PORT
-from ..wire import pki
-from ..wire.security import CERTIFICATE, CONTROLLER, EDGE, KEY, authority_file
+from ..central.store.etcd import CLIENT_PORT
+from ..wire.tls import pki
+from ..wire.tls.security import CERTIFICATE, CONTROLLER, EDGE, KEY, authority_file
 from .spec import Spec
 
 COMMAND = (sys.executable, "-P", "-m", f"{__name__.partition('.')[0]}.cli")

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 
 import msgspec
 
-from ..wire.client import fetch
+from ..wire.http.client import fetch
 from .agreement import disagreement, wrong_rule
 from .commands import COMMAND, Commands
 from .fabric import FabricBuilder
@@ -60,7 +60,7 @@ class Lab:
     @classmethod
     def attach(cls, name: str) -> "Lab":
         if name.startswith(VAGRANT):
-            from .vagrant import VagrantLab
+            from .vagrant.network import VagrantLab
 
             return VagrantLab(Path(name.removeprefix(VAGRANT)).expanduser().resolve())
         sandbox = Sandbox.attach(name)

@@ -68,7 +68,7 @@ def test_an_algorithm_does_no_io_and_reads_no_clock(folder):
 
 @pytest.mark.parametrize(("daemon", "other"), [("edge", "central"), ("central", "edge")])
 def test_a_daemon_starts_without_the_heavy_libraries_and_without_the_other_daemon(daemon, other):
-    code = f"import sys, lazyctrl.cli.main, lazyctrl.cli.{daemon}; print(*sys.modules)"
+    code = f"import sys, lazyctrl.cli.main, lazyctrl.cli.daemons.{daemon}; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert f"lazyctrl.{daemon}.core" in loaded
     assert loaded & {"numpy", "scipy", "scapy", "os_ken", "networkx", f"lazyctrl.{other}"} == set()

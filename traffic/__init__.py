@@ -1,14 +1,14 @@
 """Reads, converts and generates traces and traffic matrices. See docs/traffic.md."""
 
 from .aggregate import read_matrix, to_matrix
-from .curves import read_curve
-from .draw import draw_flows
-from .expanded import expand
 from .flows import Flows
-from .formats import open_trace
+from .generate.curves import read_curve
+from .generate.draw import draw_flows
+from .generate.expanded import expand
+from .generate.synthetic import average_centrality, synthetic
 from .hostmap import read_hosts
 from .placement import Placement, Site, Sites
-from .synthetic import average_centrality, synthetic
+from .readers.formats import open_trace
 from .trace import Skipped, Trace
 
 __all__ = [

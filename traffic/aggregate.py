@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .flows import Floats, Flows, Indexes
-from .formats import open_trace
 from .placement import Placement
+from .readers.formats import open_trace
 from .trace import Trace
 
 if TYPE_CHECKING:

@@ -6,11 +6,11 @@ import re
 from collections.abc import Iterator
 from itertools import count
 
-from .columns import plain
-from .delimited import DELIMITERS, split_line, split_rows, unguard
 from .endpoints import canonical
 from .placement import MOST_TENANTS, Site
-from .source import Source
+from .text.columns import plain
+from .text.delimited import DELIMITERS, split_line, split_rows, unguard
+from .text.source import Source
 from .trace import Notes
 
 _HEADERS = (

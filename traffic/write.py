@@ -13,9 +13,9 @@ from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
-from .delimited import guard
 from .flows import BATCH_ROWS, Floats, Flows
 from .placement import Placement
+from .text.delimited import guard
 
 if TYPE_CHECKING:
     from ..grouping import Matrix

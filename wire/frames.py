@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from . import fields
-from .fields import ARP, ICMPV6, IPV4, IPV6
+from .openflow import fields
+from .openflow.fields import ARP, ICMPV6, IPV4, IPV6
 
 SOLICITATION, ADVERTISEMENT = 135, 136
 _VLAN_TYPES = (0x8100, 0x88A8)

@@ -4,7 +4,7 @@ from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
-from . import actions, fields
+from .openflow import actions, fields
 
 OPENFLOW_PORT, CONTROL_PORT, PEER_PORT, API_PORT = 6653, 6654, 6655, 8653
 RELAY_PORTS = {CONTROL_PORT: 6656, OPENFLOW_PORT: 6657}  # where an edge takes each on behalf of central
@@ -50,6 +50,7 @@ class Table(IntEnum):
 
 
 CENTRALS_TABLES = frozenset({Table.CENTRAL, Table.INSPECTED})
+HOST_RULE, FLOW_RULE, PRELOADED_RULE = 100, 200, 50  # central's priorities in them
 
 TENANT = fields.register(0)
 PEER = fields.register(1)  # the tunnel address to send to

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...wire.addresses import dotted
+from ...wire.errors import ProtocolError
 from ...wire.layout import CLUSTER_PORT
-from ...wire.link import Link
-from ...wire.messages import Message
-from ...wire.openflow import ProtocolError
-from ...wire.security import CONTROLLER, Security
+from ...wire.links.link import Link
+from ...wire.links.messages import Message
 from ...wire.streams import dial, listen
-from ..calls import Calls
+from ...wire.tls.security import CONTROLLER, Security
+from ..links.calls import Calls
 from .messages import VOCABULARY, Beat, Call, Return
 
 log = logging.getLogger(__name__)

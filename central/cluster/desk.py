@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...balancing import POLICIES
 from ...wire.addresses import dotted
-from ...wire.api import Handler
+from ...wire.http.server import Handler
 from .colleagues import Colleagues
 from .registry import Registry
 from .steering import Steering

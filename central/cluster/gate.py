@@ -11,8 +11,9 @@ master keeps what follows a cut until the new one has confirmed it.
 
 from enum import Enum, auto
 
-from ...wire import actions, openflow
 from ...wire.layout import REASON, Reason, Table
+from ...wire.openflow import actions
+from ...wire.openflow import messages as openflow
 
 MAX_HELD = 100_000
 _FRAME_HEAD = bytes.fromhex("024c43000003 024c43000000 88b5")

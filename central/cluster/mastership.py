@@ -11,11 +11,11 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ...wire import openflow
-from ...wire.openflow import Role
-from ...wire.switch import Rejected
-from ..bridges import Bridges, Connection
+from ...wire.openflow import messages as openflow
+from ...wire.openflow.messages import Role
+from ...wire.openflow.switch import Rejected
 from ..core import Central
+from ..links.bridges import Bridges, Connection
 from .colleagues import Tasks
 from .gate import Gate, State
 from .registry import Registry

@@ -3,10 +3,10 @@
 from typing import Any
 
 from ...balancing import Message as PolicyMessage
-from ...wire import messages as m
-from ...wire.link import Vocabulary
-from ...wire.messages import Address, Count, Name, Record
-from ..records import GroupsRecord
+from ...wire.links import messages as m
+from ...wire.links.link import Vocabulary
+from ...wire.links.messages import Address, Count, Name, Record
+from ..store.records import GroupsRecord
 
 
 class Note(m.Message, frozen=True):

@@ -3,7 +3,7 @@
 import time
 
 from ...balancing import apportion
-from ..router import Router
+from ..forwarding.router import Router
 from .mastership import Mastership
 from .messages import Load
 

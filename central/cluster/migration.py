@@ -19,7 +19,7 @@ import time
 
 import msgspec
 
-from ...wire.openflow import Role
+from ...wire.openflow.messages import Role
 from .colleagues import Colleagues
 from .gate import State, marker
 from .mastership import Mastership, Post

@@ -14,13 +14,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...balancing import POLICIES
-from ...wire import messages as m
 from ...wire.addresses import address_of, pack_addresses, unpack_addresses
-from ...wire.api import Handler
-from ...wire.security import Security
+from ...wire.http.server import Handler
+from ...wire.links import messages as m
+from ...wire.tls.security import Security
 from ..daemon import Config, Daemon
-from ..etcd import EtcdStore
-from ..records import GroupsRecord, Records, groups_record
+from ..store.etcd import EtcdStore
+from ..store.records import GroupsRecord, Records, groups_record
 from . import replication
 from .colleagues import BEAT, Colleagues
 from .desk import Desk

@@ -13,9 +13,9 @@ from typing import TypeVar
 import msgspec
 
 from ...wire.addresses import address_of, dotted
-from ...wire.messages import Address, Count, Name, Record
-from ..etcd import EtcdStore
-from ..store import MAX_CHANGES, Entry
+from ...wire.links.messages import Address, Count, Name, Record
+from ..store.etcd import EtcdStore
+from ..store.store import MAX_CHANGES, Entry
 
 log = logging.getLogger(__name__)
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ...wire import messages as m
 from ...wire.addresses import pack_addresses, unpack_addresses
+from ...wire.links import messages as m
 from ..core import Central
-from ..records import GroupsRecord, groups_record
+from ..store.records import GroupsRecord, groups_record
 from .messages import Journal
 
 _HOSTS_PER_MESSAGE = 5000

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from scipy.optimize import linprog
 
 from lazyctrl.balancing import Controller, Problem, Settings, Switch, balance
-from lazyctrl.balancing.lbdc_lp import relax
+from lazyctrl.balancing.lbdc.lp import relax
 from lazyctrl.balancing.ledger import Ledger
 from support.balancing import moves, problem_of, problems
 

@@ -1,10 +1,10 @@
 from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
-from lazyctrl.edge.filters import REMIND_TICKS
-from lazyctrl.edge.ports import Limits, Port
-from lazyctrl.wire import messages as m
+from lazyctrl.edge.group.filters import REMIND_TICKS
+from lazyctrl.edge.hosts.ports import Limits, Port
 from lazyctrl.wire.addresses import pack_addresses
 from lazyctrl.wire.layout import Context, Reason
+from lazyctrl.wire.links import messages as m
 from support.overlay_parts import advert, mac
 
 
@@ -35,7 +35,7 @@ def test_central_is_not_told_of_a_detour_whose_far_edge_has_stopped_answering():
     edge.signal(3, signals.Offer(2), 0)
     for now in range(20):
         edge.tick(now)
-    told = [one.detours for one in edge.outbox.central if isinstance(one, m.Health)]
+    told = [one.detours for one in edge.outbox.central if isinstance(one, m.EdgeKeepAlive)]
     assert (told[0], told[-1]) == ({2: 3}, {})
 
 
@@ -74,6 +74,6 @@ def test_central_is_warned_of_a_stall_until_well_after_the_ports_have_gone():
     stalls = []
     for now, interfaces in ((0, 200), (100, 0), (110, 0), (200, 0)):
         edge.set_datapath(True, interfaces, now)
-        edge.from_central(m.Pulse(), now)
+        edge.from_central(m.CentralKeepAlive(), now)
         stalls.append(edge.outbox.central[-1].stall)
     assert stalls == [8, 8, 8, 0]

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from lazyctrl.cli.main import main
-from lazyctrl.lab.cluster_drills import DRILLS, cluster_spec, masters, pool_spec
-from lazyctrl.lab.drill import perform
+from lazyctrl.lab.drills.cluster import DRILLS, cluster_spec, masters, pool_spec
+from lazyctrl.lab.drills.frame import perform
+from lazyctrl.lab.drills.handovers import hand_over, handover_spec
 from lazyctrl.lab.faults import frozen, killed
-from lazyctrl.lab.handovers import hand_over, handover_spec
 from lazyctrl.lab.streams import ALWAYS_NEW, Streams
 from lazyctrl.lab.waiting import wait_for
 from support.labs import answers, new_hosts, running_spec

@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from lazyctrl.lab.drill import Result, Run, perform
-from lazyctrl.lab.fabric_drills import DRILLS, at_rest, cores, fabric_spec, is_dark, ports
+from lazyctrl.lab.drills.fabric import DRILLS, at_rest, cores, fabric_spec, is_dark, ports
+from lazyctrl.lab.drills.frame import Result, Run, perform
 from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import FabricSpec, spread_hosts
 from lazyctrl.lab.streams import Streams

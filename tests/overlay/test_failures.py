@@ -7,10 +7,10 @@ import signal
 import pytest
 from scapy.layers.l2 import Ether
 
-from lazyctrl.edge.pipeline import SIGNALS
-from lazyctrl.lab.chaos import chaos_spec, run_chaos
-from lazyctrl.lab.drill import perform
-from lazyctrl.lab.edge_drills import DRILLS
+from lazyctrl.edge.pipeline.stages import SIGNALS
+from lazyctrl.lab.drills.chaos import chaos_spec, run_chaos
+from lazyctrl.lab.drills.edges import DRILLS
+from lazyctrl.lab.drills.frame import perform
 from lazyctrl.lab.faults import PEER_LINKS, cut, frozen, killed
 from lazyctrl.lab.spec import spread_hosts
 from lazyctrl.lab.streams import Streams, all_pairs

@@ -10,8 +10,8 @@ import pytest
 from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.spec import UNDERLAY_NETWORK, spread_hosts
 from lazyctrl.lab.waiting import slowdown, wait_for
-from lazyctrl.wire import messages as m
 from lazyctrl.wire.addresses import pack_addresses
+from lazyctrl.wire.links import messages as m
 from support.flows import OFCTL, raw, verdicts
 from support.labs import BROADCAST, Tap, new_hosts, rules, running
 

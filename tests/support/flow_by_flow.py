@@ -7,16 +7,18 @@ import struct
 from collections import Counter, defaultdict
 
 from lazyctrl.central.core import Central
-from lazyctrl.central.groups import Groups
-from lazyctrl.edge.cache import CacheKey
+from lazyctrl.central.group.groups import Groups
 from lazyctrl.edge.core import Edge
-from lazyctrl.edge.pipeline import cached_rule
-from lazyctrl.edge.ports import Limits, Port
-from lazyctrl.sim.control_costs import FIRST_ADDRESS
-from lazyctrl.sim.control_traffic import host_ip, host_mac
-from lazyctrl.wire import fields, frames, openflow
-from lazyctrl.wire import messages as m
+from lazyctrl.edge.forwarding.cache import CacheKey
+from lazyctrl.edge.hosts.ports import Limits, Port
+from lazyctrl.edge.pipeline.stages import cached_rule
+from lazyctrl.sim.control.costs import FIRST_ADDRESS
+from lazyctrl.sim.control.traffic import host_ip, host_mac
+from lazyctrl.wire import frames
 from lazyctrl.wire.layout import ORIGIN, REASON, TENANT, Context, Reason, Table
+from lazyctrl.wire.links import messages as m
+from lazyctrl.wire.openflow import fields
+from lazyctrl.wire.openflow import messages as openflow
 
 _FLOW_MOD = 14
 

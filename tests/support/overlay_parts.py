@@ -3,10 +3,11 @@
 import struct
 
 from lazyctrl.bloom import BloomFilter, mac_key
-from lazyctrl.wire import fields, openflow
-from lazyctrl.wire import messages as m
 from lazyctrl.wire.layout import FLAGS, ORIGIN, REASON, TENANT
-from lazyctrl.wire.openflow import Command, Flow
+from lazyctrl.wire.links import messages as m
+from lazyctrl.wire.openflow import fields
+from lazyctrl.wire.openflow import messages as openflow
+from lazyctrl.wire.openflow.messages import Command, Flow
 
 
 def mac(number):

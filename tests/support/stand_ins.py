@@ -5,14 +5,14 @@ import contextlib
 import threading
 
 from lazyctrl.bloom import BloomFilter
-from lazyctrl.central import web
+from lazyctrl.central.api import routes
 from lazyctrl.central.daemon import Config, Daemon
-from lazyctrl.central.power import FabricConfig, Order, Power
-from lazyctrl.central.records import GroupsRecord, Records
-from lazyctrl.wire import messages as m
+from lazyctrl.central.fabric.power import FabricConfig, Order, Power
+from lazyctrl.central.store.records import GroupsRecord, Records
 from lazyctrl.wire.addresses import address_of
-from lazyctrl.wire.api import Api
-from lazyctrl.wire.security import Security
+from lazyctrl.wire.http.server import Api
+from lazyctrl.wire.links import messages as m
+from lazyctrl.wire.tls.security import Security
 
 
 class StandIns:
@@ -32,7 +32,7 @@ class StandIns:
         config = Config("127.0.0.1", "central", folder, max(map(len, groups)), groups=GroupsRecord(groups))
         self.daemon = Daemon(config, Security(), None, Records({}, None))
         self.daemon.leading, self.central = True, self.daemon.central
-        web.add_routes(self.daemon)
+        routes.add_routes(self.daemon)
         self.server = await Api(folder, self.daemon.gets, self.daemon.posts).serve("127.0.0.1", 0)
         self.port = self.server.sockets[0].getsockname()[1]
         self.url = f"http://127.0.0.1:{self.port}"
@@ -45,7 +45,7 @@ class StandIns:
         listed = [m.Host(1 + n % 256, b"\2" + n.to_bytes(5), (b"\x0a" + n.to_bytes(3),)) for n in serials]
         advert = m.Advert(address, 1, BloomFilter.of([]).encode(), tuple(host.tenant for host in listed))
         central.from_agent(address, m.Report(advert, 1, None, tuple(listed)))
-        central.from_agent(address, m.Health(1, ready=True))
+        central.from_agent(address, m.EdgeKeepAlive(1, ready=True))
         central.wheel.vitals[address].bridge_silence = 0
         central.settle(now + number)  # past the pause between briefings
 

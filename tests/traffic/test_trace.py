@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lazyctrl.traffic import Flows, Placement, Site, aggregate, open_trace, read_hosts, source, to_matrix
+from lazyctrl.traffic import Flows, Placement, Site, aggregate, open_trace, read_hosts, to_matrix
 from lazyctrl.traffic import trace as trace_module
 from lazyctrl.traffic.ordering import interleave, sort_by_time
+from lazyctrl.traffic.text import source
 
 time_lists = st.lists(st.lists(st.integers(0, 20), min_size=1, max_size=9), max_size=9)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from lazyctrl.cli import central, daemon, edge
+from lazyctrl.cli.daemons import central, common, edge
 
 PACKAGING = Path(__file__).resolve().parents[2] / "packaging"
 ROLES = {"central": central, "edge": edge}
@@ -23,7 +23,7 @@ def resolved(role, config):
     words.remove("$LAZYCTRL_FLAGS")
     parser = argparse.ArgumentParser()
     ROLES[command].add_arguments(parser)
-    return daemon.resolve(
+    return common.resolve(
         parser.parse_args(words, argparse.Namespace(words=words)), ROLES[role].add_arguments
     )
 

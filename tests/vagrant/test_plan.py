@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lazyctrl.lab.network import Lab
-from lazyctrl.lab.vagrant_plan import Settings, machine_files, plan, read_settings
-from lazyctrl.wire.security import CONTROLLER, EDGE, Security
+from lazyctrl.lab.vagrant.plan import Settings, machine_files, plan, read_settings
+from lazyctrl.wire.tls.security import CONTROLLER, EDGE, Security
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 

@@ -18,8 +18,9 @@ from scapy.layers.ipsec import AH
 from scapy.layers.l2 import ARP, LLC, Dot1AD, Dot1Q, Dot3, Ether
 from scapy.layers.sctp import SCTP
 
-from lazyctrl.wire import fields, frames
+from lazyctrl.wire import frames
 from lazyctrl.wire.frames import Neighbor
+from lazyctrl.wire.openflow import fields
 from support.damage import any_bytes
 
 MACS = {"src": "02:00:00:00:00:01", "dst": "02:00:00:00:00:02"}

@@ -9,7 +9,7 @@ import pytest
 from lazyctrl.central.cluster.colleagues import Colleagues
 from lazyctrl.central.cluster.messages import Beat
 from lazyctrl.wire.addresses import dotted
-from lazyctrl.wire.security import Security
+from lazyctrl.wire.tls.security import Security
 
 
 @contextlib.asynccontextmanager

@@ -1,0 +1,1 @@
+"""LBDC's policies: by linear programming, centralized and distributed."""

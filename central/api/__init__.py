@@ -1,0 +1,1 @@
+"""What central tells operators: status, metrics, `explain` and the dashboard."""

@@ -1,0 +1,1 @@
+"""Powering the fabric up and down."""

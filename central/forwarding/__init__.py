@@ -1,0 +1,1 @@
+"""Answering the bridges' packet-ins, within each tenant's budgets."""

@@ -1,0 +1,1 @@
+"""The groups: who is in which, what each edge is told, and when they change."""

@@ -1,0 +1,1 @@
+"""Central's sockets to bridges and agents."""

@@ -1,0 +1,1 @@
+"""What central keeps over a restart, in SQLite or etcd."""

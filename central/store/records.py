@@ -1,0 +1,80 @@
+"""Central's state as records in a store. docs/formats.md describes them."""
+
+from collections.abc import Mapping
+
+import msgspec
+
+from ...wire.links import messages as m
+from ..core import Central
+from ..group.groups import Groups
+from .store import MAX_BYTES, damaged
+
+FORMAT = 1
+PREFIX = "state/"
+_EDGE = "edge/"
+
+
+class EdgeRecord(m.Record, frozen=True):
+    identity: m.Identity
+    report: m.Report
+
+    def __post_init__(self) -> None:
+        if self.report.since is not None or self.report.advert.edge != self.identity.address:
+            raise ValueError(f"{self.identity.name} has no complete report of its own")
+
+
+class GroupsRecord(m.Record, frozen=True):
+    groups: list[list[m.Name]] = msgspec.field(default_factory=list)
+    guests: dict[m.Name, list[m.Name]] = msgspec.field(default_factory=dict)
+    origin: str = ""  # a digest of the starting groups that these grew from
+
+    def __post_init__(self) -> None:
+        if sum(map(len, self.groups)) > len(set().union(*self.groups)):
+            raise ValueError("an edge is listed twice")
+
+
+class Records:
+    """Decodes what a store holds, or raises ValueError."""
+
+    def __init__(self, stored: Mapping[str, bytes], store: object) -> None:
+        try:
+            found = msgspec.json.decode(stored["format"], type=int) if stored else FORMAT
+            if found == FORMAT:
+                self.groups = msgspec.json.decode(stored.get("groups", b"{}"), type=GroupsRecord)
+                self.edges = [
+                    msgspec.json.decode(value, type=EdgeRecord)
+                    for key, value in sorted(stored.items())
+                    if key.startswith(_EDGE)
+                ]
+        except (KeyError, ValueError, RecursionError) as error:
+            raise ValueError(damaged(store, f"bad record: {error}")) from None
+        if found != FORMAT:
+            raise ValueError(f"{store} has format {found}, and this release reads {FORMAT}: upgrade LazyCtrl")
+
+    def starting_groups(self, given: GroupsRecord | None, static: bool) -> Groups:
+        """The stored groups, unless the operator has given other starting groups than last time."""
+        if given is not None and (static or given.origin != self.groups.origin):
+            self.groups = given
+        return Groups(self.groups.groups, self.groups.guests)
+
+    def changes(self, central: Central, names: set[str]) -> dict[str, bytes | None]:
+        """The records for `Central.unsaved`."""
+        changes: dict[str, bytes | None] = {"format": msgspec.json.encode(FORMAT)}
+        for name in names - {""}:
+            identity = central.by_name.get(name)
+            if identity is None or identity.address not in central.clib.replicas:
+                changes[_EDGE + name] = None
+            else:
+                report = central.clib.complete_report(identity.address)
+                changes[_EDGE + name] = msgspec.json.encode(EdgeRecord(identity, report))
+                if len(changes[_EDGE + name] or b"") > MAX_BYTES:  # the edge will report its hosts again
+                    bare = msgspec.structs.replace(report, version=0, hosts=())
+                    changes[_EDGE + name] = msgspec.json.encode(EdgeRecord(identity, bare))
+        if "" in names:
+            changes["groups"] = msgspec.json.encode(groups_record(central, self.groups.origin))
+        return changes
+
+
+def groups_record(central: Central, origin: str = "") -> GroupsRecord:
+    guests = {name: list(held) for name, held in central.groups.guests.items()}
+    return GroupsRecord([list(members) for members in central.groups.members], guests, origin)

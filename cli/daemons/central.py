@@ -1,0 +1,163 @@
+"""`lazyctrl central`."""
+
+import argparse
+import asyncio
+import functools
+import shlex
+
+from ...central import daemon as central
+from ...central.group.regrouping import Regrouping
+from ...central.store.records import GroupsRecord
+from ...central.store.store import SqliteStore
+from ...wire.layout import API_PORT
+from ...wire.links.messages import Settings
+from ...wire.service import claim, run_until_stopped
+from ...wire.tls.security import CONTROLLER, Security
+from ..values import ipv4, number, whole
+from . import central_cluster, common
+from .central_files import read_groups, read_policy, starting_groups
+from .fabric_file import read_fabric
+
+GROUP_SIZE = 46
+_SETTINGS = {
+    "idle_timeout": (whole(1, 65_535), "SECONDS", "how long an unused exact rule lives"),
+    "filter_bits": (number(0.01, 256), "BITS", "filter bits for each address"),
+    "backups": (whole(0, 8), "N", "backups of each designated switch"),
+    "keepalive": (number(0.01, 60), "SECONDS", "between keep-alives"),
+    "misses": (whole(2, 1000), "N", "keep-alives that go missing before a failure is suspected"),
+    "arp_wait": (number(0, 1), "SECONDS", "how long the group may take to answer before central is asked"),
+    "report_interval": (number(0.05, 3600), "SECONDS", "between reports of new flows"),
+}
+
+
+def _endpoints(text: str) -> tuple[tuple[str, int], ...]:
+    host, colon, port = text.removeprefix("http://").rstrip("/").partition(":")
+    return () if text == "none" else ((ipv4(host), whole(1, 65_535)(port) if colon else API_PORT),)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--listen", type=ipv4, metavar="IP", help="the address for bridges (port 6653) and agents (6654)")
+    add("--name", type=common.name, help="default: central, or in a cluster the --listen address")
+    add("--api", type=_endpoints, metavar="IP[:PORT]", help="or none (default: 127.0.0.1:8653)")
+    add(
+        "--mode",
+        choices=("lazy", "normal"),
+        default="lazy",
+        help="normal sends every remote destination here",
+    )
+    add(
+        "--rules",
+        choices=("host", "flow"),
+        default="host",
+        help="one rule for each destination, or connection",
+    )
+    add("--policy", metavar="FILE", help="traffic to deny or to route per flow, and hosts to exclude (TOML)")
+    add("--fabric", metavar="FILE", help="route flow-sets over this fabric, and power it by the load (TOML)")
+    add("--restart-hook", metavar="COMMAND", help="run for a dead edge, which $LAZYCTRL_EDGE names")
+    add("--restart-after", type=number(0, 86_400), default=2.0, metavar="SECONDS", help="before the hook (2)")
+    common.add_daemon_arguments(parser)
+
+    add = parser.add_argument_group("grouping").add_argument
+    add("--group-size", type=whole(1, 1001), metavar="N", help=f"the most edges in a group ({GROUP_SIZE})")
+    add(
+        "--filters",
+        type=whole(0, 1000),
+        metavar="N",
+        help="each edge's budget of filters; the spare ones go to guests",
+    )
+    add("--groups", metavar="FILE", help="starting groups, as `lazyctrl group --json` prints them")
+    add(
+        "--traffic",
+        metavar="FILE",
+        help="a matrix or trace between edges, to compute the starting groups from",
+    )
+    add("--static-groups", action="store_true", help="never regroup")
+    add(
+        "--regroup-interval",
+        type=number(0.5),
+        default=120.0,
+        metavar="SECONDS",
+        help="the least between two (120)",
+    )
+    add(
+        "--high-load",
+        type=number(1e-3),
+        metavar="RATE",
+        help="requests a second above which central regroups",
+    )
+    add("--low-load", type=number(0), metavar="RATE", help="and at which it stops (90%% of the high load)")
+
+    central_cluster.add_arguments(parser)
+
+    add = parser.add_argument_group("tuning").add_argument
+    for key, (kind, metavar, meaning) in _SETTINGS.items():
+        default = getattr(Settings(), key)
+        add(
+            f"--{key.replace('_', '-')}",
+            type=kind,
+            default=default,
+            metavar=metavar,
+            help=f"{meaning} ({default:g})",
+        )
+
+
+def _starting_groups(args: argparse.Namespace) -> tuple[GroupsRecord | None, int]:
+    """Also returns the size limit, which by default is large enough for the groups given."""
+    most = 1001 if args.filters is None else args.filters + 1
+    limit = min(args.group_size or GROUP_SIZE, most)
+    if args.groups and args.traffic:
+        raise ValueError("give --groups or --traffic, not both")
+    if args.traffic:
+        from ...grouping import group
+        from ...traffic import read_matrix
+
+        grouping = group(read_matrix(args.traffic), limit, filters=args.filters)
+        return starting_groups(grouping.groups, grouping.guests), limit
+    if not args.groups:
+        return None, limit
+    record = read_groups(args.groups)
+    largest = max(map(len, record.groups), default=1)
+    if largest > (allowed := min(args.group_size or most, most)):
+        raise ValueError(
+            f"{args.groups}: a group has {largest} edges, and --group-size and --filters allow {allowed}"
+        )
+    return record, max(limit, largest)
+
+
+def run(args: argparse.Namespace) -> int:
+    args = common.resolve(args, add_arguments, "listen")
+    args.name = args.name or (args.listen if args.store else "central")
+    security = Security(common.pki_folder(args), CONTROLLER)
+    # Controllers that share a machine find the usual port taken, and move on to the next.
+    usual = [("127.0.0.1", API_PORT + step) for step in range(16 if args.store else 1)]
+    if args.low_load is not None and not args.low_load <= (args.high_load or -1):
+        raise ValueError("--low-load needs a --high-load that is at least as large")
+    policy, excluded = read_policy(args.policy) if args.policy else ((), frozenset())
+    tuning = {key: getattr(args, key) for key in _SETTINGS}
+    groups, limit = _starting_groups(args)
+    regrouping = Regrouping(args.regroup_interval, args.high_load, args.low_load, args.filters)
+    config = central.Config(
+        args.listen,
+        args.name,
+        common.state_dir(args, "central"),
+        limit,
+        Settings(args.mode, args.rules, policy=policy, excluded=excluded, fabric=bool(args.fabric), **tuning),
+        tuple(usual) if args.api is None else args.api,
+        groups,
+        None if args.static_groups else regrouping,
+        tuple(shlex.split(args.restart_hook or "")),
+        args.restart_after,
+        read_fabric(args.fabric) if args.fabric else None,
+    )
+    serve = central_cluster.prepare(args, config, security) or functools.partial(
+        _serve_alone, config, security
+    )
+    claim(config.state_dir)
+    run_until_stopped(serve)
+    return 0
+
+
+async def _serve_alone(config: central.Config, security: Security, stopping: asyncio.Event) -> None:
+    store = SqliteStore(config.state_dir)
+    await central.Daemon(config, security, store, await central.load_records(store)).run(stopping)

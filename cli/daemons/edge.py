@@ -1,0 +1,87 @@
+"""`lazyctrl edge`."""
+
+import argparse
+
+from ...edge.agent import Agent, Config
+from ...edge.hosts.ports import Limits
+from ...edge.ovs.bridge_config import Plan
+from ...edge.ovs.ovsdb import switch_rundir
+from ...wire.service import run_until_stopped
+from ..values import ipv4, whole
+from . import common
+
+API_PORT = 8652  # central has those from 8653 up
+_LIMITS = {
+    "port_misses": "packets a second that one port may send to the agent or central",
+    "tenant_misses": "the same for all of a tenant's ports",
+    "port_addresses": "MAC and IP addresses that are learned on one port",
+    "tenant_addresses": "the same for all of a tenant's ports",
+    "host_timeout": "seconds of silence after which a learned host is forgotten",
+}
+
+
+def _addresses(text: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(ipv4, text.split(","))))
+
+
+def _endpoint(text: str) -> tuple[str, int] | None:
+    host, colon, port = text.removeprefix("http://").rstrip("/").partition(":")
+    return None if text == "none" else (ipv4(host), whole(1, 65_535)(port) if colon else API_PORT)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--name", type=common.name, help="this edge's name, unique in the network")
+    add("--tunnel-ip", type=ipv4, metavar="IP", help="this machine's address for tunnels and peer links")
+    add("--central", type=_addresses, metavar="IP[,IP...]", help="where central listens")
+    add("--bridge", type=common.name, default="br-int", help="adopted, or else created (default: br-int)")
+    add(
+        "--datapath",
+        choices=("system", "netdev"),
+        help="for a new bridge (default: system if the module is loaded)",
+    )
+    add("--gfib", choices=("auto", "native", "agent"), default="auto", help="who looks the filters up")
+    add(
+        "--max-filters",
+        type=whole(0, 1000),
+        default=1000,
+        metavar="N",
+        help="the most that this edge will hold",
+    )
+    add(
+        "--tenant-mtu",
+        type=whole(68, 65_000),
+        default=1450,
+        metavar="BYTES",
+        help="to check the underlay against",
+    )
+    add(
+        "--api",
+        type=_endpoint,
+        metavar="IP[:PORT]",
+        help=f"for metrics and health (port {API_PORT}; default: none)",
+    )
+    common.add_daemon_arguments(parser)
+    limits = parser.add_argument_group("limits")
+    for key, meaning in _LIMITS.items():
+        default = Limits._field_defaults[key]
+        highest = 65_535 if key == "host_timeout" else 1_000_000
+        flag = f"--{key.replace('_', '-')}"
+        limits.add_argument(
+            flag, type=whole(1, highest), default=default, metavar="N", help=f"{meaning} ({default})"
+        )
+
+
+def run(args: argparse.Namespace) -> int:
+    args = common.resolve(args, add_arguments, "name", "tunnel_ip", "central")
+    config = Config(
+        Plan(args.name, args.bridge, args.tunnel_ip, args.central, args.datapath, common.pki_folder(args)),
+        common.state_dir(args, "edge"),
+        switch_rundir(),
+        args.gfib,
+        args.max_filters,
+        Limits(tenant_mtu=args.tenant_mtu, **{key: getattr(args, key) for key in _LIMITS}),
+        args.api,
+    )
+    run_until_stopped(Agent(config).run)
+    return 0

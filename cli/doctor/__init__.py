@@ -1,0 +1,1 @@
+"""`lazyctrl doctor` and its checks."""

@@ -1,0 +1,1 @@
+"""`lazyctrl simulate` and its experiments."""

@@ -1,0 +1,1 @@
+"""What an agent tells operators, on its own API or through central."""

@@ -1,0 +1,162 @@
+"""What this edge would do with a host's unicast packet. It follows the order of pipeline.py's tables."""
+
+import ipaddress
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from ...bloom import mac_key
+from ...wire import frames
+from ...wire.addresses import mac_of
+from ...wire.layout import TENANT, Table
+from ...wire.links.messages import Policy
+from ...wire.openflow import fields
+from ...wire.openflow.messages import Flow
+from ..core import Edge
+from ..fabric.flowsets import FlowSets
+from ..forwarding.cache import CacheKey
+
+Ip = ipaddress.IPv4Address | ipaddress.IPv6Address
+
+
+class Packet(NamedTuple):
+    """The first of its connection. Without IP addresses it is a bare Ethernet frame."""
+
+    tenant: int
+    source: bytes
+    target: bytes
+    ips: tuple[Ip, ...]
+    protocol: int
+    port: int
+
+    @classmethod
+    def of(cls, query: Mapping[str, str]) -> "Packet":
+        ips = tuple(map(ipaddress.ip_address, query["ips"].split()))
+        macs = mac_of(query["source"]), mac_of(query["target"])
+        return cls(int(query["tenant"]), *macs, ips, int(query["protocol"]), int(query["port"]))
+
+    def connection(self) -> bytes:
+        if not self.ips:
+            return frames.connection(bytes(14))
+        if self.ips[0].version == 4:
+            head = fields.IPV4.to_bytes(2) + b"\x45" + bytes(8) + bytes((self.protocol, 0, 0))
+        else:
+            head = fields.IPV6.to_bytes(2) + bytes(6) + bytes((self.protocol, 0))
+        addresses = b"".join(ip.packed for ip in self.ips)
+        return frames.connection(bytes(12) + head + addresses + self.port.to_bytes(4))
+
+    def fits(self, entry: Policy) -> bool:
+        return (
+            bool(self.ips)
+            and entry.tenant in (None, self.tenant)
+            and all(
+                not text or ip in ipaddress.ip_network(text)
+                for ip, text in zip(self.ips, (entry.src, entry.dst), strict=True)
+            )
+            and (
+                entry.protocol is None
+                or (entry.protocol == self.protocol and entry.port in (None, self.port))
+            )
+        )
+
+
+def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: int) -> dict[str, object]:
+    """`egress` is where central has the target. Edges go by address, since only central has all names."""
+    source = edge.lfib.hosts.get((packet.tenant, packet.source))
+    if source is None:
+        raise ValueError("the source has just left its edge")
+    entries = enumerate(edge.settings.policy, 1)
+    number, action = next(((n, entry.action) for n, entry in entries if packet.fits(entry)), (None, "allow"))
+    target = edge.lfib.hosts.get((packet.tenant, packet.target))
+    filters = edge.filters.gfib.lookup(mac_key(packet.tenant, packet.target))
+    ruled = _ruled(packet, centrals_rules, Table.INSPECTED if action == "central" else Table.CENTRAL)
+    peers: tuple[int, ...] = ()
+    if _is_spoofed(packet, source.port.lock or ()):
+        cause = "locked"
+    elif action == "deny":
+        cause = "denied"
+    elif action == "central":
+        cause, peers = "inspected", ruled
+    elif sharers := edge.forwarder.rivals.sharers.get((packet.tenant, packet.target)):
+        cause, peers = "shared", tuple(sorted(sharers))
+    elif target is not None:
+        cause = "local"
+    else:
+        cause, peers = _remote(edge, packet, ruled, filters)
+    return {
+        "port": source.port.name,
+        "policy": number and {"entry": number, "action": action},
+        "cause": cause,
+        "peers": peers,
+        "target_port": target and target.port.name,
+        "filters": filters,
+        "filters_held": len(edge.filters.gfib.filters),
+        "native": edge.forwarder.native,
+        "detours": list(edge.detours.via.items()),
+        "fabric": _routes_to(edge.flow_sets, edge.address, egress),
+    }
+
+
+def _is_spoofed(packet: Packet, allowed: tuple[bytes, ...]) -> bool:
+    if not allowed or not packet.ips:
+        return False
+    ip = packet.ips[0]
+    return ip.packed not in allowed and not (ip.version == 6 and ip.is_link_local)
+
+
+def _ruled(packet: Packet, flows: Iterable[Flow], table: Table) -> tuple[int, ...]:
+    """Where a rule of central's sends the packet, if there is one."""
+    connections = b"", packet.connection()
+    for flow in sorted((flow for flow in flows if flow.table == table), key=lambda flow: -flow.priority):
+        values = fields.Values(flow.match)
+        is_for_host = (values[TENANT], values.raw(fields.ETH_DST)) == (packet.tenant, packet.target)
+        if is_for_host and frames.connection_in(values) in connections:
+            return (flow.cookie,)
+    return ()
+
+
+def _remote(
+    edge: Edge, packet: Packet, ruled: tuple[int, ...], filters: tuple[int, ...]
+) -> tuple[str, tuple[int, ...]]:
+    def cached(connection: bytes | None) -> tuple[int, ...] | None:
+        return edge.forwarder.cache.peers(CacheKey(packet.tenant, packet.target, connection))
+
+    if edge.settings.excludes(packet.tenant, packet.source):
+        return "excluded", ruled
+    if (corrected := cached(None)) is not None:
+        return ("corrected", corrected) if corrected else ("outside", ruled)
+    if peers := cached(b"") or cached(packet.connection()):
+        return "cached", peers
+    if ruled:
+        return "ruled", ruled
+    if edge.settings.mode != "lazy":
+        return "normal", ()
+    return "matched" if filters else "unmatched", filters
+
+
+def _routes_to(flow_sets: FlowSets | None, address: int, egress: int) -> dict[str, object] | None:
+    """The datapath's own hash picks a connection's flow-set, so all that it may pick are given."""
+    names = {at: name for name, at in flow_sets.plan.addresses.items()} if flow_sets else {}
+    if flow_sets is None or egress == address or egress not in names:
+        return None
+    name = flow_sets.scheduler.table_for(names[egress])
+    table = flow_sets.scheduler.tables.get(name)
+    by_route: defaultdict[str, list[int]] = defaultdict(list)
+    first = None
+    if table is not None:
+        for index, flow_set in sorted(table.flow_sets.items()):
+            by_route[flow_set.route].append(index)
+        first = next((routes[0] for routes in table.order.values()), None)
+    return {
+        "table": name,
+        "count": flow_sets.plan.policy.count,
+        "routes": [
+            {
+                "route": route,
+                "path": flow_sets.plan.fabric.path(names[address], names[egress], route),
+                "flow_sets": by_route[route],
+                "takes_new": route == first,
+            }
+            for route in sorted({*by_route, *([first] if first else [])})
+        ],
+    }

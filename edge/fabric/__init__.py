@@ -1,0 +1,1 @@
+"""Flow-sets, for an edge in a fabric."""

@@ -1,0 +1,1 @@
+"""Finding cut data paths, and going round them."""

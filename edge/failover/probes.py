@@ -1,0 +1,97 @@
+"""Probes the data paths to other edges. The far switch reflects a probe without its agent.
+
+Probing every edge now and then has a second use: the userspace datapath drops the first packet to a tunnel
+address that is not in its neighbour cache, and that packet had better be a probe.
+"""
+
+import math
+from collections import deque
+from collections.abc import Collection, Iterable
+
+from ...wire.timers import Timers
+from ..outbox import Outbox
+from ..signals import Probe
+
+BUSY_BUDGET = 64  # probes a tick, while tenants' traffic is leaving this edge
+IDLE_TICKS = 5  # between two probes otherwise
+WARM_BUDGET = 64
+WARM_ATTEMPTS = 10
+REWARM = 300.0  # a third of the neighbour cache's lifetime
+_ARP_TIME = 0.02
+
+
+class Probes:
+    def __init__(self, outbox: Outbox, timers: Timers) -> None:
+        self.busy = False
+        self.missed: dict[int, int] = {}  # probes in a row, by watched edge
+        self.cold: dict[int, int] = {}  # attempts, by edge that has yet to answer
+        self._outbox = outbox
+        self._timers = timers
+        self._watched: deque[int] = deque()
+        self._roster: deque[int] = deque()
+        self._awaited: set[int] = set()
+        self._ticks = 0
+
+    def watch(self, edges: Collection[int]) -> None:
+        if self.missed.keys() != set(edges):
+            self.missed = {edge: self.missed.get(edge, 0) for edge in sorted(edges)}
+            self._watched = deque(self.missed)
+
+    def set_roster(self, edges: Collection[int], now: float) -> None:
+        new = set(edges) - set(self._roster)
+        self._roster = deque(sorted(edges))
+        self.warm(new, now)
+
+    def warm(self, edges: Iterable[int] | None, now: float) -> None:
+        """Probes these edges, or all, until they answer."""
+        fresh = sorted(self._roster if edges is None else edges, key=lambda edge: edge not in self.missed)
+        if fresh:
+            self.cold |= dict.fromkeys(fresh, 0)
+            self._send(fresh[:WARM_BUDGET])
+            self._timers.at(now + _ARP_TIME, lambda _: self._send(self.cold.keys() & fresh[:WARM_BUDGET]))
+
+    def answered(self, edge: int) -> None:
+        self._awaited.discard(edge)
+        self.cold.pop(edge, None)
+        if edge in self.missed:
+            self.missed[edge] = 0
+
+    def forgive(self) -> None:
+        """This edge's own switch was down, so the silence says nothing of others."""
+        self._awaited.clear()
+        self.missed = dict.fromkeys(self.missed, 0)
+
+    def tick(self, interval: float, misses: int, quiet: Collection[int]) -> None:
+        """Edges that have missed a probe, or whose agents are `quiet`, are probed out of turn."""
+        self._ticks += 1
+        for edge in self._awaited & self.missed.keys():
+            self.missed[edge] += 1
+        suspects = {
+            edge
+            for edge, count in self.missed.items()
+            if (count or edge in quiet) and (count < 5 * misses or self._ticks % 4 == 0)
+        }
+        self._awaited = suspects | _next(
+            self._watched, BUSY_BUDGET if self.busy else int(self._ticks % IDLE_TICKS == 0)
+        )
+        rewarmed = len(self._roster) * interval / REWARM
+        due = math.floor(self._ticks * rewarmed) - math.floor((self._ticks - 1) * rewarmed)
+        self._send(self._awaited | self._next_cold() | _next(self._roster, due))
+
+    def _next_cold(self) -> set[int]:
+        chosen = list(self.cold)[:WARM_BUDGET]
+        for edge in chosen:
+            self.cold[edge] += 1
+            if self.cold[edge] >= WARM_ATTEMPTS:
+                del self.cold[edge]
+        return set(chosen)
+
+    def _send(self, edges: Collection[int]) -> None:
+        self._outbox.signal(Probe(), sorted(edges), direct=True)
+
+
+def _next(rotation: deque[int], count: int) -> set[int]:
+    count = min(count, len(rotation))
+    chosen = {rotation[index] for index in range(count)}
+    rotation.rotate(-count)
+    return chosen

@@ -1,0 +1,76 @@
+"""An edge as designated switch or backup: it relays adverts, and passes state on to central.
+
+Any edge does this for whoever subscribes to it. A backup keeps every advert, and stays quiet between two
+members that both have another designated switch.
+"""
+
+from collections import Counter, defaultdict
+from typing import NamedTuple
+
+from ...wire.links.messages import Advert, Adverts, Applied, Report, Spread, State
+from ..outbox import Outbox
+
+
+class _Subscriber(NamedTuple):
+    advert: Advert
+    designated: bool
+
+
+class Designated:
+    def __init__(self, outbox: Outbox) -> None:
+        self.subscribers: dict[int, _Subscriber] = {}
+        self._outbox = outbox
+        self._unconfirmed: dict[int, tuple[int, set[int]]] = {}
+        self._reports: list[Report] = []
+        self._flows: defaultdict[int, Counter[int]] = defaultdict(Counter)
+
+    def subscribe(self, advert: Advert, designated: bool) -> None:
+        others = tuple(other.advert for edge, other in self.subscribers.items() if edge != advert.edge)
+        self._outbox.down.append((advert.edge, Adverts(others)))
+        self.subscribers[advert.edge] = _Subscriber(advert, designated)
+        self.update(advert, confirm=False)
+
+    def unsubscribe(self, edge: int) -> None:
+        self.subscribers.pop(edge, None)
+        self._unconfirmed.pop(edge, None)
+        for origin, (version, _) in list(self._unconfirmed.items()):
+            self.applied(edge, Applied(origin, version))
+
+    def update(self, advert: Advert, confirm: bool) -> None:
+        origin = self.subscribers.get(advert.edge)
+        if origin is None:
+            return
+        self.subscribers[advert.edge] = origin._replace(advert=advert)
+        targets = [
+            edge
+            for edge, other in self.subscribers.items()
+            if edge != advert.edge and (origin.designated or other.designated)
+        ]
+        message = Adverts((advert,), confirm)
+        self._outbox.down += [(edge, message) for edge in targets]
+        if confirm:
+            self._unconfirmed[advert.edge] = advert.version, {*targets, advert.edge}
+            self.applied(advert.edge, Applied(advert.edge, advert.version))
+
+    def applied(self, sender: int, applied: Applied) -> None:
+        version, waiting = self._unconfirmed.get(applied.edge, (None, set()))
+        if version == applied.version:
+            waiting.discard(sender)
+            if not waiting:
+                del self._unconfirmed[applied.edge]
+                self._outbox.down.append((applied.edge, Spread(applied.version)))
+
+    def gather(self, sender: int, state: State) -> None:
+        self._reports += [report for report in state.reports if report.advert.edge == sender]
+        if sender in state.flows:
+            self._flows[sender].update(state.flows[sender])
+
+    def report_hosts(self) -> None:
+        if self._reports:
+            self._outbox.central.append(State(tuple(self._reports)))
+            self._reports.clear()
+
+    def report_flows(self) -> None:
+        if self._flows:
+            self._outbox.central.append(State(flows={edge: dict(row) for edge, row in self._flows.items()}))
+            self._flows.clear()

@@ -1,0 +1,69 @@
+"""The adverts that this edge holds, and the G-FIB made from them."""
+
+from collections.abc import Iterable
+
+from ...bloom import BloomFilter, GroupFib
+from ...wire.links.messages import Advert
+from ..outbox import Outbox
+from ..signals import Holds
+
+_LATELY = 1.0  # longer than a frame and its bounce are under way
+REMIND_TICKS = 10
+
+
+class Filters:
+    def __init__(self) -> None:
+        self.adverts: dict[int, Advert] = {}
+        self.gfib: GroupFib[int] = GroupFib({})
+        self.peers: frozenset[int] = frozenset()
+        self._outages: frozenset[int] = frozenset()
+        self._replaced: dict[int, tuple[BloomFilter, float]] = {}
+        self._ticks = 0
+
+    def follow(self, peers: Iterable[int], outages: Iterable[int], now: float) -> None:
+        """A dead switch's filter is set aside, since it could not bounce a false positive."""
+        self.peers, self._outages = frozenset(peers), frozenset(outages)
+        self.adverts = {edge: advert for edge, advert in self.adverts.items() if edge in self.peers}
+        self._rebuild(now)
+
+    def take(self, adverts: Iterable[Advert], now: float) -> list[int]:
+        """Returns the peers whose adverts were news."""
+        news = []
+        for advert in adverts:
+            held = self.adverts.get(advert.edge)
+            if advert.edge in self.peers and (held is None or advert.version > held.version):
+                self.adverts[advert.edge] = advert
+                news.append(advert.edge)
+        if news:
+            self._rebuild(now)
+        return news
+
+    def remind(self, outbox: Outbox) -> None:
+        """Call at each tick. Shows each peer in turn which of its adverts is held here.
+
+        After a loss of state and a clock that went back, neither that peer nor central may know of it, and
+        all its later adverts would be passed over as old.
+        """
+        self._ticks += 1
+        turn, rest = divmod(self._ticks, REMIND_TICKS)
+        if self.adverts and not rest:
+            peer = sorted(self.adverts)[turn % len(self.adverts)]
+            outbox.signal(Holds.of(self.adverts[peer]), (peer,))
+
+    def matched_lately(self, peer: int, key: bytes, now: float) -> bool:
+        """Whether a frame that is under way may have gone to this peer because of its filter."""
+        if peer in self.gfib.filters and key in self.gfib.filters[peer]:
+            return True
+        bloom, replaced_at = self._replaced.get(peer, (None, 0.0))
+        return bloom is not None and now - replaced_at < _LATELY and key in bloom
+
+    def _rebuild(self, now: float) -> None:
+        filters = {
+            edge: BloomFilter.decode(self.adverts[edge].filter)
+            for edge in sorted(self.adverts.keys() - self._outages)
+        }
+        self._replaced = {edge: old for edge, old in self._replaced.items() if now - old[1] < _LATELY}
+        for edge, bloom in self.gfib.filters.items():
+            if filters.get(edge) != bloom:
+                self._replaced[edge] = bloom, now
+        self.gfib = GroupFib(filters)

@@ -1,0 +1,28 @@
+"""Keeps a tenant whose hosts change all the time from keeping this agent, its peers and central busy.
+
+A change costs new rules here, and a new filter on every peer. So a tenant's changes take effect at once only
+while they are few. Beyond that they are gathered, and take effect a few times a second.
+"""
+
+from collections.abc import Collection
+
+from ...wire.budgets import Buckets
+from ...wire.timers import Timers
+
+RATE, SECONDS = 5.0, 20.0  # turns a second, and how many seconds' worth may be taken at once
+
+
+class Pacer:
+    def __init__(self, timers: Timers) -> None:
+        self._timers = timers
+        self._turns = Buckets(SECONDS)
+        self._alarm = 0.0
+
+    def allows(self, tenants: Collection[int], now: float) -> bool:
+        """Whether one of these has a turn. If not, the timers will ring when one has."""
+        if any([self._turns.take(tenant, RATE, now) for tenant in tenants]):  # noqa: C419, each must pay
+            return True
+        if tenants and now >= self._alarm:
+            self._alarm = now + 1 / RATE
+            self._timers.at(self._alarm, lambda _: None)
+        return False

@@ -1,0 +1,1 @@
+"""The agent's sockets to central and to other agents."""

@@ -1,0 +1,213 @@
+"""The agent's end of the control link: to central, or through a ring neighbour when that path is cut."""
+
+import asyncio
+import contextlib
+import logging
+import ssl
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from ...wire.addresses import dotted
+from ...wire.layout import CONTROL_PORT, OPENFLOW_PORT, RELAY_PORTS
+from ...wire.links import messages as m
+from ...wire.links.link import Link
+from ...wire.streams import Pipe, dial, dial_unix
+from ...wire.tls.security import CONTROLLER, Security
+from ..core import Edge
+
+log = logging.getLogger(__name__)
+
+_WELCOME_TIMEOUT = 15.0
+_RETRY = 0.25
+_PATIENCE = 3.0  # with a silent direct link, and with a bridge that may be reconnecting by itself
+
+
+class Control:
+    def __init__(
+        self,
+        edge: Edge,
+        identity: Callable[[], m.Identity],
+        centrals: Sequence[str],
+        management: Path,
+        security: Security,
+        flush: Callable[[], None],
+    ) -> None:
+        self.central: str | None = None  # the address, while the link is direct
+        self.relay: int | None = None
+        self._edge = edge
+        self._identity = identity
+        self._centrals = list(centrals)
+        self._management = management
+        self._tls = security.dialling(CONTROLLER)
+        self._flush = flush
+        self._link: Link | None = None
+        self._attempts: dict[tuple[str, int | None], asyncio.Task[None]] = {}
+        self._wake = asyncio.Event()
+        self._trouble: str | None = None
+        self._direct_due = 0.0
+        self._openflow_missing = False
+        self._openflow_due = 0.0
+        self._openflow: Pipe | None = None
+
+    def send(self, message: m.Message) -> None:
+        if self._link is not None:
+            self._link.send(message)
+
+    def carry_out(self) -> None:
+        for message in self._edge.outbox.central:
+            self.send(message)
+        self._edge.outbox.central.clear()
+
+    def tick(self, now: float) -> None:
+        if not self._edge.switch_up or self._edge.switch_lags:
+            self._openflow_due = now + _PATIENCE
+        if self._edge.hears_central and self.relay is None:
+            self._direct_due = now + _PATIENCE
+        if not self._edge.hears_central or self.relay is not None or self._openflow_missing:
+            self._wake.set()
+
+    def reconnect(self) -> None:
+        """This edge's identity has changed."""
+        if self._link is not None:
+            self._link.close()
+
+    def set_centrals(self, addresses: Sequence[str]) -> None:
+        self._centrals = list(addresses)
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            self._wake.clear()
+            if self._link is not None and not self._edge.hears_central:
+                await self._try_neighbors()
+            if self._link is None or loop.time() >= self._direct_due:
+                await self._try_direct(self._centrals)
+            elif not self._edge.hears_central:
+                await self._try_direct([host for host in self._centrals if host != self.central])
+            if self._link is None:
+                await self._try_neighbors()
+            if self._link is None:
+                await asyncio.sleep(_RETRY / 2)
+                continue
+            if self._openflow_missing and loop.time() >= self._openflow_due:
+                await self._splice_openflow()
+            await self._wake.wait()
+
+    async def _try_direct(self, hosts: Sequence[str]) -> None:
+        """Of a cluster only the leader accepts, so all can be tried at once."""
+        if not await self._try([(host, None) for host in hosts]) and len(hosts) == len(self._centrals):
+            self._direct_due = asyncio.get_running_loop().time() + _RETRY
+
+    async def _try_neighbors(self) -> None:
+        for neighbor in self._edge.member.ways_to_central():
+            if await self._try([(dotted(neighbor), neighbor)]):
+                return
+
+    async def _try(self, ways: list[tuple[str, int | None]]) -> bool:
+        """An attempt that is slow goes on meanwhile: giving it up would only add to a busy central's work."""
+        before = self._link
+        for way in ways:
+            if way not in self._attempts:
+                self._attempts[way] = asyncio.create_task(self._attempt(*way))
+        if ways:
+            await asyncio.wait([self._attempts[way] for way in ways], timeout=_RETRY)
+        for way in [way for way, attempt in self._attempts.items() if attempt.done()]:
+            if not (attempt := self._attempts.pop(way)).cancelled():
+                attempt.result()
+        return self._link not in (before, None)
+
+    async def _attempt(self, host: str, relay: int | None) -> None:
+        loop = asyncio.get_running_loop()
+        answer: asyncio.Future[m.Message] = loop.create_future()
+
+        def received(link: Link, message: m.Message) -> None:
+            if not answer.done():
+                answer.set_result(message)
+                if isinstance(message, m.Welcome):
+                    self._adopt(link, host, relay)
+            if link is self._link:
+                self._received(message, loop.time())
+
+        def lost(link: Link) -> None:
+            if not answer.done():
+                answer.set_result(
+                    m.Refusal("it closed the connection; check that both ends have --pki, or neither")
+                )
+            if link is self._link:
+                log.warning("lost the control link")
+                self._link = self.central = self.relay = None
+                self._edge.central_lost()
+                self._wake.set()
+
+        link, port = Link(received, lost), CONTROL_PORT if relay is None else RELAY_PORTS[CONTROL_PORT]
+        try:
+            await dial(lambda: link, host, port, self._source(relay), self._tls)
+            link.send(m.Hello(self._identity(), relay))
+            reply = await asyncio.wait_for(answer, _WELCOME_TIMEOUT)
+        except ssl.SSLError as error:
+            reply = m.Refusal(f"TLS failed: {error.reason}; were both certificates issued from one folder?")
+        except OSError as error:
+            reply = m.Refusal(error.strerror or "no answer in time")
+        finally:
+            if link is not self._link:
+                answer.cancel()
+                link.close()
+        if isinstance(reply, m.Refusal) and reply.leader is not None:
+            if dotted(reply.leader) not in self._centrals:
+                self._centrals.append(dotted(reply.leader))
+        elif isinstance(reply, m.Refusal):
+            if reply.final and self._trouble == reply.reason:  # once may be a race with our own last link
+                raise ValueError(f"central refuses this edge: {reply.reason}")
+            if reply.final or (self._link is None and relay is None and self._trouble is None):
+                self._trouble = reply.reason
+                log.warning("no control link to %s (%s); trying on", host, reply.reason)
+
+    def _source(self, relay: int | None) -> str | None:
+        return None if relay is None else dotted(self._edge.address)
+
+    def _adopt(self, link: Link, host: str, relay: int | None) -> None:
+        old, self._link = self._link, link
+        if old is not None:
+            old.close()
+        for way, attempt in self._attempts.items():
+            if way != (host, relay):
+                attempt.cancel()
+        self.central, self.relay, self._trouble = host if relay is None else None, relay, None
+        self._edge.relayed = relay is not None
+        now = asyncio.get_running_loop().time()
+        self._direct_due = now + (_PATIENCE if relay is None else _RETRY)
+        self._openflow_missing = relay is not None
+        self._openflow_due = now + (_PATIENCE if relay is None else 0)
+        if relay is None:
+            log.info("connected to central at %s", host)
+        else:
+            log.warning("the control link now runs through %s", host)
+
+    def _received(self, message: m.Message, now: float) -> None:
+        if isinstance(message, m.Refusal):
+            log.warning("central closed the control link: %s", message.reason)
+        elif isinstance(message, m.CentralKeepAlive):
+            self._openflow_missing = not message.openflow
+            if self._openflow_missing:
+                self._wake.set()
+        self._edge.from_central(message, now)
+        if isinstance(
+            message, m.CentralKeepAlive
+        ):  # the most frequent message by far, and it asks only for an answer
+            self.carry_out()
+        else:
+            self._flush()
+
+    async def _splice_openflow(self) -> None:
+        """Lends the bridge a way to central. Central drops it when the bridge's own connection is back."""
+        self._openflow_due = asyncio.get_running_loop().time() + 1.0
+        if self._openflow is not None:
+            self._openflow.close()
+        for neighbor in self._edge.member.ways_to_central():
+            with contextlib.suppress(OSError):
+                port, source = RELAY_PORTS[OPENFLOW_PORT], self._source(neighbor)
+                self._openflow = await asyncio.wait_for(
+                    dial(Pipe, dotted(neighbor), port, source, self._tls), _PATIENCE
+                )
+                self._openflow.join(await dial_unix(Pipe, self._management))
+                return

@@ -1,0 +1,1 @@
+"""The agent's sockets to this machine: Open vSwitch, its database, and the kernel."""

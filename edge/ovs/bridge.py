@@ -1,0 +1,321 @@
+"""The agent's OpenFlow connection to its own bridge: carries rules and frames, and audits the tables."""
+
+import asyncio
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+
+from ...bloom import BloomFilter
+from ...wire.layout import (
+    AGENT_ID,
+    CENTRALS_TABLES,
+    FLAGS,
+    FLOW_SET,
+    ORIGIN,
+    PEER,
+    PEERS_PER_MESSAGE,
+    REASON,
+    TENANT,
+    Context,
+    Flag,
+    Reason,
+    Table,
+    to_peer,
+)
+from ...wire.openflow import actions, fields, groups
+from ...wire.openflow import messages as openflow
+from ...wire.openflow.actions import set_field
+from ...wire.openflow.messages import MAX_MESSAGE, Flow, Meter, MeterCommand, Type
+from ...wire.openflow.switch import Rejected
+from ...wire.service import next_tick
+from .. import saved_state, signals
+from ..core import Edge
+from ..fabric.flowsets import READING
+from ..fabric.rules import GROUP, OWN_ROUTE, TO_FABRIC, buckets, byte_counts
+from ..hosts.ports import Port
+from ..outbox import Frame, Inject
+from ..pipeline import stages as pipeline
+from ..pipeline.limits import lanes, oversized
+from ..pipeline.reconciler import Reconciler
+from ..pipeline.stages import Tunnels
+from .lanes import Lanes, Subscriber
+
+log = logging.getLogger(__name__)
+
+AUDIT_INTERVAL = 3.0
+_AUDITED_PER_SECOND = 1000  # rules; a larger table is audited less often
+_AUDITED_AT_ONCE = 4096  # the switch forwards nothing in userspace while it makes a dump
+_RULE_DELAY = 0.001  # a new rule sets the switch revalidating, which would hold up the frame that caused it
+_MISS = int(Reason.MISS)
+
+_context = lru_cache(maxsize=4096)(Context.of)
+
+
+class Bridge(Subscriber):
+    """Lasts for one connection. After any error the agent starts over with a new one, and a fresh dump."""
+
+    def __init__(self, tunnels: Tunnels, flush: Callable[[], None]) -> None:
+        super().__init__()
+        self.tunnels = tunnels
+        self.flows: list[Flow] = []
+        self.native = False
+        self.ports_in_force: list[Port] | None = None
+        self.reconciler = Reconciler(())
+        self._flush = flush
+        self._edge: Edge | None = None
+        self._meters: dict[int, Meter | None] = {}
+        self._lanes = Lanes(self.packets, flush, self.close)
+        self._lane_of: dict[int, int] = {}
+        self._sent_generation = 0
+        self._has_pipeline = False
+        self._committing = False
+        self._tunneled = 0
+        self._oversized: Counter[int] | None = None  # by meter, at the last reading
+        self._management = Path()
+        self._buckets = 0  # of the select group that this connection has installed
+        self._grouping: asyncio.Task[None] | None = None
+
+    async def survey(self, management: Path, probe: bool) -> None:
+        """Reads what the switch holds, and with `probe` whether it has the Bloom action."""
+        self._management = management
+        await self.subscribe(management, AGENT_ID, removals=True)
+        if probe:
+            test = actions.bloom((TENANT,), BloomFilter.of(()), FLAGS, Flag.HIT)
+            rejection = self.request(openflow.packet_out(actions.CONTROLLER, test, bytes(14)))
+            await self.barrier()
+            self.native = not (rejection.done() and isinstance(rejection.exception(), Rejected))
+            rejection.cancel()
+        self._meters = openflow.parse_meters(await self.request(openflow.meters_request()))
+        self.flows = openflow.parse_flows(await self.request(openflow.flows_request()))
+        self.reconciler = Reconciler(self.flows)
+
+    def serve(self, edge: Edge) -> None:
+        self._edge = edge
+        self._lanes.are_open(len(edge.lfib.tenants()), self._management)
+        if edge.assignment is not None:
+            self.flows = []
+        edge.forwarder.cache.changed.update(edge.forwarder.cache.keys())
+
+    def set_tunnels(self, tunnels: Tunnels) -> None:
+        if tunnels != self.tunnels:
+            self.tunnels, self._sent_generation = tunnels, 0
+
+    def carry_out(self) -> None:
+        """Sends the outbox's frames and signals, and brings the tables up to date."""
+        edge = self._edge
+        if edge is None:
+            return
+        if edge.assignment is None:
+            self._disown_ports(edge)
+            return  # the rules of an earlier run stay in force until there is enough state to replace them
+        self._send_frames(edge)
+        frames = []
+        for signal, edges, direct in edge.outbox.datagrams:
+            frame = Frame(signals.encode(signal, signals.payer(signal)), 0, actions.CONTROLLER)
+            frames += _packet_outs(Inject(frame, peers=edges, flags=Flag.DIRECT.bit if direct else 0))
+        cache = edge.forwarder.cache
+        for key in cache.changed:
+            self.reconciler.want_one(key, pipeline.cached_rule(edge, key))
+        cache.changed.clear()
+        if edge.generation != self._sent_generation and not self._committing and self._is_prepared(edge):
+            self._commit(edge)
+        elif self._has_pipeline:  # before that, the difference would be to delete every rule
+            frames += self._changes()
+        if frames:
+            self.send(b"".join(frames))
+
+    async def watch(self) -> None:
+        """Audits the tables and the meters until the connection ends. Large tables are read in parts."""
+        edge = self._edge
+        assert edge is not None
+        while True:
+            mask, routed = (1 << (len(self.reconciler) // _AUDITED_AT_ONCE).bit_length()) - 1, set()
+            await self._audit_meters()
+            await self._count_oversized(edge)
+            for part in range(mask + 1):
+                expected = self.reconciler.expected(part, mask)
+                request = openflow.flows_request(cookie=part, cookie_mask=mask)
+                flows = openflow.parse_flows(await self.request(request))
+                routed |= {flow.cookie for flow in flows if flow.table in CENTRALS_TABLES and flow.cookie}
+                if part == mask:
+                    edge.set_routed(cookie for cookie in routed if cookie in edge.reach.roster)
+                if edge.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
+                    log.warning("repairing %d rules that something else has changed", wrong)
+                self._flush()
+                await asyncio.sleep(max(AUDIT_INTERVAL / (mask + 1), len(flows) / _AUDITED_PER_SECOND))
+
+    async def _audit_meters(self) -> None:
+        expected = self._meters
+        found = openflow.parse_meters(await self.request(openflow.meters_request()))
+        if self._meters is expected and found != expected:
+            log.warning("repairing meters that something else has changed")
+            self._meters, self._sent_generation = found, 0
+            self._flush()
+
+    async def _count_oversized(self, edge: Edge) -> None:
+        counts = Counter(
+            oversized(openflow.parse_meter_counts(await self.request(openflow.meter_counts_request())))
+        )
+        if self._oversized is not None:
+            edge.counts["oversized"] += (counts - self._oversized).total()
+        self._oversized = counts
+
+    async def is_busy(self) -> bool:
+        """Whether tenants' frames have entered the tunnel since the last call."""
+        flows = openflow.parse_flows(await self.request(openflow.flows_request(Table.TUNNEL)))
+        tenants = (flow for flow in flows if flow.priority <= TO_FABRIC and flow.priority != pipeline.SIGNALS)
+        before, self._tunneled = self._tunneled, sum(flow.packets for flow in tenants)
+        return self._tunneled != before
+
+    async def read_flow_sets(self) -> None:
+        """Feeds the counters to the flow-sets until the connection ends."""
+        assert self._edge is not None
+        while True:
+            await next_tick(READING if self._edge.flow_sets else AUDIT_INTERVAL / 3)
+            if (flow_sets := self._edge.flow_sets) is not None:
+                sets, peers = [
+                    openflow.parse_flows(await self.request(openflow.flows_request(table)))
+                    for table in (Table.FLOW_SET, Table.TUNNEL)
+                ]
+                now = asyncio.get_running_loop().time()
+                flow_sets.read(
+                    byte_counts(sets, OWN_ROUTE, FLOW_SET), byte_counts(peers, TO_FABRIC, PEER), now
+                )
+                self._flush()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._lanes.close()
+
+    def packets(self, packet_ins: list[bytes]) -> None:
+        if self._edge is None:
+            return
+        loop, only_misses = asyncio.get_running_loop(), True
+        for data in packet_ins:
+            match, frame = openflow.parse_packet_in(data)
+            context = _context(match)
+            only_misses &= context.reason == _MISS
+            self._edge.packet(context, frame, loop.time())
+        self._send_frames(self._edge)
+        if only_misses:
+            loop.call_later(_RULE_DELAY, self._flush)
+        else:
+            self._flush()
+
+    def event(self, kind: int, data: bytes) -> None:
+        super().event(kind, data)
+        if kind == Type.ERROR and data[13:14] != bytes((Type.PACKET_OUT,)):
+            self.close()
+        elif kind == Type.FLOW_REMOVED and self._edge is not None:
+            flow, timed_out = openflow.parse_flow_removed(data)
+            if self.reconciler.removed(flow.cookie) and timed_out:
+                self._expire(self._edge, flow)
+            self._flush()
+
+    def _expire(self, edge: Edge, flow: Flow) -> None:
+        if (key := saved_state.cache_key(flow)) is not None:
+            edge.forwarder.cache.drop(key)
+        elif flow.table in (Table.SOURCE, Table.ALIVE):
+            values = fields.Values(flow.match)
+            mac = values.raw(fields.ETH_SRC if flow.table == Table.SOURCE else fields.ETH_DST)
+            edge.forwarder.host_idle((values[TENANT], mac), values[fields.IN_PORT])
+
+    def _send_frames(self, edge: Edge) -> None:
+        """One for a local host follows the rules that are under way, since that host's may be among them."""
+        by_lane: defaultdict[int, list[bytes]] = defaultdict(list)
+        for inject in edge.outbox.injects:
+            waits = self._committing and inject.table == Table.LFIB
+            by_lane[0 if waits else self._lane_of.get(inject.frame.tenant, 0)] += _packet_outs(inject)
+        edge.outbox.injects.clear()
+        for lane, messages in by_lane.items():
+            if not self._lanes.send(lane, data := b"".join(messages)):
+                self.send(data)
+
+    def _disown_ports(self, edge: Edge) -> None:
+        """Deletes an earlier run's rules for the ports that are no longer those tenants'."""
+        kept = []
+        for flow in self.flows:
+            if (number := fields.Values(flow.match)[fields.IN_PORT]) and flow.table == Table.CLASSIFY:
+                port = edge.lfib.ports.get(number)
+                if number in self.tunnels or (port and set_field(TENANT, port.tenant) in flow.instructions):
+                    kept.append(flow)
+                else:
+                    self.send(openflow.deletions_for_port(number))
+        self.flows = kept
+
+    def _is_prepared(self, edge: Edge) -> bool:
+        return self._lanes.are_open(len(edge.lfib.tenants()), self._management) & self._has_group(edge)
+
+    def _has_group(self, edge: Edge) -> bool:
+        """Rules may name the select group only once it is there."""
+        wanted = edge.flow_sets.plan.policy.count if edge.flow_sets else self._buckets
+        if wanted != self._buckets and self._grouping is None:
+            self._grouping = asyncio.create_task(self._install_group(wanted))
+        return wanted == self._buckets
+
+    async def _install_group(self, count: int) -> None:
+        try:
+            await groups.install(self._management, groups.select_group(GROUP, buckets(count)))
+        except OSError as error:
+            log.error("%s", error)
+            self.close()
+            return
+        self._buckets, self._grouping = count, None
+        self._flush()
+
+    def _changes(self) -> list[bytes]:
+        changes = self.reconciler.changes()
+        if self._edge is not None:
+            self._edge.counts["flow_mods"] += len(changes)
+        return openflow.bundle(changes) if len(changes) > 1 else changes
+
+    def _commit(self, edge: Edge) -> None:
+        generation = self._sent_generation = edge.generation
+        self.reconciler.want(pipeline.rules(edge, self.tunnels))
+        self._has_pipeline, self._lane_of = True, lanes(edge.lfib.tenants())
+        old, self._meters = self._meters, dict(pipeline.meters(edge))
+        ports = list(edge.lfib.ports.values())
+        # Meters cannot ride in a bundle, and deleting one deletes the rules that use it: hence this order.
+        messages = [
+            openflow.meter_mod(MeterCommand.MODIFY if number in old else MeterCommand.ADD, number, meter)
+            for number, meter in self._meters.items()
+            if old.get(number) != meter
+        ]
+        messages += self._changes()
+        messages += [
+            openflow.meter_mod(MeterCommand.DELETE, meter) for meter in old.keys() - self._meters.keys()
+        ]
+        self.send(b"".join(messages))
+        self._committing = True
+
+        def committed(reply: asyncio.Future[bytes]) -> None:
+            self._committing = False
+            if reply.exception() is None and not self.closed.is_set():
+                self.ports_in_force = ports
+                edge.committed(generation)
+                self._flush()
+
+        self.barrier().add_done_callback(committed)
+
+
+def _packet_outs(inject: Inject) -> list[bytes]:
+    data, tenant, in_port = inject.frame
+    start = _registers(tenant, inject.flags, inject.reason, inject.origin)
+    peers = list(inject.peers)
+    endings = [
+        b"".join(map(to_peer, peers[first : first + PEERS_PER_MESSAGE]))
+        for first in range(0, len(peers), PEERS_PER_MESSAGE)
+    ]
+    return [
+        openflow.packet_out(in_port, start + ending, data)
+        for ending in endings or [actions.resubmit(inject.table)]
+        if 24 + len(start) + len(ending) + len(data) <= MAX_MESSAGE
+    ]
+
+
+@lru_cache(maxsize=4096)
+def _registers(tenant: int, flags: int, reason: int, origin: int) -> bytes:
+    values = ((TENANT, tenant), (FLAGS, flags), (REASON, reason), (ORIGIN, origin))
+    return b"".join(set_field(register, value) for register, value in values if value)

@@ -1,0 +1,273 @@
+"""Reads the bridge's ports from the OVSDB replica, and works out what the bridge still lacks."""
+
+import hashlib
+import ipaddress
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ...wire.addresses import mac_of
+from ...wire.layout import (
+    CENTRALS_TABLES,
+    DETOUR_PORT,
+    MAX_CENTRAL_RULES,
+    MAX_TENANT,
+    OPENFLOW_PORT,
+    VXLAN_PORT,
+)
+from ...wire.tls.security import CERTIFICATE, CONTROLLER, KEY, authority_file
+from ..hosts.ports import Port
+from ..pipeline.stages import Tunnels
+from .numbering import Numbering
+from .ovsdb import Row, Tables, as_map, mapping, members, optional, set_keys, where
+
+LIVE_KEY = "lazyctrl-live"
+MAX_PORTS = 4000  # what one rule can replicate a broadcast to
+MAX_LOCKED_IPS = 16
+_PROTOCOLS = frozenset({"OpenFlow13", "OpenFlow15"})
+
+
+def backoff_for(edges: int) -> int:
+    """A bridge gives a connection up after its backoff. If that were shorter than central takes over all
+    bridges' TLS handshakes, then after a restart it would work only on handshakes that have been given up."""
+    return 1 + edges // 100
+
+
+class Plan(NamedTuple):
+    name: str
+    bridge: str
+    tunnel_ip: str
+    controllers: tuple[str, ...]
+    datapath: str | None = None  # for a bridge that must be created; None chooses
+    pki: Path | None = None
+    backoff: int | None = None  # the longest, in seconds, once the size of the network is known
+
+
+class BridgeConfig:
+    """A reading of the replica. It is `ready` once the bridge has all that the agent needs."""
+
+    def __init__(self, tables: Tables, plan: Plan) -> None:
+        self.ports: list[Port] = []
+        self.exposed: dict[
+            str, int
+        ] = {}  # the tenants' devices that the machine's stack hears, with their indexes
+        self.problems: list[str] = []
+        self.tunnels = Tunnels(0, 0)
+        self.ready = False
+        self.userspace = True
+        self.datapath_id = b""
+        self._tables = tables
+        self._plan = plan
+        self._interfaces: dict[str, tuple[str, Row]] = {}
+        self._numbering = Numbering({})
+        found = [item for item in tables["Bridge"].items() if item[1]["name"] == plan.bridge]
+        if not found:
+            self.operations = list(self._create())
+            return
+        uuid, bridge = found[0]
+        self.datapath_id = hashlib.sha256(f"{plan.name} {plan.tunnel_ip} {uuid}".encode()).digest()[:8]
+        self._read_ports(bridge)
+        lacking = [*self._configure_tls(), *self._configure(uuid, bridge), *self._add_tunnels(uuid)]
+        self.operations = [*lacking, *self._limit_tables(uuid, bridge), *self._numbering.settle_disputes()]
+        self.tunnels = Tunnels(*map(self._tunnel_number, self._tunnel_options()))
+        self.ready = (
+            not lacking and all(self.tunnels) and optional(bridge["datapath_id"]) == self.datapath_id.hex()
+        )
+        for name, (number, holder) in self._numbering.refused.items():
+            self.problems.append(f"port {name!r} cannot have the number {number}, which {holder!r} has")
+
+    @property
+    def interfaces(self) -> int:
+        return len(self._interfaces)
+
+    def marks(self, live: Collection[Port]) -> list[Row]:
+        """Operations that pin these ports and mark them as live, with their tenants, and unmark others."""
+        wanted = {port.name: str(port.tenant) for port in self.ports if port in live}
+        operations = [one for name in wanted for one in self._numbering.pin(name)]
+        for name, (uuid, row) in self._interfaces.items():
+            if mapping(row["external_ids"]).get(LIVE_KEY) != wanted.get(name):
+                operations.append(
+                    set_keys("Interface", uuid, "external_ids", {LIVE_KEY: wanted.get(name, "")})
+                )
+                if name not in wanted:
+                    operations[-1]["mutations"].pop()
+        return operations
+
+    def _tunnel_number(self, name: str) -> int:
+        is_tunnel = name in self._interfaces and self._interfaces[name][1]["type"] == "vxlan"
+        return self._numbering.number(name) if is_tunnel else 0
+
+    def _read_ports(self, bridge: Row) -> None:
+        self.userspace = bridge["datapath_type"] == "netdev"
+        owners = {}
+        for port in (self._tables["Port"][uuid] for uuid in members(bridge["ports"])):
+            for uuid in members(port["interfaces"]):
+                row = self._tables["Interface"][uuid]
+                self._interfaces[row["name"]], owners[row["name"]] = (uuid, row), port
+        self._numbering = Numbering(self._interfaces)
+        tunnels = self._tunnel_options()
+        for name, (_, row) in self._interfaces.items():
+            if name not in tunnels:
+                port = owners[name]
+                self._read_port(row, optional(port["tag"]), bonded=len(members(port["interfaces"])) > 1)
+            elif error := optional(row["error"]):
+                self.problems.append(f"the tunnel port {name} does not work: {error}")
+        self.ports.sort(key=lambda port: port.number)
+        if len(self.ports) > MAX_PORTS:
+            self.problems.append(f"only the first {MAX_PORTS} of {len(self.ports)} ports carry traffic")
+            del self.ports[MAX_PORTS:]
+
+    def _read_port(self, row: Row, tag: int | None, bonded: bool) -> None:
+        name, ids = row["name"], mapping(row["external_ids"])
+        if "tenant" not in ids and not tag:
+            return
+        if self.userspace and row["type"] in ("", "system") and (index := optional(row["ifindex"])):
+            self.exposed[name] = index
+        tenant = ids.get("tenant", str(tag)).strip()
+        if not (
+            tenant.isascii() and tenant.isdecimal() and len(tenant) < 20 and 1 <= int(tenant) <= MAX_TENANT
+        ):
+            self.problems.append(f"port {name!r} carries nothing: tenant {tenant!r} is not 1 to {MAX_TENANT}")
+            return
+        if bonded:
+            self.problems.append(f"port {name!r} carries nothing: bonds are not supported on this bridge")
+            return
+        try:
+            mac = mac_of(ids["attached-mac"]) if "attached-mac" in ids else None
+        except ValueError as error:
+            mac = None
+            self.problems.append(f"port {name!r} announces no host: {error}")
+        try:
+            lock = _read_lock(ids, mac)
+        except ValueError as error:
+            self.problems.append(f"port {name!r} carries nothing: {error}")
+            return
+        if number := self._numbering.number(name):
+            self.ports.append(Port(name, number, int(tenant), mac, lock))
+
+    def _configure_tls(self) -> Iterator[Row]:
+        """Open vSwitch has one such setting for all its bridges."""
+        if (folder := self._plan.pki) is None:
+            return
+        files = {"private_key": KEY, "certificate": CERTIFICATE, "ca_cert": authority_file(CONTROLLER)}
+        row = {column: str(folder / name) for column, name in files.items()}
+        if row not in self._tables["SSL"].values():
+            yield {"op": "insert", "table": "SSL", "row": row, "uuid-name": "tls"}
+            yield {
+                "op": "update",
+                "table": "Open_vSwitch",
+                "where": [],
+                "row": {"ssl": ["named-uuid", "tls"]},
+            }
+
+    def _create(self) -> Iterator[Row]:
+        others = {row["datapath_type"] for row in self._tables["Bridge"].values()}
+        in_kernel = Path("/sys/module/openvswitch").exists() and "netdev" not in others
+        name = self._plan.bridge
+        yield from _new_port("local", name, {"type": "internal"})
+        row = {
+            "name": name,
+            "ports": ["named-uuid", "local"],
+            "fail_mode": "secure",
+            "datapath_type": self._plan.datapath or ("system" if in_kernel else "netdev"),
+        }
+        yield {"op": "insert", "table": "Bridge", "row": row, "uuid-name": "bridge"}
+        mutation = ["bridges", "insert", ["named-uuid", "bridge"]]
+        yield {"op": "mutate", "table": "Open_vSwitch", "where": [], "mutations": [mutation]}
+
+    def _configure(self, uuid: str, bridge: Row) -> Iterator[Row]:
+        config = {
+            "datapath-id": self.datapath_id.hex(),
+            "disable-in-band": "true",
+            "controller-queue-size": "512",
+        }
+        if not config.items() <= mapping(bridge["other_config"]).items():
+            yield set_keys("Bridge", uuid, "other_config", config)
+        changes: Row = {}
+        if optional(bridge["fail_mode"]) != "secure":
+            changes["fail_mode"] = "secure"
+        if (protocols := members(bridge["protocols"])) and not _PROTOCOLS.issubset(protocols):
+            changes["protocols"] = ["set", sorted(_PROTOCOLS.union(protocols))]
+        # The list is replaced in one step: the switch wipes its tables if it is ever empty.
+        present = {self._tables["Controller"][one]["target"]: one for one in members(bridge["controller"])}
+        scheme = "ssl" if self._plan.pki else "tcp"
+        targets = [f"{scheme}:{address}:{OPENFLOW_PORT}" for address in self._plan.controllers]
+        backoff = {"max_backoff": 1000 * (self._plan.backoff or 1)}
+        for one in present.values() if self._plan.backoff else ():
+            if self._tables["Controller"][one]["max_backoff"] != backoff["max_backoff"]:
+                yield {"op": "update", "table": "Controller", "where": where(one), "row": backoff}
+        if present.keys() != set(targets):
+            references = []
+            for place, target in enumerate(targets):
+                references.append(
+                    ["uuid", present[target]] if target in present else ["named-uuid", f"c{place}"]
+                )
+                if target not in present:
+                    row = {"target": target, "connection_mode": "out-of-band", **backoff}
+                    yield {"op": "insert", "table": "Controller", "row": row, "uuid-name": f"c{place}"}
+            changes["controller"] = ["set", references]
+        if changes:
+            yield {"op": "update", "table": "Bridge", "where": where(uuid), "row": changes}
+
+    def _limit_tables(self, uuid: str, bridge: Row) -> Iterator[Row]:
+        """In a full table of central's, the tenant that has most rules loses the one that would end first."""
+        row = {"flow_limit": MAX_CENTRAL_RULES, "overflow_policy": "evict", "groups": "NXM_NX_REG0[]"}
+        present = {table: self._tables["Flow_Table"][one] for table, (_, one) in bridge["flow_tables"][1]}
+        for table in map(int, sorted(CENTRALS_TABLES)):
+            if present.get(table) != row:
+                yield {"op": "insert", "table": "Flow_Table", "row": row, "uuid-name": f"f{table}"}
+                mutations = [
+                    ["flow_tables", "delete", ["set", [table]]],
+                    ["flow_tables", "insert", ["map", [[table, ["named-uuid", f"f{table}"]]]]],
+                ]
+                yield {"op": "mutate", "table": "Bridge", "where": where(uuid), "mutations": mutations}
+
+    def _tunnel_options(self) -> dict[str, dict[str, str]]:
+        # Rules set the source address, since in a fabric an edge receives on one address for each route.
+        shared = dict.fromkeys(("remote_ip", "local_ip", "key"), "flow")
+        return {
+            f"{self._plan.bridge}-{kind}": shared | {"dst_port": str(udp_port)}
+            for kind, udp_port in (("vxlan", VXLAN_PORT), ("detour", DETOUR_PORT))
+        }
+
+    def _add_tunnels(self, bridge: str) -> Iterator[Row]:
+        free = self._numbering.free_numbers()
+        for place, (name, options) in enumerate(self._tunnel_options().items()):
+            wanted: Row = {"type": "vxlan", "options": as_map(options)}
+            if name not in self._interfaces:
+                yield from _new_port(f"t{place}", name, wanted | {"ofport_request": next(free)})
+                mutation = ["ports", "insert", ["named-uuid", f"t{place}"]]
+                yield {"op": "mutate", "table": "Bridge", "where": where(bridge), "mutations": [mutation]}
+                continue
+            yield from self._numbering.pin(name)
+            uuid, row = self._interfaces[name]
+            if row["type"] != "vxlan" or not options.items() <= mapping(row["options"]).items():
+                yield {"op": "update", "table": "Interface", "where": where(uuid), "row": wanted}
+
+
+def _read_lock(ids: dict[str, str], mac: bytes | None) -> tuple[bytes, ...] | None:
+    """A lock that cannot be read must not leave the port open."""
+    word = ids.get("locked", "false").strip().lower()
+    if word not in ("true", "false"):
+        raise ValueError(f"locked is true or false, not {ids['locked']!r}")
+    if word == "false" and "locked-ips" not in ids:
+        return None
+    if mac is None:
+        raise ValueError("a locked port needs attached-mac")
+    ips = tuple(
+        ipaddress.ip_address(text).packed for text in ids.get("locked-ips", "").replace(",", " ").split()
+    )
+    if "locked-ips" in ids and not 1 <= len(ips) <= MAX_LOCKED_IPS:
+        raise ValueError(f"locked-ips has 1 to {MAX_LOCKED_IPS} addresses")
+    return ips
+
+
+def _new_port(handle: str, name: str, interface: Row) -> Iterator[Row]:
+    yield {
+        "op": "insert",
+        "table": "Interface",
+        "row": {"name": name, **interface},
+        "uuid-name": f"{handle}i",
+    }
+    row = {"name": name, "interfaces": ["named-uuid", f"{handle}i"]}
+    yield {"op": "insert", "table": "Port", "row": row, "uuid-name": handle}

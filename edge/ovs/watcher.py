@@ -1,0 +1,86 @@
+"""Stays connected to ovsdb-server, keeps the bridge wired, and tells the agent of its ports."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+from ..hosts.ports import Port
+from .bridge_config import BridgeConfig, Plan, backoff_for
+from .devices import Seals
+from .ovsdb import Database
+
+log = logging.getLogger(__name__)
+
+_RETRY = 0.2
+
+
+class Watcher:
+    """While ovsdb-server is away, `wiring` stays as it last was."""
+
+    def __init__(self, rundir: Path, plan: Plan, changed: Callable[[BridgeConfig], None]) -> None:
+        self.wiring: BridgeConfig | None = None
+        self.trouble: str | None = None
+        self._socket = rundir / "db.sock"
+        self._plan = plan
+        self._changed = changed
+        self._live: frozenset[Port] | None = None
+        self._seals = Seals()
+        self._stale = True
+        self._work = asyncio.Event()
+
+    def set_controllers(self, addresses: tuple[str, ...]) -> None:
+        self._follow_plan(self._plan._replace(controllers=addresses))
+
+    def set_network_size(self, edges: int) -> None:
+        self._follow_plan(self._plan._replace(backoff=backoff_for(edges)))
+
+    def mark_live(self, ports: Collection[Port]) -> None:
+        if self._live != frozenset(ports):
+            self._live = frozenset(ports)
+            self._work.set()
+
+    async def run(self) -> None:
+        while True:
+            database = Database(self._note_update)
+            ended = asyncio.ensure_future(database.rpc.closed.wait())
+            ended.add_done_callback(lambda _: self._work.set())
+            try:
+                await database.open(self._socket)
+                await self._follow(database)
+            except OSError as error:
+                trouble = f"cannot set up the bridge through ovsdb-server: {error}"
+                if trouble != self.trouble:
+                    log.warning("%s; trying on (OVS_RUNDIR says where Open vSwitch is)", trouble)
+                self.trouble = trouble
+            finally:
+                ended.cancel()
+                database.rpc.close()
+            await asyncio.sleep(_RETRY)
+
+    def _follow_plan(self, plan: Plan) -> None:
+        if plan != self._plan:
+            self._plan = plan
+            self._note_update()
+
+    def _note_update(self) -> None:
+        self._stale = True
+        self._work.set()
+
+    async def _follow(self, database: Database) -> None:
+        while not database.rpc.closed.is_set():
+            self._work.clear()
+            if self._stale or self.wiring is None:
+                self._stale = False
+                known = self.wiring.problems if self.wiring else []
+                self.wiring = BridgeConfig(database.tables, self._plan)
+                self.wiring.problems += self._seals.keep(self.wiring.exposed)
+                for problem in self.wiring.problems:
+                    if problem not in known:
+                        log.warning("%s", problem)
+                self._changed(self.wiring)
+            marks = self.wiring.marks(self._live) if self._live is not None else []
+            if self.wiring.operations or marks:
+                await database.transact(self.wiring.operations + marks)
+            self.trouble = None
+            await self._work.wait()

@@ -1,0 +1,1 @@
+"""The bridge's tables: their declaration, the rules that every edge has, and the reconciler."""

@@ -1,0 +1,162 @@
+"""The rules and meters that a frame passes on its way to the agent or to central.
+
+Nothing on this way is shared between tenants. A frame is checked for its size, which an OpenFlow message must
+be able to hold. It is then counted against its port and its tenant, in frames and in bytes. Last it goes to
+central, or to the agent on its tenant's *lane*: a connection with a queue of its own in the switch.
+
+The userspace datapath checks a size without the padding that follows an IP packet, and a guest chooses that
+padding. So there a port's meters of bytes also refuse any one frame that a message could not hold.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from enum import IntEnum
+from functools import lru_cache
+
+from ...wire.layout import AGENT_ID, CENTRAL_ID, FLAGS, LANE, REASON, TENANT, Flag, Reason, Table
+from ...wire.openflow import actions
+from ...wire.openflow.actions import set_field
+from ...wire.openflow.fields import IN_PORT
+from ...wire.openflow.messages import Meter
+from ..hosts.ports import Limits
+from .rules import Rule, rule
+
+LANES = 16  # more tenants than this share them
+_HEADERS = 22  # Ethernet, and two VLAN tags
+_JUMBO, _ORDINARY = 9216, 1500 + _HEADERS
+_SIGNAL_RATE = 10_000
+_MESSAGE_KILOBITS = 512  # a frame of 64,000 bytes leaves an OpenFlow message room for its context
+_LEAST_KILOBITS = 300  # so that a burst has room for one offloaded frame
+
+
+class Budget(IntEnum):
+    """The high byte of a meter's number. The rest is the port or the tenant."""
+
+    AGENTS_SIGNALS = 1
+    ABSENT_TENANTS_SIGNALS = 2
+    PORT_BYTES = 3
+    PORT_MISSES = 4
+    PORT_NEIGHBORS = 5
+    TENANT_BYTES = 6
+    TENANT_MISSES = 7
+    TENANT_NEIGHBORS = 8
+    TENANT_NOTICES = 9
+    TENANT_SIGNALS = 10
+    PORT_NEIGHBOR_BYTES = 11
+    OVERSIZED = 12  # only counts: a rule's own counter takes in both outcomes of a check of size
+
+    def of(self, owner: int = 0) -> int:
+        return self << 24 | owner
+
+
+def largest_frame(limits: Limits) -> int:
+    return min(max(_JUMBO, limits.tenant_mtu + _HEADERS), 125 * _MESSAGE_KILOBITS)
+
+
+def oversized(counts: Mapping[int, tuple[int, int]]) -> dict[int, int]:
+    """How many frames each meter has found too large."""
+    counter = Budget.OVERSIZED.of()
+    return {number: seen if number == counter else at_once for number, (seen, at_once) in counts.items()}
+
+
+def limit_rules(ports: Mapping[int, Sequence[int]], limits: Limits) -> Iterator[Rule]:
+    """`ports` has each tenant's port numbers."""
+    yield from _fixed(largest_frame(limits))
+    for tenant, lane in lanes(ports).items():
+        yield from _tenant(tenant, lane)
+        for number in ports[tenant]:
+            yield from _port(number)
+    for lane in range(1, min(len(ports), LANES) + 1):
+        yield rule(Table.PUNT, 10, LANE(lane), actions.controller(AGENT_ID + lane))
+
+
+def lanes(tenants: Iterable[int]) -> dict[int, int]:
+    """Each tenant's, numbered from 1."""
+    return {tenant: 1 + place % LANES for place, tenant in enumerate(sorted(tenants))}
+
+
+def meters(ports: Mapping[int, Sequence[int]], limits: Limits, userspace: bool) -> dict[int, Meter]:
+    def kilobits(misses: int, at_once: int = 0) -> Meter:
+        each = max(limits.tenant_mtu + _HEADERS, _ORDINARY)
+        return Meter(max(misses * each // 125, _LEAST_KILOBITS), True, at_once if userspace else 0)
+
+    of_port = {
+        Budget.PORT_BYTES: kilobits(limits.port_misses, _MESSAGE_KILOBITS),
+        Budget.PORT_NEIGHBOR_BYTES: kilobits(limits.port_misses // 2 + 1, _MESSAGE_KILOBITS),
+        Budget.PORT_MISSES: Meter(limits.port_misses),
+        Budget.PORT_NEIGHBORS: Meter(limits.port_misses // 2 + 1),
+    }
+    of_tenant = {
+        Budget.TENANT_BYTES: kilobits(limits.tenant_misses),
+        Budget.TENANT_MISSES: Meter(limits.tenant_misses),
+        Budget.TENANT_NEIGHBORS: Meter(limits.tenant_misses // 2 + 1),
+        Budget.TENANT_NOTICES: of_port[Budget.PORT_NEIGHBORS],  # a port costs no edge more than its own
+        Budget.TENANT_SIGNALS: Meter(max(limits.port_misses, 100)),
+    }
+    found = {
+        Budget.AGENTS_SIGNALS.of(): Meter(_SIGNAL_RATE),
+        Budget.ABSENT_TENANTS_SIGNALS.of(): Meter(100),
+        Budget.OVERSIZED.of(): Meter(1),
+    }
+    for tenant, numbers in ports.items():
+        found |= {budget.of(tenant): meter for budget, meter in of_tenant.items()}
+        found |= {budget.of(number): meter for number in numbers for budget, meter in of_port.items()}
+    return found
+
+
+@lru_cache(maxsize=1)
+def _fixed(largest: int) -> list[Rule]:
+    def up_to(size: int) -> tuple[bytes, Table]:
+        return actions.check_larger(size, FLAGS, Flag.OVERSIZED), Table.LIMIT_PORT_BYTES
+
+    signal, for_central = REASON(Reason.SIGNAL), REASON(Reason.ROUTE, Reason.ROUTE)
+    return [
+        rule(Table.LIMIT_SIZE, 110, signal, *up_to(_ORDINARY)),
+        rule(Table.LIMIT_SIZE, 100, Flag.NEIGHBOR.match(), *up_to(_ORDINARY)),
+        rule(Table.LIMIT_SIZE, 0, b"", *up_to(largest)),
+        rule(Table.LIMIT_PORT_BYTES, 300, Flag.OVERSIZED.match(), meter=Budget.OVERSIZED.of()),
+        rule(Table.LIMIT_PORT_BYTES, 260, signal, Table.LIMIT_TENANT),
+        rule(Table.LIMIT_PORT_BYTES, 250, REASON(Reason.BOUNCE), Table.LIMIT_TENANT_BYTES),
+        rule(Table.LIMIT_PORT_BYTES, 210, Flag.NOTICE.match(), Table.LIMIT_TENANT),
+        rule(Table.LIMIT_PORT_BYTES, 200, Flag.THROTTLED.match() + for_central),
+        rule(Table.LIMIT_TENANT, 20, TENANT(0) + signal, Table.PUNT, meter=Budget.AGENTS_SIGNALS.of()),
+        rule(Table.LIMIT_TENANT, 10, signal, Table.PUNT, meter=Budget.ABSENT_TENANTS_SIGNALS.of()),
+        rule(Table.PUNT, 100, for_central, actions.controller(CENTRAL_ID)),
+        rule(Table.PUNT, 1, b"", actions.controller(AGENT_ID)),  # at priority 0 it would be a table miss
+    ]
+
+
+@lru_cache(maxsize=4096)
+def _port(number: int) -> list[Rule]:
+    match, neighbor = IN_PORT(number), Flag.NEIGHBOR.match()
+    in_bytes = Budget.PORT_NEIGHBOR_BYTES.of(number)
+    return [
+        rule(Table.LIMIT_PORT_BYTES, 230, match + Flag.NOTICE.match(), Table.LIMIT_TENANT, meter=in_bytes),
+        rule(Table.LIMIT_PORT_BYTES, 220, match + neighbor, Table.LIMIT_PORT, meter=in_bytes),
+        rule(Table.LIMIT_PORT_BYTES, 100, match, Table.LIMIT_PORT, meter=Budget.PORT_BYTES.of(number)),
+        rule(
+            Table.LIMIT_PORT,
+            110,
+            match + neighbor,
+            Table.LIMIT_TENANT,
+            meter=Budget.PORT_NEIGHBORS.of(number),
+        ),
+        rule(Table.LIMIT_PORT, 100, match, Table.LIMIT_TENANT_BYTES, meter=Budget.PORT_MISSES.of(number)),
+    ]
+
+
+@lru_cache(maxsize=4096)
+def _tenant(tenant: int, lane: int) -> list[Rule]:
+    match, onward = TENANT(tenant), (set_field(LANE, lane), Table.PUNT)
+    kinds = (
+        (130, REASON(Reason.SIGNAL), Budget.TENANT_SIGNALS),
+        (120, Flag.NOTICE.match(), Budget.TENANT_NOTICES),
+        (110, Flag.NEIGHBOR.match(), Budget.TENANT_NEIGHBORS),
+        (100, b"", Budget.TENANT_MISSES),
+    )
+    return [
+        rule(Table.LIMIT_TENANT_BYTES, 100, match, Table.LIMIT_TENANT, meter=Budget.TENANT_BYTES.of(tenant)),
+        *(
+            rule(Table.LIMIT_TENANT, priority, match + kind, *onward, meter=budget.of(tenant))
+            for priority, kind, budget in kinds
+        ),
+    ]

@@ -1,0 +1,1 @@
+"""Faults injected into a lab, and what must follow."""

@@ -1,0 +1,183 @@
+"""Drills for failures of links, switches, agents and a lone central. docs/runbook.md describes them."""
+
+from ..faults import PEER_LINKS, TUNNELS, cut, frozen, killed
+from ..network import AGENT
+from ..spec import CENTRAL
+from .frame import Drill, Run
+
+SWITCH, DATABASE = "ovs-vswitchd", "ovsdb-server"
+_OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
+_SEND_RARP = """
+import socket, time
+sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+sender.bind(("eth0", 0))
+mac = sender.getsockname()[4]
+print(time.time())
+sender.send(b"\\xff" * 6 + mac + bytes.fromhex("8035 0001 0800 0604 0003") + (mac + bytes(4)) * 2)
+"""
+
+
+def _leader(run: Run) -> str:
+    return str(run.before.get("leader") or run.lab.spec.controllers[0])
+
+
+def _handed_over(run: Run, old: str, members: list[str]) -> float:
+    def done() -> bool:
+        chosen = {run.lab.status(member)["designated"] for member in members}
+        return len(chosen) == 1 and old not in chosen
+
+    return run.until(done, "a new designated switch")
+
+
+def _lose_designated(run: Run) -> None:
+    old = run.group["designated"]
+    others = [member for member in run.group["members"] if member != old]
+    if not others:
+        raise ValueError("this drill needs a group of two or more")
+    run.start_clock()
+    run.result.recover = _handed_over(run, old, others)
+
+
+def designated(run: Run) -> None:
+    old = run.group["designated"]
+    with run.traffic(run.pairs(), lossless=True), frozen(run.lab, old, AGENT), run.expecting(("agent", old)):
+        _lose_designated(run)
+
+
+def designated_without_central(run: Run) -> None:
+    lab = run.lab
+    with (
+        run.traffic(run.pairs(), lossless=True),
+        frozen(lab, _leader(run), CENTRAL),
+        frozen(lab, run.group["designated"], AGENT),
+    ):
+        _lose_designated(run)
+
+
+def peer_link(run: Run) -> None:
+    old = run.group["designated"]
+    member = run.ring(old)[:2][-1]
+    up, down = "peer link (up)", "peer link (down)"
+    if len(run.group["members"]) == 2 and run.lab.spec.edges.index(member) < run.lab.spec.edges.index(old):
+        up, down = down, up
+    with run.traffic(run.pairs(), lossless=True), cut(run.lab, old, member, PEER_LINKS):
+        run.start_clock()
+        with run.expecting((down, old), (up, member)):
+            run.result.recover = _handed_over(run, old, [member])
+
+
+def control_link(run: Run) -> None:
+    lab, edge = run.lab, run.ordinary_member()
+    with run.traffic(run.pairs(touching=edge)) as streams, cut(lab, edge, lab.spec.controllers):
+        run.start_clock()
+        # Without central's rules, the streams across groups flow only once OpenFlow has a way round.
+        lab.run(edge, *_OFCTL, "del-flows", "br-int", "table=40")
+        with run.expecting(("control link", edge)):
+            streams.await_flow(packets=10)
+
+
+def data_path(run: Run) -> None:
+    lab, edge = run.lab, run.ordinary_member()
+    others = sorted(set(run.group["members"]) - {edge})
+    if not others or len(lab.spec.edges) < 3:
+        raise ValueError("this drill needs a group of two or more, and a third edge")
+    other = next((name for name in others if name not in run.ring(edge)), others[0])
+    with run.traffic(run.pairs(touching=edge)) as streams:
+        run.until(lambda: lab.status(edge)["busy"], "the agent to notice the traffic")
+        with cut(lab, edge, other, TUNNELS):
+            run.start_clock()
+            with run.expecting(("data path", min(edge, other, key=lab.spec.edges.index))):
+                streams.await_flow(packets=10)
+
+
+def switch(run: Run) -> None:
+    lab, edge = run.lab, run.group["designated"]
+    others = [member for member in run.group["members"] if member != edge]
+    with run.traffic(run.pairs(sparing=edge), lossless=True), killed(lab, edge, SWITCH, AGENT):
+        run.start_clock()
+        with run.expecting(("switch", edge)):
+            run.result.recover = _handed_over(run, edge, others) if others else 0.0
+            run.until(
+                lambda: all(edge in lab.status(other)["outages"] for other in others), "the announcement"
+            )
+
+
+def _restart(run: Run, node: str, process: str, lossless: bool) -> None:
+    with run.traffic(run.pairs(touching=None if process == CENTRAL else node), lossless):
+        with killed(run.lab, node, process):
+            run.start_clock()
+        run.lab.settle()
+
+
+def agent_restart(run: Run) -> None:
+    _restart(run, run.group["designated"], AGENT, lossless=True)
+
+
+def central_restart(run: Run) -> None:
+    _restart(run, _leader(run), CENTRAL, lossless=True)
+
+
+def database_restart(run: Run) -> None:
+    # Without its database ovs-vswitchd stops its main loop, and with it the userspace datapath.
+    _restart(run, run.ordinary_member(), DATABASE, lossless=False)
+
+
+def switch_restart(run: Run) -> None:
+    _restart(run, run.ordinary_member(), SWITCH, lossless=False)
+
+
+def planned_restart(run: Run) -> None:
+    lab, edge = run.lab, run.ordinary_member()
+    with run.traffic(run.pairs(touching=edge)) as streams, killed(lab, edge, AGENT):
+        run.start_clock()
+        lab.run(edge, *lab.lazyctrl, "restart-switch", "--", *lab.machines.restart_command(edge))
+        streams.await_flow()
+
+
+def wipe(run: Run) -> None:
+    edge = run.ordinary_member()
+    with run.traffic(run.pairs(touching=edge)):
+        run.start_clock()
+        run.lab.run(edge, *_OFCTL, "del-flows", "br-int")
+        run.lab.check_tables()
+
+
+def move(run: Run) -> None:
+    lab = run.lab
+    (host, *_) = run.hosts(run.ordinary_member())
+    outside = [edge for edge in lab.spec.edges if edge not in run.group["members"]]
+    target = next(edge for edge in (*outside, *lab.spec.edges) if edge != host.edge)
+    senders = [other for other in run.hosts()[:8] if other != host]
+    for sender in senders:  # or a sender's ARP could find the host before it has sent anything
+        lab.run(sender.name, "ip", "neigh", "replace", host.ip, "lladdr", host.mac, "dev", "eth0")
+    # The old edge keeps a port that announces the host, so only the host's own frame can draw traffic away.
+    ids = f"external_ids:tenant={host.tenant}", f'external_ids:attached-mac="{host.mac}"'
+    lab.run(host.name, lab.python, "-c", _SEND_RARP)
+    lab.machines.plug(host.edge, "stale", "type=internal", *ids)
+    try:
+        with run.traffic([(sender, host) for sender in senders]):
+            moved = lab.move_host(host, target)
+            run.started = float(lab.run(host.name, lab.python, "-c", _SEND_RARP))
+        lab.move_host(moved, host.edge, host.announced)
+        lab.run(host.name, lab.python, "-c", _SEND_RARP)
+    finally:
+        lab.run(host.edge, "ovs-vsctl", "--if-exists", "del-port", "stale")
+        for sender in senders:
+            lab.run(sender.name, "ip", "neigh", "del", host.ip, "dev", "eth0")
+
+
+DRILLS = {
+    "designated": Drill("the designated switch's agent hangs", designated, 1.0),
+    "designated-alone": Drill("the same, while central hangs too", designated_without_central, 1.0),
+    "peer-link": Drill("a peer link to the designated switch is cut", peer_link, 1.0),
+    "control-link": Drill("an edge is cut off from central", control_link, 1.0),
+    "data-path": Drill("the tunnel between two edges is cut", data_path, 1.0),
+    "switch": Drill("the designated switch dies, and comes back", switch, 1.0),
+    "agent-restart": Drill("an agent is killed and started", agent_restart),
+    "central-restart": Drill("central is killed and started", central_restart),
+    "ovsdb-restart": Drill("ovsdb-server is killed and started", database_restart, 5.0),
+    "vswitchd-restart": Drill("ovs-vswitchd is killed and started", switch_restart, 5.0),
+    "restart-switch": Drill("that command restarts ovs-vswitchd, with the agent down", planned_restart, 5.0),
+    "wipe": Drill("all of a bridge's rules are deleted", wipe, 5.0),
+    "move": Drill("a host moves to another group, and sends one RARP", move, 0.1),
+}

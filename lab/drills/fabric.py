@@ -1,0 +1,126 @@
+"""Drills for a fabric that powers down. docs/runbook.md describes them."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from ...flowsets import SubnetPolicy
+from ..fabric import device
+from ..network import Lab
+from ..spec import FabricSpec, Spec
+from ..streams import Pair, Streams
+from .frame import Drill, Run, standard_spec
+
+_FRAME_BYTES = 1400
+
+
+def fabric_spec() -> Spec:
+    spec = standard_spec(8, size=8)
+    spec.fabric = FabricSpec(mbps=4, settings={"hold": 2, "margin": 0.5})
+    return spec
+
+
+def cores(lab: Lab, *states: str) -> set[str]:
+    switches = lab.status()["fabric"]["switches"]
+    return {one["name"] for one in switches if one["layer"] == "core" and one["state"] in states}
+
+
+def ports(lab: Lab, switch: str) -> list[Any]:
+    return [
+        one for one in json.loads(lab.run(switch, "ip", "-json", "-stats", "link")) if one["ifname"] != "lo"
+    ]
+
+
+def is_dark(lab: Lab, switch: str) -> bool:
+    return not any("UP" in port["flags"] for port in ports(lab, switch))
+
+
+def at_rest(run: Run) -> list[Pair]:
+    """Waits for the least subnet, and returns pairs of hosts from the first pod to the last."""
+    lab = run.lab
+    if lab.spec.fabric is None or lab.spec.fabric.kind != "fat-tree" or lab.spec.fabric.size < 4:
+        raise ValueError("this drill needs a fat-tree: bring the lab up with --fat-tree 4")
+    run.until(lambda: cores(lab, "off") and not cores(lab, "waking", "draining"), "spare cores to sleep", 60)
+    pods = lab.spec.fabric.build(lab.spec.edges).pods
+    return [
+        (run.hosts(one)[0], run.hosts(two)[0]) for one, two in zip(pods[0].edges, pods[-1].edges, strict=True)
+    ]
+
+
+def surge(run: Run) -> None:
+    lab, pairs = run.lab, at_rest(run)
+    assert lab.spec.fabric is not None
+    spare, lit = cores(lab, "off"), cores(lab, "on")
+    # Past the margin, and short of filling a link: loss to congestion would hide loss to a planned change.
+    share = 1 - 0.7 * lab.spec.fabric.settings.get("margin", SubnetPolicy().margin)
+    rate = share * len(lit) * lab.spec.fabric.mbps * 1e6 / 8 / _FRAME_BYTES / len(pairs)
+    with run.traffic(pairs, lossless=True, rate=200, connections=32):
+        with Streams(lab, pairs, rate, connections=512, size=_FRAME_BYTES - 42) as load:
+            run.started = load.started
+            run.result.detect = run.until(lambda: cores(lab, "waking", "on") - lit, "a core to wake")
+            run.result.recover = run.until(lambda: cores(lab, "on") - lit, "it to be used")
+            woken = cores(lab, "on") - lit
+            if any(is_dark(lab, core) for core in woken):
+                run.result.faults.append("a core is in use while its links are down")
+            load.await_flow(packets=int(3 * rate))
+            run.result.notes.append(
+                f"the surge itself lost {(tally := load.finish()).lost} of {tally.sent} packets"
+            )
+        run.until(
+            lambda: cores(lab, "off") == spare and all(is_dark(lab, core) for core in spare),
+            "the cores to sleep",
+            60,
+        )
+    run.result.verdict = f"woke {', '.join(sorted(woken))}"
+
+
+@contextlib.contextmanager
+def broken(lab: Lab, switch: str, towards: str) -> Iterator[None]:
+    """A link that drops everything, and keeps its carrier."""
+    drops = "".join(f'{way} "{device(towards)}" drop\n' for way in ("iifname", "oifname"))
+    lab.run(
+        switch,
+        "nft",
+        "-f",
+        "-",
+        feed=f"table ip broken {{\nchain c {{\ntype filter hook forward priority 0\n{drops}}}\n}}",
+    )
+    try:
+        yield
+    finally:
+        lab.run(switch, "nft", "delete table ip broken")
+
+
+def core_failure(run: Run) -> None:
+    lab, pairs = run.lab, at_rest(run)
+    assert lab.spec.fabric is not None
+    lit = cores(lab, "on")
+    _, _, core, below, _ = lab.spec.fabric.build(lab.spec.edges).path(
+        pairs[0][0].edge, pairs[0][1].edge, min(lit)
+    )
+
+    def failed() -> list[str]:
+        links = lab.status()["fabric"]["links"]
+        return [f"{link['lower']} to {link['upper']}" for link in links if link["state"] == "failed"]
+
+    with run.traffic(pairs, rate=400, connections=16) as streams:
+        run.until(
+            lambda: all(lab.status(one.edge)["fabric"]["rates"] for one, _ in pairs),
+            "the traffic to be measured",
+        )
+        with broken(lab, core, below):
+            run.start_clock()
+            run.result.detect = run.until(failed, "central to name a link")
+            run.until(lambda: cores(lab, "on") - lit, "a spare to be used")
+            streams.await_flow(packets=100)
+            run.result.verdict = (
+                f"link {', '.join(failed())}; woke {', '.join(sorted(cores(lab, 'on') - lit))}"
+            )
+        run.until(lambda: not failed(), "the link to be found mended")
+
+
+DRILLS = {
+    "surge": Drill("the load outgrows the subnet, and then ends", surge, None, fabric_spec),
+    "core-failure": Drill("a core link in use silently drops everything", core_failure, 0.3, fabric_spec),
+}

@@ -1,0 +1,86 @@
+"""The drill in which one tenant misbehaves, and another must not notice."""
+
+import contextlib
+import itertools
+import re
+import statistics
+from collections.abc import Sequence
+
+from ...edge.pipeline.limits import Budget
+from ..network import Lab
+from ..spec import Host
+from ..waiting import slowdown
+from .frame import Drill, Run
+from .noise import noise
+
+_NOISY, _QUIET = 16_000_001, 16_000_002  # tenants
+_NOISY_PORTS = 18  # enough to reach a tenant's budget of addresses
+_METERED = (
+    *(Budget.PORT_BYTES, Budget.PORT_MISSES, Budget.PORT_NEIGHBORS),
+    *(Budget.TENANT_BYTES, Budget.TENANT_MISSES, Budget.TENANT_NEIGHBORS, Budget.TENANT_NOTICES),
+)
+
+
+def _unspent(lab: Lab, edges: Sequence[str]) -> set[str]:
+    """The budgets that have not yet refused anything on any of these edges."""
+    spent = set()
+    for edge in edges:
+        meters = lab.run(edge, "ovs-ofctl", "-O", "OpenFlow13", "meter-stats", "br-int")
+        for number, dropped in re.findall(r"meter:(\d+) .*\n0: packet_count:(\d+)", meters):
+            spent |= {Budget(int(number) >> 24).name} if int(dropped) else set()
+    status = lab.status(edges[0])
+    spent |= set(re.findall(r"--\w+-addresses", str(status["warnings"])))
+    spent |= {"size"} if status["counters"]["oversized"] else set()
+    return {*(budget.name for budget in _METERED), "--port-addresses", "--tenant-addresses", "size"} - spent
+
+
+def _first_ping(lab: Lab, source: Host, target: Host) -> float | None:
+    """Its milliseconds."""
+    try:
+        printed = lab.run(source.name, "ping", "-n", "-c", 1, "-W", 5 * slowdown(), target.ip)
+    except OSError:
+        return None
+    return float(re.findall(r"time=([\d.]+)", printed)[0])
+
+
+def noisy_neighbour(run: Run) -> None:
+    lab, result, edge = run.lab, run.result, run.ordinary_member()
+    others = [other for other in lab.spec.edges if other != edge][-5:]
+    if not others:
+        raise ValueError("this drill needs two edges or more")
+    noisy = [Host(f"noisy{n}", at, n, _NOISY) for n, at in enumerate([edge] * _NOISY_PORTS + others, 1)]
+    quiet = [Host(f"quiet{n}", at, n, _QUIET, announced=False) for n, at in enumerate([edge] * 4 + others, 1)]
+    unspent: set[str] = set()
+
+    def all_are_spent() -> bool:
+        nonlocal unspent
+        unspent = (unspent or _unspent(lab, [edge, others[0]])) & _unspent(lab, [edge, others[0]])
+        return not unspent
+
+    lab.add_hosts([*noisy, *quiet])
+    try:
+        for host in quiet:  # with a single ARP request, a lost one cannot be made up for
+            once = "mcast_solicit=1", f"retrans_time_ms={5000 * slowdown():.0f}"
+            lab.run(host.name, "sysctl", *(f"net.ipv4.neigh.eth0.{setting}" for setting in once))
+        lab.settle()
+        pairs = [pair[:: -1 if turn % 2 else 1] for turn, pair in enumerate(itertools.combinations(quiet, 2))]
+        with run.expecting(), noise(lab, noisy):
+            times = [_first_ping(lab, *pair) for pair in pairs[::2]]
+            with contextlib.suppress(TimeoutError):
+                run.until(all_are_spent, "the budgets to run out")
+            times += [_first_ping(lab, *pair) for pair in pairs[1::2]]
+    finally:
+        for host in (*noisy, *quiet):
+            lab.remove_host(host)
+    answered = [time for time in times if time is not None]
+    result.sent, result.lost = len(times), len(times) - len(answered)
+    result.faults += [f"{result.lost} first pings were not answered"] * bool(result.lost)
+    result.faults += [f"central gave a verdict: {result.verdict}"] * bool(result.verdict)
+    result.faults += [f"the noise did not overrun {', '.join(sorted(unspent))}"] * bool(unspent)
+    if answered:
+        result.notes.append(
+            f"first pings took {statistics.median(answered):.0f} ms, and at most {max(answered):.0f}"
+        )
+
+
+DRILLS = {"noisy-neighbour": Drill("one tenant overruns every budget at once", noisy_neighbour)}

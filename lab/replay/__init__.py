@@ -1,0 +1,1 @@
+"""Sending a trace through a lab."""

@@ -1,0 +1,141 @@
+"""Plays a script through a fresh lab, and counts at the receivers and at central."""
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from ...sim.control.traffic import host_mac
+from ..network import Lab, each
+from ..spec import Spec, numbered_edges
+from ..waiting import wait_for
+from .script import Script
+from .tally import first_packets, tally
+from .wire import Frames, flow_frames, introductions, transmit
+
+NODE = "replay"
+WINDOW = 128  # fewer than a switch's socket holds, so that a busy machine slows a replay and loses nothing
+_PATIENCE = 10.0
+_INTRODUCTION_RATE = 1000
+_INTRODUCTION_ROUNDS = 6
+# One port stands for many hosts here, and they speak faster than in the trace.
+_EDGE_FLAGS = [
+    *("--port-misses", "1000000", "--tenant-misses", "1000000"),
+    *("--port-addresses", "1000000", "--tenant-addresses", "1000000", "--host-timeout", "65535"),
+]
+
+
+@dataclass(frozen=True)
+class Replay:
+    """`base` gives the choice of switch, and flags that override those of the replay."""
+
+    script: Script
+    groups: Sequence[Sequence[str]]
+    guests: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    base: Spec = field(default_factory=lambda: Spec(numbered_edges(1)))
+    rules: str = "host"
+    idle_timeout: int = 60  # on the lab's clock
+    speed: float = 1.0
+    rate: float = 2000.0
+    window: int = WINDOW
+    static: bool = True
+    lab: Lab | None = None  # to borrow, rather than make one
+
+    @cached_property
+    def edges(self) -> dict[str, str]:
+        """The lab's name for each switch of the trace."""
+        names = self.script.matrix.names
+        return dict(zip(names, numbered_edges(len(names)), strict=True))
+
+    def run(self, mode: str, progress: Callable[[int], None] = lambda _: None) -> dict[str, Any]:
+        spec = self.spec(mode)
+        with self.lab.borrowed(spec, NODE) if self.lab else Lab.up(spec) as lab:
+            self.prepare(lab)
+            return self.play(lab, progress)
+
+    def spec(self, mode: str) -> Spec:
+        def renamed(switches: Sequence[str]) -> list[str]:
+            return [self.edges[switch] for switch in switches if switch in self.edges]
+
+        groups = [members for members in map(renamed, self.groups) if members]
+        seated = {edge for members in groups for edge in members}
+        flags = ["--mode", mode, "--rules", self.rules, "--idle-timeout", str(self.idle_timeout)]
+        return replace(
+            self.base,
+            edges=list(self.edges.values()),
+            groups=groups + [[edge] for edge in self.edges.values() if edge not in seated],
+            guests={
+                self.edges[name]: renamed(held) for name, held in self.guests.items() if name in self.edges
+            },
+            central_flags=[
+                *flags,
+                *["--static-groups"] * self.static,
+                # All nodes share this machine's cores, and one that waits for its turn has not failed.
+                *("--keepalive", str(max(0.5, len(self.edges) / 32)), "--misses", "40"),
+                *self.base.central_flags,
+            ],
+            edge_flags=[*_EDGE_FLAGS, *self.base.edge_flags],
+        )
+
+    def prepare(self, lab: Lab) -> None:
+        """Adds the ports, and returns once the whole network knows every host."""
+
+        def add_port(item: tuple[tuple[str, int], str]) -> None:
+            (switch, tenant), device = item
+            lab.machines.add_port(self.edges[switch], device, NODE, device, f"external_ids:tenant={tenant}")
+            lab.machines.shell(NODE, f"ip link set {device} up")
+            lab.await_port(self.edges[switch], device)
+
+        lab.machines.add_namespace(NODE)
+        each(add_port, zip(self.script.ports, self._devices, strict=True))
+        lab.settle()
+        for _ in range(_INTRODUCTION_ROUNDS):
+            if not (hosts := self._strangers(lab)):
+                lab.settle()
+                return
+            times = np.arange(len(hosts)) / _INTRODUCTION_RATE
+            transmit(lab, NODE, self._devices, introductions(hosts), self.script.port_of[hosts], times)
+            with contextlib.suppress(TimeoutError):
+                wait_for(lambda: lab.status()["hosts"] >= len(self.script.hosts), "the hosts", 5, 0.1)
+        raise OSError(f"the edges did not learn {len(self._strangers(lab)):,} of the hosts")
+
+    def play(self, lab: Lab, progress: Callable[[int], None] = lambda _: None) -> dict[str, Any]:
+        script, before = self.script, lab.status()
+        sources, times = script.port_of[script.src], script.schedule(self.speed, self.rate)
+        log = transmit(
+            lab, NODE, self._devices, self._frames, sources, times, self.window, _PATIENCE, progress
+        )
+        after = lab.status()
+
+        switches = {edge: switch for switch, edge in self.edges.items()}
+        groups = [[switches[edge] for edge in group["members"]] for group in after["groups"]]
+        labels = {switch: label for label, members in enumerate(groups) for switch in members}
+        label_of = np.array([labels.get(name, -1) for name in script.sites.switches])[script.sites.switch]
+        inside = label_of[script.src] == label_of[script.dst]
+        routes = script.sites.switch[script.src].astype(np.int64) << 32 | script.dst
+        first = first_packets(routes, log.sent, self.idle_timeout) | (self.rules == "flow")
+        classes = {"first_inside": first & inside, "first_across": first & ~inside}
+        return {
+            **tally(log, script.port_of[script.dst], classes),
+            "requests": after["requests"]["total"] - before["requests"]["total"],
+            "bounces": sum(lab.status(edge)["counters"]["bounces"] for edge in switches),
+            "regroupings": after["regroupings"],
+            "groups": groups,
+            "gfib": after["edges"][0]["gfib"],
+        }
+
+    @cached_property
+    def _frames(self) -> Frames:
+        return flow_frames(self.script.src, self.script.dst)
+
+    @cached_property
+    def _devices(self) -> list[str]:
+        return [f"r{number}" for number in self.script.ports.values()]
+
+    def _strangers(self, lab: Lab) -> list[int]:
+        known = {host["mac"] for host in lab.status(route="/hosts")["hosts"] if host["ips"]}
+        return [host for host in self.script.hosts.tolist() if host_mac(host).hex(":") not in known]

@@ -1,0 +1,1 @@
+"""LBDC's comparison of balancing policies."""

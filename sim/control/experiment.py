@@ -1,0 +1,259 @@
+"""Runs a trace past the control plane's decision code. docs/tuning.md says what is modelled."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...central.group.groups import Groups
+from ...central.group.measure import LOAD_WINDOW
+from ...central.group.regrouping import Regrouping
+from ...grouping import Matrix, Plan, Regrouper
+from ...traffic import Flows
+from ...wire.links.messages import Settings
+from .costs import Cost, flow_reports
+from .plane import Census, Gfibs, Plane
+from .routes import Routes, Step
+from .rules import PRELOAD_LIFE, Outcome, Rules
+from .traffic import tunneled
+
+HOUR = 3600
+MOST_BINS = 100_000
+_BINS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, HOUR, 2 * HOUR, 6 * HOUR, 12 * HOUR, 24 * HOUR)
+_WANTED_BINS = 30
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What `lazyctrl central` would be started with. Without `regrouping` the groups are static."""
+
+    settings: Settings
+    limit: int
+    groups: Sequence[Sequence[str]]
+    guests: Mapping[str, Sequence[str]]
+    regrouping: Regrouping | None = None
+
+
+class Run:
+    """One scenario, fed with steps in time order."""
+
+    def __init__(self, routes: Routes, census: Census, scenario: Scenario, width: int, bins: int) -> None:
+        self._routes, self._width = routes, width
+        self._requests, self._regroupings = np.zeros(bins), np.zeros(bins)
+        self._strays = self._moved = self._asked = 0
+        known = set(census.names)
+        groups = Groups(
+            ([name for name in members if name in known] for members in scenario.groups), scenario.guests
+        )
+        window = (scenario.regrouping or Regrouping()).interval
+        plane = Plane(census, scenario.settings, scenario.limit, groups, window)
+        self._gfibs = Gfibs(census, plane.peers)
+        self._rules = Rules(routes, scenario.settings, self._gfibs)
+        self._costs: defaultdict[str, Cost] = defaultdict(Cost, setup=plane.setup, regrouping=Cost())
+        self._designated, self._groups = plane.designated, groups
+        self._keepalives, self._host_change = plane.keepalives(), plane.host_change()
+        self._keepalives_since = 0.0
+        self._watch = (
+            _Watch(routes, plane, scenario.limit, scenario.regrouping) if scenario.regrouping else None
+        )
+
+    def forward(self, step: Step) -> Outcome:
+        outcome = self._rules.forward(step)
+        requests = int(outcome.requests.sum())
+        self._asked += requests
+        self._requests[step.start // self._width] += requests
+        self._strays += int(outcome.strays.sum())
+        if outcome.looked_up.any():
+            self._report_flows(step, outcome)
+        if self._watch:
+            self._watch.count(step, outcome)
+        return outcome
+
+    def tick(self, now: int) -> None:
+        if self._watch and (plan := self._watch.tick(self._asked, now)) and plan.changed:
+            self._moved += len(plan.moved)
+            self.regroup(plan.grouping.groups, plan.grouping.guests, now)
+
+    def regroup(self, groups: Iterable[Iterable[str]], guests: Mapping[str, Iterable[str]], now: int) -> None:
+        assert self._watch is not None
+        self._regroupings[now // self._width] += 1
+        self._pay_keepalives(now)
+        for edge, leaving in self._watch.plane.regroup(groups, guests, self._costs["regrouping"]).items():
+            self._rules.reseat(edge, leaving, now)
+        self._keepalives = self._watch.plane.keepalives()
+
+    def result(self, duration: float) -> dict[str, Any]:
+        self._pay_keepalives(duration)
+        gfibs = map(self._gfibs, range(len(self._designated)))
+        sizes, rates = np.array([(gfib.size(), gfib.false_positive_rate()) for gfib in gfibs]).T
+        kinds = "setup", "regrouping", "flow_reports", "keepalives"
+        return {
+            "requests": self._asked,
+            "requests_by_bin": self._requests.astype(int).tolist(),
+            "regroupings": int(self._regroupings.sum()),
+            "regroupings_by_bin": self._regroupings.astype(int).tolist(),
+            "regroupings_per_hour": float(self._regroupings.sum()) * HOUR / duration,
+            "switches_moved": self._moved,
+            "stray_copies": self._strays,
+            "final_groups": len(self._groups.members),
+            "gfib_bytes": {"mean": float(sizes.mean()), "max": int(sizes.max())},
+            "false_positive_rate": {"mean": float(rates.mean()), "max": float(rates.max())},
+            "state": {kind: _rounded(self._costs[kind]) for kind in kinds},
+            "host_change": _rounded(self._host_change),
+        }
+
+    def _pay_keepalives(self, now: float) -> None:
+        self._costs["keepalives"].add(self._keepalives, now - self._keepalives_since)
+        self._keepalives_since = now
+
+    def _report_flows(self, step: Step, outcome: Outcome) -> None:
+        # A route has either all its flows counted, or only the first.
+        whole = outcome.looked_up == step.flows
+        weight = step.weight * whole[step.place]
+        weight[step.first_row[~whole]] = outcome.looked_up[~whole]
+        second, pair, cell = step.cells
+        count = np.bincount(cell, weight)
+        used = count > 0
+        cost = flow_reports(second[used], self._routes.pair_edge[pair[used]], count[used], self._designated)
+        self._costs["flow_reports"].add(cost)
+
+
+class _Watch:
+    """Feeds central's measurements, and asks its regrouper, as the daemon's loop does."""
+
+    def __init__(self, routes: Routes, plane: Plane, limit: int, config: Regrouping) -> None:
+        self.plane = plane
+        self._routes, self._interval = routes, config.interval
+        self._measurements = plane.central.measurements
+        self._regrouper = Regrouper(
+            limit, filters=config.filters, high=config.high, low=config.low, interval=config.interval
+        )
+        self._unreported = np.zeros(len(routes.pair_edge))
+        self._turn = 0.0
+
+    def count(self, step: Step, outcome: Outcome) -> None:
+        np.add.at(self._unreported, self._routes.pair[step.routes], outcome.requests + outcome.looked_up)
+
+    def tick(self, requests: int, now: int) -> Plan | None:
+        # Central turns its window over at this tick, so counts need reach it only now and before a job.
+        if now >= self._turn:
+            self._turn = now + self._interval
+            self._report()
+        self._measurements.tick(requests, now)
+        load = self._measurements.load()
+        if not requests or not self._regrouper.due(load, now):
+            return None
+        self._report()
+        counts, groups = self._measurements.matrix(), self.plane.central.groups
+        ends = np.array(list(counts), np.int64).reshape(-1, 2).T
+        matrix = Matrix.from_indices(self._routes.sites.switches, ends[0], ends[1], list(counts.values()))
+        plan = self._regrouper.job(matrix, groups.members, load, guests=groups.guests).run()
+        self._regrouper.done(plan, now)
+        return plan
+
+    def _report(self) -> None:
+        at, routes = np.flatnonzero(self._unreported), self._routes
+        rows: defaultdict[int, Counter[int]] = defaultdict(Counter)
+        columns = routes.pair_edge[at], routes.pair_owner[at], self._unreported[at].astype(np.int64)
+        for edge, owner, count in zip(*(column.tolist() for column in columns), strict=True):
+            rows[edge][owner] = count
+        self._measurements.add(rows, local=True)
+        self._unreported[at] = 0
+
+
+def bin_width(duration: float) -> int:
+    """A round number of seconds that gives a table of one screen."""
+    least = duration / _WANTED_BINS
+    return next((width for width in _BINS if width >= least), math.ceil(least / _BINS[-1]) * _BINS[-1])
+
+
+def between(routes: Routes, start: float, end: float) -> Iterator[Flows]:
+    """The flows from `start` up to `end`, which is left out."""
+    for batch in routes.trace.in_time_order():
+        assert batch.time is not None
+        if batch.time[0] >= end:
+            return
+        yield batch[slice(*np.searchsorted(batch.time, (start, end)))]
+
+
+def matrix_between(routes: Routes, start: float, end: float) -> Matrix:
+    total = np.zeros(len(routes.pair_edge))
+    pairs, at = routes.pair_edge << 32 | routes.pair_owner, routes.sites.switch
+    for batch in tunneled(between(routes, start, end), routes.sites):
+        np.add.at(
+            total, np.searchsorted(pairs, at[batch.src].astype(np.int64) << 32 | at[batch.dst]), batch.weight
+        )
+    return Matrix.from_indices(routes.sites.switches, routes.pair_edge, routes.pair_owner, total)
+
+
+def simulate(
+    routes: Routes,
+    scenarios: Mapping[str, Scenario],
+    width: int | None = None,
+    start: float | None = None,
+    progress: Callable[[str], None] = lambda _: None,
+) -> dict[str, Any]:
+    """Runs all scenarios in one pass over the trace from `start` on. Bins are `width` seconds long."""
+    trace = routes.trace
+    assert trace.start is not None and trace.end is not None
+    start = trace.start if start is None else start
+    duration = math.floor(trace.end - start) + 1
+    width = width or bin_width(duration)
+    bins = math.ceil(duration / width)
+    if bins > MOST_BINS:
+        raise ValueError(f"{duration:,} s make over {MOST_BINS:,} bins of {width} s: give a larger --bin")
+    censuses: dict[float, Census] = {}
+    runs = {}
+    for name, scenario in scenarios.items():
+        bits = scenario.settings.filter_bits
+        if bits not in censuses:
+            censuses[bits] = Census(routes.sites, scenario.settings)
+        runs[name] = Run(routes, censuses[bits], scenario, width, bins)
+
+    length, memory = _timing(scenarios.values(), width)
+    flows, clock, told = np.zeros(bins), -length, 0
+    for step in routes.steps(between(routes, start, math.inf), start, length):
+        ticks = range(clock + length, step.start + 1, length)
+        # Once central has forgotten all traffic, nothing happens until just before the next flow.
+        for now in ticks if len(ticks) <= 2 * memory else (*ticks[:memory], *ticks[-memory:]):
+            for run in runs.values():
+                run.tick(now)
+        clock = step.start
+        flows[step.start // width] += step.flows.sum()
+        for run in runs.values():
+            run.forward(step)
+        if 4 * clock // duration > told:
+            told = 4 * clock // duration
+            progress(f"simulated {25 * told}% of the trace")
+    return {
+        "simulated": True,
+        "switches": len(routes.sites.switches),
+        "hosts": len(trace.endpoints),
+        "flows": int(flows.sum()),
+        "left_out": dict(routes.left_out),
+        "duration": duration,
+        "bin": width,
+        "flows_by_bin": flows.astype(int).tolist(),
+        "scenarios": {name: run.result(duration) for name, run in runs.items()},
+    }
+
+
+def _timing(scenarios: Iterable[Scenario], width: int) -> tuple[int, int]:
+    """The length of a step, which straddles no bin and no timeout, and the steps that central remembers."""
+    length, memory = width, 0.0
+    for scenario in scenarios:
+        timeout = scenario.settings.idle_timeout
+        if scenario.regrouping is None:
+            length = math.gcd(length, timeout)
+        else:
+            interval = scenario.regrouping.interval
+            length = math.gcd(length, min(timeout, PRELOAD_LIFE), int(LOAD_WINDOW), math.ceil(interval))
+            memory = max(memory, 2 * interval + LOAD_WINDOW)
+    return length, math.ceil(memory / length) + 1
+
+
+def _rounded(cost: Cost) -> dict[str, int]:
+    return {key: round(value) for key, value in vars(cost).items()}

@@ -1,0 +1,168 @@
+"""Central's and the agents' own objects, joined without sockets. It counts what they send each other."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from ...bloom import BloomFilter, GroupFib
+from ...central.core import Central
+from ...central.group.groups import Groups
+from ...edge.group.designated import Designated
+from ...edge.group.member import QUIET_TICKS, Member
+from ...edge.hosts.lfib import MAX_ADDRESSES, LocalFib
+from ...edge.hosts.ports import Limits, Port
+from ...edge.hosts.publisher import Publisher
+from ...edge.outbox import Outbox
+from ...traffic import Sites
+from ...wire.links import messages as m
+from ...wire.links.link import encode
+from .costs import FIRST_ADDRESS, Cost
+from .traffic import host_ip, host_mac
+
+_VERSION = 2**50  # an agent starts from the time in microseconds, which is as long on the wire
+
+
+class Census:
+    """Each switch's report and filter, once it has learned one MAC and one IP address for each host."""
+
+    def __init__(self, sites: Sites, settings: m.Settings) -> None:
+        self.names = sites.switches
+        limits = Limits(port_addresses=MAX_ADDRESSES, tenant_addresses=MAX_ADDRESSES)
+        order = np.argsort(sites.switch, kind="stable")
+        self.reports = []
+        for switch, hosts in enumerate(np.split(order, np.cumsum(np.bincount(sites.switch))[:-1])):
+            if 2 * len(hosts) > MAX_ADDRESSES:
+                raise ValueError(
+                    f"the switch {self.names[switch]!r} has {len(hosts):,} hosts,"
+                    f" and an edge can hold {MAX_ADDRESSES // 2:,}"
+                )
+            lfib, tenants = LocalFib(limits), sites.tenant[hosts].tolist()
+            lfib.set_ports(Port("", tenant, tenant) for tenant in set(tenants))
+            for host, tenant in zip(hosts.tolist(), tenants, strict=True):
+                lfib.learn(lfib.ports[tenant], host_mac(host), 0)
+                lfib.bind((tenant, host_mac(host)), host_ip(host))
+            publisher = Publisher(FIRST_ADDRESS + switch, lfib, _VERSION)
+            publisher.publish(settings)
+            self.reports.append(publisher.complete_report())
+        self.filters = [BloomFilter.decode(report.advert.filter) for report in self.reports]
+
+
+class Plane:
+    """Edges are numbered as the trace's switches. Every link is up, and no message is late."""
+
+    def __init__(
+        self, census: Census, settings: m.Settings, limit: int, groups: Groups, window: float
+    ) -> None:
+        self.central = Central(settings, limit, groups, window)
+        self.peers: list[tuple[int, ...]] = [()] * len(census.names)
+        self.designated = np.arange(len(census.names))
+        self.setup = Cost()
+        self._census = census
+        self._outbox = Outbox()
+        addresses = [report.advert.edge for report in census.reports]
+        self._members = {address: Member(address, self._outbox) for address in addresses}
+        self._relays = {address: Designated(self._outbox) for address in addresses}
+        self._clock = 0.0
+        self._last: tuple[m.Message | None, int] = None, 0
+        for name, address, report in zip(census.names, addresses, census.reports, strict=True):
+            hello = m.Hello(m.Identity(name, address, address.to_bytes(6), address.to_bytes(8)))
+            for message in (hello, self.central.hello(hello, 0), report):
+                self.setup.central(self._size(message))
+            self.central.from_agent(address, report)
+        self._brief(self.setup)
+
+    def regroup(
+        self, groups: Iterable[Iterable[str]], guests: Mapping[str, Iterable[str]], cost: Cost
+    ) -> dict[int, set[int]]:
+        """For each edge whose G-FIB changed, the peers that left it."""
+        before = self.peers.copy()
+        self.central.regroup(groups, guests, self._clock)
+        self._brief(cost)
+        changes = enumerate(zip(before, self.peers, strict=True))
+        return {edge: set(old) - set(new) for edge, (old, new) in changes if old != new}
+
+    def keepalives(self) -> Cost:
+        """For each second."""
+        central, cost = self.central, Cost()
+        health = m.EdgeKeepAlive(_VERSION, FIRST_ADDRESS, ready=True)
+        for message in (m.CentralKeepAlive(interval=central.interval), health):
+            cost.central(self._size(message), len(self._members) / central.interval)
+        links = sum(len(member.silence) for member in self._members.values())
+        cost.peer(self._size(m.PeerKeepAlive()), links * (1 + 1 / QUIET_TICKS) / central.settings.keepalive)
+        return cost
+
+    def host_change(self) -> Cost:
+        """What it takes to spread one edge's new filter to its group and guests, on average."""
+        total, cost = Cost(), Cost()
+        for report in self._census.reports:
+            address, advert = report.advert.edge, report.advert
+            self._members[address].update(advert, confirm=False)
+            self._relay(address, total)
+            change = m.State((m.Report(advert, report.version, report.version, report.hosts[:1]),))
+            total.central(self._size(change))
+            total.peer(self._size(change), self._members[address].designated != address)
+        self.central.clib.changes.adverts.update(self._members)
+        self._brief(total)
+        cost.add(total, 1 / len(self._members))
+        return cost
+
+    def _brief(self, cost: Cost) -> None:
+        central, outbox = self.central, self.central.outbox
+        while True:
+            self._clock += 1 + len(self._members)  # past any pause that central makes between briefings
+            central.timers.expire(self._clock)
+            central.settle(self._clock)
+            for _, rules in outbox.bridges:
+                cost.central(len(rules))
+            for address, message in outbox.agents:
+                cost.central(self._size(message))
+                if isinstance(message, m.Assignment):
+                    self._assign(address, message, cost)
+            for address in outbox.barriers:
+                central.briefing.preloaded(address)
+            outbox.clear()
+            if not central.briefing.due:
+                return
+
+    def _assign(self, address: int, assignment: m.Assignment, cost: Cost) -> None:
+        edge, member = address - FIRST_ADDRESS, self._members[address]
+        if assignment.settings.mode == "lazy":
+            peers = {*assignment.group, *assignment.guests} - {address}
+            self.peers[edge] = tuple(sorted(peer - FIRST_ADDRESS for peer in peers))
+        member.assign(assignment)
+        for relay in member.relays:
+            member.linked(relay)
+        self.designated[edge] = member.relays[0] - FIRST_ADDRESS
+        member.subscribe(self._census.reports[edge].advert)
+        self._relay(address, cost)
+
+    def _relay(self, sender: int, cost: Cost) -> None:
+        outbox = self._outbox
+        for relay, message in outbox.up:
+            cost.peer(self._size(message), relay != sender)
+            match message:
+                case m.Subscribe(advert, designated):
+                    self._relays[relay].subscribe(advert, designated)
+                case m.Update(advert, confirm):
+                    self._relays[relay].update(advert, confirm)
+                case m.Unsubscribe():
+                    self._relays[relay].unsubscribe(sender)
+            for member, answer in outbox.down:
+                cost.peer(self._size(answer), member != relay)
+            outbox.down.clear()
+        outbox.up.clear()
+
+    def _size(self, message: m.Message) -> int:
+        if message is not self._last[0]:  # one message often goes to many
+            self._last = message, len(encode(message))
+        return self._last[1]
+
+
+class Gfibs:
+    """Each edge's G-FIB, by the numbers of its peers. It follows `peers` as that list changes."""
+
+    def __init__(self, census: Census, peers: Sequence[tuple[int, ...]]) -> None:
+        self._filters, self._peers = census.filters, peers
+
+    def __call__(self, edge: int) -> GroupFib[int]:
+        return GroupFib({peer: self._filters[peer] for peer in self._peers[edge]})

@@ -1,0 +1,1 @@
+"""AggreFlow's comparison of schedulers."""

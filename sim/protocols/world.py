@@ -1,0 +1,296 @@
+"""A small network drawn from a seed, and all that can happen to it. Each fault schedules its own end."""
+
+import itertools
+import random
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+from ...edge.hosts.ports import HostKey, Port
+from ...wire.layout import Context, Reason
+from ...wire.links import messages as m
+from .central import Controller
+from .edge import Agent, Machine
+from .network import CENTRAL, Network, hop
+
+_TENANTS = 3
+_ARP_REPLY = bytes.fromhex("0806 0001 0800 0604 0002")
+_NOBODY = bytes.fromhex("02ffffffffff")
+
+
+def ip_of(mac: bytes) -> bytes:
+    return b"\x0a" + mac[3:]
+
+
+class World:
+    """`hosts` is the truth: each host's edge and port."""
+
+    def __init__(self, seed: int) -> None:
+        rng = self.rng = random.Random(seed)
+        self.network = Network(rng)
+        self.settings = m.Settings(
+            mode="normal" if rng.random() < 0.05 else "lazy",
+            backups=rng.choice((0, 1, 1, 1, 2)),
+            keepalive=rng.choice((0.2, 0.3, 0.6)),
+            filter_bits=rng.choice((2.0, 28.0, 28.0)),
+        )
+        self.limit = rng.randint(2, 5)
+        self.hosts: dict[HostKey, tuple[int, Port]] = {}
+        self.story: list[str] = []
+        self.happened: Counter[str] = Counter()
+        self.calm_at = 0.0
+        self.controller: Controller | None = None
+        self.machines: dict[int, Machine] = {}
+        self._store: list[dict[str, bytes]] = [{}]
+        self._numbers = itertools.count(1)
+        for address in range(1, rng.randint(3, 6) + 1):
+            capacity = rng.choice((1, 2, 1000, 1000, 1000, 1000))
+            identity = m.Identity(f"e{address}", address, rng.randbytes(6), address.to_bytes(8), capacity)
+            self.machines[address] = Machine(identity)
+        for _ in self.machines:
+            self._add_host()
+        self._start_central()
+        for machine in self.machines.values():
+            late = rng.random() < 0.1
+            self._undo(self._start_agent, machine, ticks=30 if late else 1)
+
+    def disturb(self) -> None:
+        events: dict[Callable[[], object], int] = {
+            self._add_host: 4,
+            self._remove_host: 3,
+            self._move_host: 5,
+            self._regroup: 3,
+            self._crash_agent: 4,
+            self._power_off: 1,
+            self._restart_switch: 1,
+            self._crash_central: 2,
+            self._freeze: 1,
+            self._partition: 1,
+            self._cut_control_link: 2,
+            self._cut_peer_link: 2,
+            self._cut_data_path: 2,
+            self._break_stream: 2,
+        }
+        (event,) = self.rng.choices(list(events), list(events.values()))
+        if (detail := event()) is not None:
+            self.happened[event.__name__.strip("_")] += 1
+            self._tell(f"{event.__name__.strip('_')} {detail}")
+
+    def chatter(self) -> None:
+        """Each host speaks, and the switches time out the rules for the ports where it does not."""
+        for key in self.hosts:
+            self._speak(key)
+        for address, machine in self.machines.items():
+            if (agent := machine.agent) and not agent.frozen and machine.tables:
+                tables = machine.tables
+                for key, number in sorted(tables.heard):
+                    if self.hosts.get(key) != (address, machine.ports.get(number)):
+                        agent.edge.forwarder.host_idle(key, number if key in tables.shared else 0)
+                        agent.flush()
+
+    def _tell(self, text: str) -> None:
+        self.story.append(f"{self.network.now:.3f} {text}")
+
+    def _undo(self, action: Callable[..., object], *arguments: object, ticks: float | None = None) -> None:
+        delay = self.rng.uniform(0, ticks or self.rng.choice((1, 8, 20))) * self.settings.keepalive
+        self.calm_at = max(self.calm_at, self.network.now + delay)
+        self.network.after(delay, action, *arguments)
+
+    def _pick(self) -> Machine:
+        return self.rng.choice(list(self.machines.values()))
+
+    # Hosts.
+
+    def _add_host(self) -> object:
+        # Tenants reuse MAC addresses.
+        key = self.rng.randint(1, _TENANTS), bytes((2, 0, 0, 0, 0, self.rng.randint(1, 8)))
+        return None if key in self.hosts else self._plug(key)
+
+    def _remove_host(self) -> object:
+        if not self.hosts:
+            return None
+        key = self.rng.choice(list(self.hosts))
+        address, own = self.hosts.pop(key)
+        for machine in self.machines.values():
+            for port in list(machine.ports.values()):
+                if (port.tenant, port.mac) == key or (port == own and self.rng.random() < 0.7):
+                    self._unplug(machine, port)
+        return f"{key[0]}/{key[1][-1]} from e{address}"
+
+    def _move_host(self) -> object:
+        if not self.hosts:
+            return None
+        key = self.rng.choice(list(self.hosts))
+        address, port = self.hosts[key]
+        if self.rng.random() < 0.7:  # or else the old port stays, and only the protocols can tell
+            self._undo(self._unplug, self.machines[address], port)
+        return self._plug(key)
+
+    def _plug(self, key: HostKey) -> str:
+        machine, number = self._pick(), next(self._numbers)
+        port = Port(f"p{number}", number, key[0], key[1] if self.rng.random() < 0.5 else None)
+        machine.ports[number] = port
+        self.hosts[key] = machine.identity.address, port
+        self._rewire(machine)
+        self._undo(self._speak, key, ticks=2)
+        return f"{key[0]}/{key[1][-1]} to {machine.identity.name} {port.name}, announced: {bool(port.mac)}"
+
+    def _unplug(self, machine: Machine, port: Port) -> None:
+        machine.ports.pop(port.number, None)
+        self._rewire(machine)
+
+    def _rewire(self, machine: Machine) -> None:
+        if machine.agent is not None and machine.agent.frozen:
+            self.network.after(0.1, self._rewire, machine)
+        elif machine.agent is not None:
+            machine.agent.rewired()
+
+    def _speak(self, key: HostKey) -> None:
+        if key not in self.hosts:
+            return
+        (tenant, mac), (address, port) = key, self.hosts[key]
+        agent, tables = self.machines[address].agent, self.machines[address].tables
+        if agent is None or agent.frozen or tables is None:
+            return
+        reasons = [Reason.NEW_SOURCE]
+        if (key, port.number) in tables.heard:
+            reasons = [Reason.NEIGHBOR]
+        elif tables.announced.get(key) == port.number:
+            reasons = [Reason.NEIGHBOR, Reason.FIRST_FRAME]
+        frame = _NOBODY + mac + _ARP_REPLY + mac + ip_of(mac) + _NOBODY + bytes(4)
+        for reason in reasons:
+            agent.packet(Context(port.number, tenant, reason), frame)
+
+    # Processes and machines.
+
+    def _start_agent(self, machine: Machine) -> None:
+        if machine.agent is None:
+            self._tell(f"{machine.identity.name} starts")
+            Agent(self.network, machine, self.machines, lambda: self.controller)
+
+    def _start_central(self) -> None:
+        self._tell("central starts")
+        self.controller = Controller(
+            self.network, self.settings, self.limit, self._store, lambda edge: self.machines[edge].switch_up
+        )
+
+    def _crash_agent(self, machine: Machine | None = None) -> object:
+        machine = machine or self._pick()
+        if machine.agent is None:
+            return None
+        machine.agent.kill()
+        state = self.rng.choice(("kept", "kept", "stale", "lost"))
+        if state != "kept":
+            del machine.files[self.rng.randint(0, len(machine.files)) if state == "stale" else 0 :]
+        back = self.rng.random() < 0.3
+        machine.clock -= 3600 * back
+        self._undo(self._start_agent, machine)
+        return f"{machine.identity.name}, state {state}" + ", clock back" * back
+
+    def _power_off(self) -> object:
+        machine = self._pick()
+        if machine.agent is None or not machine.switch_up:
+            return None
+        hops = self._hops_of(machine.identity.address)
+        self._sever(hops, streams=True, tunnels=True)
+        self._restart_switch(machine)
+        return self._crash_agent(machine)
+
+    def _restart_switch(self, machine: Machine | None = None) -> object:
+        machine = machine or self._pick()
+        if not machine.switch_up:
+            return None
+
+        def power(up: bool) -> None:
+            machine.switch_up, machine.tables = up, None
+            if machine.agent is not None:
+                machine.agent.switch_changed()
+
+        power(False)
+        self._undo(power, True)
+        return machine.identity.name
+
+    def _crash_central(self) -> object:
+        if self.controller is None:
+            return None
+        self.controller.kill()
+        self.controller = None
+        state = self.rng.choice(("kept", "stale", "lost"))
+        if state != "kept":
+            del self._store[self.rng.randint(1, len(self._store)) if state == "stale" else 1 :]
+        self._undo(self._start_central)
+        return f"state {state}"
+
+    def _freeze(self) -> object:
+        address = self.rng.choice((CENTRAL, *self.machines))
+        process = self.controller if address == CENTRAL else self.machines[address].agent
+        if process is None:
+            return None
+
+        def thaw() -> None:
+            process.frozen -= 1
+
+        process.frozen += 1
+        self._sever(self._hops_of(address), streams=True, tunnels=False, then=thaw)
+        return address
+
+    def _regroup(self) -> object:
+        if self.controller is None or self.controller.frozen:
+            return None
+        rng, names = self.rng, [machine.identity.name for machine in self.machines.values()]
+        rng.shuffle(names)
+        size = rng.randint(1, self.limit)
+        groups = [names[first : first + size] for first in range(0, len(names), size)]
+        guests = {name: rng.sample(names, rng.randint(0, 2)) for name in names}
+        self.controller.central.regroup(groups, guests, self.network.now)
+        self.controller.flush()
+        return f"{groups} with {guests}"
+
+    # The underlay.
+
+    def _hops_of(self, address: int) -> list[tuple[int, int]]:
+        return [hop(address, other) for other in (CENTRAL, *self.machines) if other != address]
+
+    def _sever(
+        self,
+        hops: Iterable[tuple[int, int]],
+        streams: bool,
+        tunnels: bool,
+        then: Callable[[], None] = lambda: None,
+    ) -> object:
+        network, severed = self.network, Counter(hops)
+        blocked, cut = (severed if kind else Counter() for kind in (streams, tunnels))
+        network.blocked += blocked
+        network.cut += cut
+
+        def mend() -> None:
+            network.blocked -= blocked
+            network.cut -= cut
+            network.resume()
+            then()
+            self._tell(f"mended {list(severed)}")
+
+        self._undo(mend)
+        return list(severed)
+
+    def _partition(self) -> object:
+        everyone = [CENTRAL, *self.machines]
+        side = self.rng.sample(everyone, self.rng.randint(1, len(everyone) // 2))
+        hops = (hop(one, other) for one in side for other in everyone if other not in side)
+        return self._sever(hops, streams=True, tunnels=True)
+
+    def _cut_control_link(self) -> object:
+        return self._sever([hop(CENTRAL, self._pick().identity.address)], streams=True, tunnels=True)
+
+    def _cut_peer_link(self) -> object:
+        return self._sever([hop(*self.rng.sample(list(self.machines), 2))], streams=True, tunnels=False)
+
+    def _cut_data_path(self) -> object:
+        pair = hop(*self.rng.sample(list(self.machines), 2))
+        return self._sever([pair], streams=self.rng.random() < 0.5, tunnels=True)
+
+    def _break_stream(self) -> object:
+        if not self.network.ends:
+            return None
+        end = self.rng.choice(list(self.network.ends))
+        end.close()
+        return end.route

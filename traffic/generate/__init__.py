@@ -1,0 +1,1 @@
+"""Traffic that is drawn, not read."""

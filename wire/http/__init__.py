@@ -1,0 +1,1 @@
+"""The daemons' HTTP interface, and its client."""

@@ -1,0 +1,72 @@
+"""Calls a daemon's API."""
+
+import http.client
+import ipaddress
+import json
+import os
+import socket
+from http import HTTPStatus
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from ..layout import API_PORT
+from ..streams import unix_socket
+from .server import SOCKET_NAME, TOKEN_NAME
+
+DEFAULT_URL = f"http://127.0.0.1:{API_PORT}"
+TOKEN_VARIABLE = "LAZYCTRL_TOKEN"
+
+
+def fetch(url: str, route: str, body: dict[str, Any] | None = None, timeout: float = 10.0) -> Any:
+    """A GET, or with `body` a POST. `url` is http://HOST:PORT, or unix:STATE_DIR on the daemon's machine.
+
+    The token comes from LAZYCTRL_TOKEN, or, if the daemon is on this machine, from its state folder.
+    """
+    status, document, local = _exchange(url, route, body, os.environ.get(TOKEN_VARIABLE), timeout)
+    if status == HTTPStatus.UNAUTHORIZED:
+        path = Path(str(document.get("token_file")))
+        if TOKEN_VARIABLE in os.environ or not (
+            local and path.name == TOKEN_NAME and os.access(path, os.R_OK)
+        ):
+            raise OSError(f"{url} needs its token: set {TOKEN_VARIABLE} to what {path} holds on its machine")
+        status, document, _ = _exchange(url, route, body, path.read_text().strip(), timeout)
+    if status == HTTPStatus.OK:
+        return document
+    cause = document.get("error", f"{url}{route} answered {status}")
+    raise ValueError(cause) if status == HTTPStatus.BAD_REQUEST else OSError(cause)
+
+
+def _exchange(
+    url: str, route: str, body: dict[str, Any] | None, token: str | None, timeout: float
+) -> tuple[int, dict[str, Any], bool]:
+    """The status, the document, and whether the daemon is on this machine."""
+    parts = urlsplit(
+        "http://localhost" if url.startswith("unix:") else url if "//" in url else f"http://{url}"
+    )
+    if parts.scheme != "http" or not parts.hostname:
+        raise ValueError(f"{url!r} is neither http://HOST:PORT nor unix:STATE_DIR")
+    connection = http.client.HTTPConnection(parts.hostname, parts.port or API_PORT, timeout=timeout)
+    try:
+        if url.startswith("unix:"):
+            connection.sock = unix_socket(Path(url.removeprefix("unix:")) / SOCKET_NAME)
+            connection.sock.settimeout(timeout)
+            headers, local = {}, True
+        else:
+            connection.connect()
+            remote = connection.sock.getpeername()[0]
+            local = ipaddress.ip_address(remote).is_loopback or remote == connection.sock.getsockname()[0]
+            headers = {"Host": f"[{remote}]" if connection.sock.family == socket.AF_INET6 else remote}
+        if body is None:
+            connection.request("GET", route, headers=headers)
+        else:
+            headers |= {"Content-Type": "application/json", "Authorization": f"Bearer {token or ''}"}
+            connection.request("POST", route, json.dumps(body), headers)
+        response = connection.getresponse()
+        return response.status, dict(json.loads(response.read())), local
+    except OSError as error:
+        raise OSError(f"no daemon answers at {url}: {error.strerror or error}") from None
+    except (http.client.HTTPException, ValueError, TypeError):
+        raise OSError(f"what answers at {url} is not a LazyCtrl daemon") from None
+    finally:
+        connection.close()

@@ -1,0 +1,55 @@
+"""Writes metrics in Prometheus's text exposition format."""
+
+import os
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from .server import Response
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_STARTED = time.time()
+
+Samples = Iterable[tuple[Mapping[str, object], float]]
+
+
+class Family(NamedTuple):
+    name: str  # without the prefix
+    kind: Literal["gauge", "counter"]
+    meaning: str
+    samples: Samples
+
+
+def gauge(name: str, meaning: str, value: float | Samples) -> Family:
+    return Family(name, "gauge", meaning, [({}, value)] if isinstance(value, int | float) else value)
+
+
+def counter(name: str, meaning: str, value: float | Samples) -> Family:
+    return gauge(f"{name}_total", meaning, value)._replace(kind="counter")
+
+
+def labelled(label: str, values: Mapping[str, float]) -> Samples:
+    return [({label: key}, value) for key, value in values.items()]
+
+
+def process_families() -> Iterator[Family]:
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    yield gauge("process_resident_memory_bytes", "Resident memory.", pages * os.sysconf("SC_PAGESIZE"))
+    yield counter("process_cpu_seconds", "User and system CPU time.", time.process_time())
+    yield gauge("process_start_time_seconds", "When the daemon started, in Unix time.", _STARTED)
+
+
+def exposition(families: Iterable[Family]) -> Response:
+    lines = []
+    for family in families:
+        name = f"lazyctrl_{family.name}"
+        lines += [f"# HELP {name} {family.meaning}", f"# TYPE {name} {family.kind}"]
+        for labels, value in family.samples:
+            pairs = ",".join(f'{key}="{_escaped(str(text))}"' for key, text in labels.items())
+            lines.append(f"{name}{{{pairs}}} {value + 0!r}" if pairs else f"{name} {value + 0!r}")
+    return Response("".join(f"{line}\n" for line in lines).encode(errors="replace"), CONTENT_TYPE)
+
+
+def _escaped(text: str) -> str:
+    return text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")

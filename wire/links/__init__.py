@@ -1,0 +1,1 @@
+"""The links between daemons: their messages and framing."""

@@ -1,0 +1,1 @@
+"""OpenFlow, and the tables and registers that the agent and central agree on."""

@@ -1,0 +1,77 @@
+"""OpenFlow 1.3 actions and instructions, with the Open vSwitch extensions that the pipeline uses."""
+
+import struct
+from collections.abc import Sequence
+
+from ...bloom import BloomFilter
+from .fields import Field
+
+NICIRA = 0x00002320
+IN_PORT, CONTROLLER, ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFF
+_MOVE, _LOAD, _RESUBMIT, _CONTROLLER, _CLONE, _CHECK_LARGER, _BLOOM = 6, 7, 14, 20, 42, 49, 240
+_REASON_ACTION = 1
+
+
+def _extension(subtype: int, body: bytes) -> bytes:
+    body += bytes(-(10 + len(body)) % 8)
+    return struct.pack("!HHIH", 0xFFFF, 10 + len(body), NICIRA, subtype) + body
+
+
+def output(port: int) -> bytes:
+    return struct.pack("!HHIH6x", 0, 16, port, 0)
+
+
+def group(number: int) -> bytes:
+    return struct.pack("!HHI", 22, 8, number)
+
+
+def set_field(field: Field, value: int | bytes, mask: int | None = None) -> bytes:
+    """A mask needs OpenFlow 1.5, where it takes the place of `load`."""
+    entry = field(value, mask)
+    entry += bytes(-(4 + len(entry)) % 8)
+    return struct.pack("!HH", 25, 4 + len(entry)) + entry
+
+
+def load(field: Field, value: int, offset: int = 0, bits: int = 1) -> bytes:
+    """Sets part of a field."""
+    return _extension(_LOAD, struct.pack("!HIQ", offset << 6 | bits - 1, field.nxm, value))
+
+
+def move(source: Field, target: Field, bits: int | None = None, offset: int = 0) -> bytes:
+    """Copies the low `bits` of one field, by default all, to `offset` in another."""
+    body = struct.pack("!HHHII", bits or 8 * source.size, 0, offset, source.nxm, target.nxm)
+    return _extension(_MOVE, body)
+
+
+def resubmit(table: int) -> bytes:
+    return _extension(_RESUBMIT, struct.pack("!HB", IN_PORT & 0xFFFF, table))
+
+
+def clone(actions: bytes) -> bytes:
+    return _extension(_CLONE, bytes(6) + actions)
+
+
+def check_larger(size: int, target: Field, bit: int) -> bytes:
+    """Sets a bit to whether the frame, or each segment of an offloaded one, has more than `size` bytes.
+
+    The datapath runs the rest of the rule on a copy, so a meter there drops only that copy. `clone` gives
+    no such promise: the switch leaves it out unless the meter stands in the clone itself.
+    """
+    return _extension(_CHECK_LARGER, struct.pack("!HHI", size, bit, target.nxm))
+
+
+def controller(controller_id: int) -> bytes:
+    """Sends the whole packet to the connections that have this id."""
+    return _extension(_CONTROLLER, struct.pack("!HHB", 0xFFFF, controller_id, _REASON_ACTION))
+
+
+def bloom(key: Sequence[Field], tested: BloomFilter, target: Field, bit: int, counter: int = 0) -> bytes:
+    """Sets a bit to whether the key is in the filter. Only the switch of ovs-patches/ has this action."""
+    head = struct.pack("!BBHHII", tested.hashes, len(key), bit, len(tested.bits), counter, target.nxm)
+    return _extension(_BLOOM, head + b"".join(field.nxm.to_bytes(4) for field in key) + tested.bits)
+
+
+def apply(actions: bytes, meter: int = 0) -> bytes:
+    """A rule's instructions: pass the meter, if there is one, and then run the actions."""
+    metered = struct.pack("!HHI", 6, 8, meter) if meter else b""
+    return metered + (struct.pack("!HH4x", 4, 8 + len(actions)) + actions if actions else b"")
