@@ -17,7 +17,7 @@ from lazyctrl.lab.spec import FabricSpec, spread_hosts
 from lazyctrl.lab.streams import Streams
 from lazyctrl.lab.waiting import wait_for
 from support.labs import BROADCAST, PATIENT, Tap, answers, datagram, rules, running, running_spec
-from support.patched_ovs import patched_prefix
+from support.patched_ovs import best_prefix
 
 SIZE = 1000  # of a datagram: far more than a probe
 
@@ -26,7 +26,7 @@ SIZE = 1000  # of a datagram: far more than a probe
 def fat_tree():
     spec = fabric_spec()
     spec.central_flags += PATIENT
-    spec.ovs, spec.stock_edges = str(patched_prefix()), ["e2", "e7"]
+    spec.ovs, spec.stock_edges = best_prefix(), ["e2", "e7"]
     spec.fabric.settings["idle_timeout"] = 2
     with running_spec(spec) as lab:
         yield lab

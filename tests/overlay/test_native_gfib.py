@@ -18,13 +18,14 @@ from support.labs import (
     running,
     who_has,
 )
+from support.patched_ovs import patched_prefix
 
 
 @pytest.fixture(scope="module")
 def lab():
     """One group. The agents probe, and e3 has the system's Open vSwitch."""
     flags = [*PATIENT, "--rules", "flow"]
-    with running([["e1", "e2", "e3"]], "auto", flags, stock_edges=["e3"]) as lab:
+    with running([["e1", "e2", "e3"]], "auto", flags, ovs=str(patched_prefix()), stock_edges=["e3"]) as lab:
         yield lab
 
 

@@ -15,7 +15,7 @@ from lazyctrl.lab.machines import check_tools
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.spec import Host, Spec
 from lazyctrl.lab.waiting import slowdown, wait_for
-from support.patched_ovs import patched_prefix
+from support.patched_ovs import best_prefix, patched_prefix
 
 BROADCAST = "ff:ff:ff:ff:ff:ff"
 KINDS = ("agent", "native")
@@ -40,7 +40,8 @@ def require_lab(spec=None):
 def running(groups, gfib="agent", flags=PATIENT, static=True, **spec):
     """The agent's G-FIB runs on the system's Open vSwitch, and the native one on the patched."""
     require_lab()
-    spec.setdefault("ovs", str(patched_prefix()) if gfib != "agent" else None)
+    if gfib != "agent":
+        spec.setdefault("ovs", best_prefix() if gfib == "auto" else str(patched_prefix()))
     spec.setdefault("datapath", os.environ.get("LAZYCTRL_TEST_DATAPATH", "netdev"))
     edges = spec.pop("edges", sorted(edge for group in groups or () for edge in group))
     flags = [*flags, *(["--static-groups"] if static else [])]
