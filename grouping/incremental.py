@@ -122,7 +122,7 @@ class Update:
 
     def grouping(self, labels: Labels) -> Grouping:
         labels, index = self._placed(matched(labels, self.home, len(self.groups))), self.matrix.index
-        groups: list[list[str]] = [[] for _ in range(max(len(self.groups), labels.max(initial=0) + 1))]
+        groups: list[list[str]] = [[] for _ in range(max(len(self.groups), int(labels.max(initial=0)) + 1))]
         for label, old in enumerate(self.groups):
             groups[label] += [name for name in old if labels[index[name]] == label]
         for row in np.flatnonzero(labels != self.home).tolist():
