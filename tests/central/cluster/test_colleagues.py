@@ -19,7 +19,8 @@ async def linked(misses=4):
     async with contextlib.AsyncExitStack() as stack, asyncio.timeout(30):
         for name, address in members.items():
             one = Colleagues(name, misses, Security(), lambda name=name: Beat(name), print, print)
-            await stack.enter_async_context(await one.listen(dotted(address)))
+            server = await one.listen(dotted(address))
+            stack.callback(server.close)  # from Python 3.12, `async with` would wait for the links to end
             one.set_members(members)
             pair.append(one)
         while not all(one.live() for one in pair):
