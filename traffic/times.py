@@ -139,7 +139,8 @@ class Times:
         if parts.get("half"):
             hour = hour % 12 + 12 * (parts["half"].lower() == "p")
         months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-        first, following = ((months + step).astype("datetime64[D]").astype(np.int64) for step in (0, 1))
+        bounds = months, months + np.timedelta64(1, "M")
+        first, following = (bound.astype("datetime64[D]").astype(np.int64) for bound in bounds)
         valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
         valid &= (hour <= 24) & (minute < 60) & (second <= 60)
         offset = (field("zh") * 3600 + field("zm") * 60) * (-1 if parts.get("sign") == "-" else 1)
