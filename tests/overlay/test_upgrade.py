@@ -11,7 +11,7 @@ from lazyctrl.lab.spec import Host, Spec
 from lazyctrl.lab.streams import Streams, all_pairs
 from lazyctrl.lab.waiting import wait_for
 from support.labs import DATAPATH, PATIENT, answers, located, new_hosts, require_lab
-from support.patched_ovs import patched_prefix
+from support.patched_ovs import best_prefix
 from support.release import RELEASES, unpack
 
 EDGES = ["e1", "e2", "e3", "e4"]
@@ -51,7 +51,7 @@ def start(release):
     def start(**more):
         hosts = [Host(f"h{n}", edge, n, announced=n % 2 == 0) for n, edge in enumerate(EDGES, 1)]
         spec = Spec(EDGES, [EDGES[:2], EDGES[2:]], hosts=hosts, datapath=DATAPATH, **more)
-        spec.central_flags, spec.ovs, spec.stock_edges = PATIENT, str(patched_prefix()), ["e1", "e4"]
+        spec.central_flags, spec.ovs, spec.stock_edges = PATIENT, best_prefix(), ["e1", "e4"]
         require_lab(spec)
         return type("OfRelease", (Upgrading,), {"release": release}).up(spec)
 
