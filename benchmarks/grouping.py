@@ -22,8 +22,7 @@ from benchmarks.figures import DATA, JOB, Figure, main, megabytes, peak_megabyte
 from lazyctrl.cli.output import progress
 from lazyctrl.grouping import Matrix, evaluate, group, inc_update
 from lazyctrl.lab.commands import COMMAND
-from lazyctrl.traffic import read_matrix, to_matrix
-from lazyctrl.traffic.generate import synthetic
+from lazyctrl.traffic import read_matrix, synthetic, to_matrix
 
 ARCHIVE = {"add20": 536, "data": 181, "3elt": 87}
 """The best bisections with 5% slack in Chris Walshaw's Graph Partitioning Archive."""

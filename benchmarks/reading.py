@@ -18,8 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.figures import JOB, Figure, main, peak_megabytes
-from lazyctrl.traffic import Flows, open_trace, to_matrix
-from lazyctrl.traffic.generate import synthetic
+from lazyctrl.traffic import Flows, open_trace, synthetic, to_matrix
 
 HEADERS = {
     "narrow": "time,src,dst",

@@ -11,10 +11,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...traffic import Flows, Placement, Site, Trace, draw_flows, expand, read_curve, to_matrix
+from ...traffic import Flows, Placement, Site, Trace, draw_flows, expand, read_curve, synthetic, to_matrix
 from ...traffic.aggregate import SwitchTotals
 from ...traffic.endpoints import is_host
-from ...traffic.generate import synthetic
 from ...traffic.generate.curves import with_sizes
 from ...traffic.generate.draw import MOST_FLOWS
 from ...traffic.generate.synthetic import GROUPS, LARGEST_SCALE, PROFILES, SMALLEST_SCALE, average_centrality

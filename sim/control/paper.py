@@ -6,8 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...grouping import group
-from ...traffic import to_matrix
-from ...traffic.generate import synthetic
+from ...traffic import synthetic, to_matrix
 from ...traffic.generate.synthetic import PROFILES
 
 HOSTS_PER_SWITCH = 24  # 6,509 hosts on 272 switches

@@ -48,7 +48,7 @@ def test_unknown_policies_and_bad_settings_are_refused():
 def test_numpy_and_scipy_are_imported_only_by_the_policies_that_need_them():
     script = """
 import sys
-import lazyctrl.cli.simulate_balancing
+import lazyctrl.cli.simulate.balancing
 from lazyctrl.balancing import *
 assert not {"numpy", "scipy", "matplotlib"} & set(sys.modules)
 balance(Problem((Controller("a"),), (Switch("s", 1),)))

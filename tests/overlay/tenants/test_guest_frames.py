@@ -76,6 +76,7 @@ def test_a_tenants_vxlan_to_its_edges_own_address_is_not_taken_for_a_tunnel(lab,
     (victim,) = new_hosts(lab, "e1")
     if address:
         lab.run("e1", "ip", "address", "add", address, "dev", accomplice.name)
+    if address and lab.spec.datapath == "netdev":
         wait_for(lambda: "its device has an IP address" in str(lab.status("e1")["warnings"]), "the warning")
     Tap(lab, accomplice).send(raw(lab.spec.mac("e1"), BROADCAST))  # draws frames for the edge to its port
     wait_for(lambda: lab.spec.mac("e1") in str(lab.status("e1")["hosts"]), "the address")
@@ -91,7 +92,7 @@ def test_a_tenants_vxlan_to_its_edges_own_address_is_not_taken_for_a_tunnel(lab,
     lab.settle()
     assert [frame for frame in spy.frames() if b"smuggled" in frame] == []
     assert victim.mac in str(lab.status("e1")["hosts"])
-    if not address:
+    if not address or lab.spec.datapath == "system":
         assert [receiver.count(frame) for frame in frames] == [5, 5]
 
 

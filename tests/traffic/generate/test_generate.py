@@ -16,10 +16,11 @@ from lazyctrl.traffic import (
     draw_flows,
     expand,
     read_curve,
+    synthetic,
     to_matrix,
 )
 from lazyctrl.traffic.endpoints import canonical
-from lazyctrl.traffic.generate import draw, synthetic
+from lazyctrl.traffic.generate import draw
 from lazyctrl.traffic.generate.curves import with_sizes
 from lazyctrl.traffic.generate.synthetic import PROFILES
 from lazyctrl.traffic.write import write_flows
