@@ -58,7 +58,7 @@ class Agent:
         version = max(time.time_ns() // 1000, self._saved.version + 1000 if self._saved else 0)
         self._edge = Edge(address_of(config.plan.tunnel_ip), config.limits, version, security.signer)
         self._management = config.rundir / f"{config.plan.bridge}.mgmt"
-        self._watcher = Watcher(config.rundir, config.plan, self._rewired)
+        self._watcher = Watcher(config.rundir, config.plan, self._bridge_changed)
         self._control = Control(
             self._edge, self._identity, config.plan.controllers, self._management, security, self._flush
         )
@@ -69,7 +69,7 @@ class Agent:
         self._switch_health: SwitchHealth | None = None
         self._datapath_id = b""
         self._restored = asyncio.Event()
-        self._wired = asyncio.Event()
+        self._bridge_ready = asyncio.Event()
         self._unsaved = asyncio.Event()
         self._noted = (0, 0)
         self._servers: list[asyncio.Server] = []
@@ -113,14 +113,14 @@ class Agent:
         self._mesh.carry_out()
         edge.outbox.clear()
         self._alarm.set()
-        while edge.questions:
-            self._answering.add(task := asyncio.create_task(self._answer(edge.questions.pop())))
+        for question in edge.control.take_questions():
+            self._answering.add(task := asyncio.create_task(self._answer(question)))
             task.add_done_callback(self._answering.discard)
-        if self._noted != (progress := (edge.in_force, edge.publisher.version)):
+        if self._noted != (progress := (edge.switch.in_force, edge.announcer.version)):
             self._noted = progress
             self._unsaved.set()
-            self._follow(edge.controllers)
-            self._watcher.set_network_size(len(edge.reach.roster))
+            self._follow(edge.config.controllers)
+            self._watcher.set_network_size(len(edge.config.roster))
             if self._bridge is not None and self._bridge.ports_in_force is not None:
                 self._watcher.mark_live(self._bridge.ports_in_force)
 
@@ -141,28 +141,27 @@ class Agent:
             self._underlay.mac,
             self._datapath_id,
             self._config.capacity,
-            "native" if edge.forwarder.native else "agent",
+            "native" if edge.switch.native else "agent",
             port_misses=edge.limits.port_misses,
             tenant_misses=edge.limits.tenant_misses,
         )
 
-    def _rewired(self, wiring: BridgeConfig) -> None:
-        (self._wired.set if wiring.ready else self._wired.clear)()
-        if self._bridge is not None:
-            self._bridge.set_tunnels(wiring.tunnels)
+    def _bridge_changed(self, setup: BridgeConfig) -> None:
+        (self._bridge_ready.set if setup.ready else self._bridge_ready.clear)()
+        self._edge.switch.set_tunnels(setup.tunnels)
         if self._restored.is_set():
-            self._take_ports(wiring)
+            self._take_ports(setup)
             self._flush()
 
-    def _take_ports(self, wiring: BridgeConfig) -> None:
+    def _take_ports(self, setup: BridgeConfig) -> None:
         now = asyncio.get_running_loop().time()
-        self._edge.set_datapath(wiring.userspace, wiring.interfaces, now)
-        self._edge.set_ports(wiring.ports, now)
+        self._edge.switch.set_datapath(setup.userspace, setup.interfaces, now)
+        self._edge.set_ports(setup.ports, now)
         self._read_stack()
 
     def _read_stack(self) -> None:
-        if self._edge.userspace:
-            self._edge.set_stack(underlay.read_stack())
+        if self._edge.switch.userspace:
+            self._edge.switch.set_stack(underlay.read_stack())
 
     def _devices_changed(self) -> None:
         self._read_stack()
@@ -170,11 +169,9 @@ class Agent:
 
     async def _keep_bridge(self) -> None:
         while True:
-            await self._wired.wait()
-            wiring = self._watcher.wiring
-            if wiring is None or not wiring.ready:
-                continue  # it changed again before this task ran
-            bridge = Bridge(wiring.tunnels, self._flush)
+            while not self._bridge_ready.is_set():  # it may change again before this task runs
+                await self._bridge_ready.wait()
+            bridge = Bridge(self._flush)
             try:
                 survey = bridge.survey(self._management, probe=self._config.gfib != "agent")
                 await asyncio.wait_for(survey, _SURVEY_TIMEOUT)
@@ -186,32 +183,32 @@ class Agent:
             if self._bridge is not None:
                 log.warning("lost the OpenFlow connection to %s; trying on", self._config.plan.bridge)
             self._bridge = self._switch_health = None
-            self._edge.set_switch(False, 0)
+            self._edge.switch.set_up(False, 0)
             await asyncio.sleep(_RETRY)
 
     async def _use(self, bridge: Bridge) -> None:
-        edge, wiring, now = self._edge, self._watcher.wiring, asyncio.get_running_loop().time()
-        assert wiring is not None
+        edge, setup, now = self._edge, self._watcher.wiring, asyncio.get_running_loop().time()
+        assert setup is not None
         if self._config.gfib == "native" and not bridge.native:
             raise ValueError(
                 "this Open vSwitch has no Bloom action: build it with ovs-patches/build, or use --gfib auto"
             )
-        if not wiring.ready or wiring.tunnels != bridge.tunnels or bridge.closed.is_set():
+        if not setup.ready or bridge.closed.is_set():
             return
         identity = self._identity()
-        self._datapath_id = wiring.datapath_id
-        edge.set_native(bridge.native)
+        self._datapath_id = setup.datapath_id
+        edge.switch.set_native(bridge.native)
         if self._identity() != identity:
             self._control.reconnect()
         if not self._restored.is_set():
-            saved = self._saved if self._saved and self._saved.datapath_id == wiring.datapath_id else None
-            self._take_ports(wiring)
+            saved = self._saved if self._saved and self._saved.datapath_id == setup.datapath_id else None
+            self._take_ports(setup)
             saved_state.restore(edge, saved, bridge.flows, now)
             self._restored.set()
         log.info("controlling %s, with the %s G-FIB", self._config.plan.bridge, self._identity().gfib)
         bridge.serve(edge)
         self._bridge, self._switch_health = bridge, SwitchHealth(Activity(bridge.socket()))
-        edge.set_switch(True, now)
+        edge.switch.set_up(True, now)
         self._flush()
         jobs = [
             asyncio.ensure_future(job)
@@ -230,29 +227,29 @@ class Agent:
         """Polls for the agent's own load, traffic in the tunnel, and the native G-FIB's new flows."""
         while True:
             started, used = time.monotonic(), time.process_time()
-            await next_tick(min(self._edge.settings.report_interval, 1.0))
+            await next_tick(min(self._edge.config.settings.report_interval, 1.0))
             share = (time.process_time() - used) / (time.monotonic() - started)
-            self._edge.pressure = min(round(share, 1), 1.0)
-            self._edge.probes.busy = await bridge.is_busy()
-            if bridge.native and self._edge.probes.busy:
+            self._edge.keepalive.set_pressure(share)
+            self._edge.paths.set_busy(busy := await bridge.is_busy())
+            if bridge.native and busy:
                 with contextlib.suppress(OSError, ValueError):
                     words = (
                         await appctl(self._config.rundir, "bloom/read-counters", self._config.plan.bridge)
                     ).split()
                     counts = zip(map(int, words[::2]), map(int, words[1::2]), strict=True)
-                    self._edge.forwarder.cache.flows.update(dict(counts))
+                    self._edge.cache.add_flows(dict(counts))
 
     async def _keep_time(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
-            await next_tick(self._edge.settings.keepalive)
-            bridge, health, settings = self._bridge, self._switch_health, self._edge.settings
+            await next_tick(self._edge.config.settings.keepalive)
+            bridge, health, settings = self._bridge, self._switch_health, self._edge.config.settings
             if bridge is not None and health is not None:
                 health.tick(bridge.heard, settings.misses, settings.keepalive)
                 if not bridge.heard:
                     bridge.ping()
                 bridge.heard = False
-                self._edge.set_switch(health.up, loop.time(), health.lags)
+                self._edge.switch.set_up(health.up, loop.time(), health.lags)
             self._edge.tick(loop.time())
             self._mesh.tick()
             self._control.tick(loop.time())
@@ -264,9 +261,9 @@ class Agent:
             await self._unsaved.wait()
             await asyncio.sleep(_SAVE_DELAY)
             self._unsaved.clear()
-            if self._edge.assignment is None:
+            if self._edge.config.assignment is None:
                 continue
-            data = saved_state.snapshot(self._edge, self._edge.assignment, self._datapath_id)
+            data = saved_state.snapshot(self._edge, self._edge.config.assignment, self._datapath_id)
             try:
                 if data != written:
                     await asyncio.to_thread(saved_state.write, self._config.state_dir, data)
@@ -287,10 +284,10 @@ class Agent:
         ]
 
     def _rules(self) -> dict[str, object]:
-        return status.fresh_rules(self._edge, self._bridge.tunnels if self._bridge else None)
+        return status.fresh_rules(self._edge) if self._bridge else {"cookies": []}
 
     def _status(self) -> dict[str, object]:
-        wiring, trouble, relay = self._watcher.wiring, self._watcher.trouble, self._control.relay
+        setup, trouble, relay = self._watcher.wiring, self._watcher.trouble, self._control.relay
         return {
             "name": self._config.plan.name,
             "address": self._config.plan.tunnel_ip,
@@ -298,11 +295,13 @@ class Agent:
             "relayed": relay is not None,
             "rules": len(self._bridge.reconciler) if self._bridge else 0,
             "warnings": self._mtu_warnings()
-            + self._edge.warnings
-            + (wiring.problems if wiring else [])
+            + self._edge.warnings()
+            + (setup.problems if setup else [])
             + [
                 f"the guest on port {name!r} can reach this machine, since its device has an IP address"
-                for name in sorted(self._edge.stack.devices.intersection(wiring.exposed if wiring else ()))
+                for name in sorted(
+                    self._edge.switch.stack.devices.intersection(setup.exposed if setup else ())
+                )
             ]
             + ([trouble] if trouble else []),
         }

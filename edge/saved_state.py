@@ -12,18 +12,16 @@ from typing import Annotated
 
 import msgspec
 
-from ..wire import frames
 from ..wire.addresses import pack_addresses
-from ..wire.layout import PEER, TENANT, Table
+from ..wire.layout import TENANT
 from ..wire.links import messages as m
 from ..wire.openflow import fields
 from ..wire.openflow.messages import Flow
 from .core import Edge
-from .forwarding.cache import OUTSIDE, CacheKey
 from .hosts.lfib import LocalFib
 from .hosts.ports import HostKey
-from .hosts.rules import HEARD
-from .pipeline.stages import CORRECTION, LOOKUP
+from .pipeline.rules import is_of
+from .pipeline.tables import Source
 
 log = logging.getLogger(__name__)
 
@@ -51,21 +49,21 @@ class Saved(_Format, frozen=True):
 
 
 def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
-    lfib, fabric = edge.lfib, edge.flow_sets
+    lfib, config, fabric = edge.lfib, edge.config, edge.fabric.flow_sets
     saved = Saved(
         FORMAT,
         datapath_id,
-        edge.publisher.version,
+        edge.announcer.version,
         msgspec.structs.replace(assignment, adverts=tuple(edge.filters.adverts.values())),
-        m.Roster(pack_addresses(edge.reach.roster), complete=True),
-        m.Tenants({tenant: pack_addresses(edges) for tenant, edges in edge.reach.listed.items()}),
+        m.Roster(pack_addresses(config.roster), complete=True),
+        m.Tenants({tenant: pack_addresses(edges) for tenant, edges in edge.floods.listed.items()}),
         {number: port.name for number, port in lfib.ports.items()},
         [place for key in lfib.hosts for place in _places(lfib, key)],
         sorted(port.number for port in lfib.standby),
-        m.Keys(edge.keys) if edge.keys else None,
-        m.Controllers(edge.controllers) if edge.controllers else None,
-        msgspec.structs.replace(fabric.plan, subnet=fabric.scheduler.subnet, trial=None) if fabric else None,
-        tuple((*key, other) for key, edges in edge.forwarder.rivals.sharers.items() for other in edges),
+        m.Keys(edge.peering.keys) if edge.peering.keys else None,
+        m.Controllers(config.controllers) if config.controllers else None,
+        fabric.plan_in_use() if fabric else None,
+        tuple((*key, other) for key, edges in edge.conflicts.sharers.items() for other in edges),
     )
     return msgspec.json.encode(saved)
 
@@ -127,17 +125,10 @@ def restore(edge: Edge, saved: Saved | None, flows: Sequence[Flow], now: float) 
                 lfib.evict((port.tenant, port.mac))
         recall(saved.hosts)
         for tenant, mac, other in saved.sharers:
-            edge.forwarder.rivals.add_sharer((tenant, mac), other, now)
-    heard = (
-        fields.Values(flow.match) for flow in flows if (flow.table, flow.priority) == (Table.SOURCE, HEARD)
-    )
+            edge.conflicts.add_sharer((tenant, mac), other, now)
+    heard = (fields.Values(flow.match) for flow in flows if is_of(flow, Source.HEARD))
     recall((values[fields.IN_PORT], m.Host(values[TENANT], values.raw(fields.ETH_SRC))) for values in heard)
-    for flow in flows:
-        if (key := cache_key(flow)) is not None:
-            if key.connection is None:
-                edge.forwarder.cache.correct((key.tenant, key.mac), _first_peer(flow.instructions))
-            elif not edge.forwarder.native:
-                edge.forwarder.cache.keep((key.tenant, key.mac), key.connection, ())
+    edge.forwarder.recall(flows)
     if saved is not None:
         for message in (
             saved.keys,
@@ -149,16 +140,3 @@ def restore(edge: Edge, saved: Saved | None, flows: Sequence[Flow], now: float) 
         ):
             if message is not None:
                 edge.configure(message, now)
-
-
-def cache_key(flow: Flow) -> CacheKey | None:
-    if flow.table != Table.CACHE or flow.priority not in (CORRECTION, LOOKUP):
-        return None
-    values = fields.Values(flow.match)
-    connection = frames.connection_in(values) if flow.priority == LOOKUP else None
-    return CacheKey(values[TENANT], values.raw(fields.ETH_DST), connection)
-
-
-def _first_peer(instructions: bytes) -> int:
-    entry = instructions[12:20]  # of the first action, if that is a set-field
-    return int.from_bytes(entry[4:]) if entry[:4] == PEER(0)[:4] else OUTSIDE

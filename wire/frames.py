@@ -10,11 +10,6 @@ _VLAN_TYPES = (0x8100, 0x88A8)
 _NOT_A_TYPE = 0x05FF  # Open vSwitch's name for 802.3 frames
 _FRAGMENT, _AUTHENTICATION = 44, 51
 _EXTENSIONS = (0, 43, _FRAGMENT, _AUTHENTICATION, 60)
-_CONNECTION = (
-    fields.ETH_TYPE,
-    fields.IP_PROTO,
-    *(field for pair in (*fields.ADDRESSES.values(), *fields.PORTS.values()) for field in pair),
-)
 
 
 class Neighbor(NamedTuple):
@@ -71,7 +66,7 @@ def connection(frame: bytes) -> bytes:
 
 def connection_in(values: fields.Values) -> bytes:
     """The same match, recovered from a rule that the switch reports."""
-    return values.entries(*_CONNECTION)
+    return values.entries(*fields.CONNECTION)
 
 
 def _past_extensions(protocol: int, payload: bytes) -> tuple[int, bytes]:

@@ -18,7 +18,7 @@ PEERS_PER_MESSAGE = 256  # of one packet-out, whose actions must stay well under
 
 
 class Table(IntEnum):
-    """A packet only ever moves on to a later table, except from TUNNEL to this edge's own L-FIB."""
+    """edge/pipeline/tables.py declares what each is for."""
 
     CLASSIFY = 0
     GUARD = 3

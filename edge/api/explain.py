@@ -1,4 +1,8 @@
-"""What this edge would do with a host's unicast packet. It follows the order of pipeline.py's tables."""
+"""What this edge would do with a host's unicast packet.
+
+It follows the order of the pipeline's tables, and tests compare it with the switch's own trace of generated
+packets.
+"""
 
 import ipaddress
 from collections import defaultdict
@@ -65,7 +69,7 @@ def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: 
     source = edge.lfib.hosts.get((packet.tenant, packet.source))
     if source is None:
         raise ValueError("the source has just left its edge")
-    entries = enumerate(edge.settings.policy, 1)
+    entries = enumerate(edge.config.settings.policy, 1)
     number, action = next(((n, entry.action) for n, entry in entries if packet.fits(entry)), (None, "allow"))
     target = edge.lfib.hosts.get((packet.tenant, packet.target))
     filters = edge.filters.gfib.lookup(mac_key(packet.tenant, packet.target))
@@ -77,7 +81,7 @@ def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: 
         cause = "denied"
     elif action == "central":
         cause, peers = "inspected", ruled
-    elif sharers := edge.forwarder.rivals.sharers.get((packet.tenant, packet.target)):
+    elif sharers := edge.conflicts.sharers.get((packet.tenant, packet.target)):
         cause, peers = "shared", tuple(sorted(sharers))
     elif target is not None:
         cause = "local"
@@ -91,9 +95,9 @@ def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: 
         "target_port": target and target.port.name,
         "filters": filters,
         "filters_held": len(edge.filters.gfib.filters),
-        "native": edge.forwarder.native,
-        "detours": list(edge.detours.via.items()),
-        "fabric": _routes_to(edge.flow_sets, edge.address, egress),
+        "native": edge.switch.native,
+        "detours": list(edge.paths.via.items()),
+        "fabric": _routes_to(edge.fabric.flow_sets, edge.address, egress),
     }
 
 
@@ -119,9 +123,9 @@ def _remote(
     edge: Edge, packet: Packet, ruled: tuple[int, ...], filters: tuple[int, ...]
 ) -> tuple[str, tuple[int, ...]]:
     def cached(connection: bytes | None) -> tuple[int, ...] | None:
-        return edge.forwarder.cache.peers(CacheKey(packet.tenant, packet.target, connection))
+        return edge.cache.peers(CacheKey(packet.tenant, packet.target, connection))
 
-    if edge.settings.excludes(packet.tenant, packet.source):
+    if edge.config.settings.excludes(packet.tenant, packet.source):
         return "excluded", ruled
     if (corrected := cached(None)) is not None:
         return ("corrected", corrected) if corrected else ("outside", ruled)
@@ -129,7 +133,7 @@ def _remote(
         return "cached", peers
     if ruled:
         return "ruled", ruled
-    if edge.settings.mode != "lazy":
+    if edge.config.settings.mode != "lazy":
         return "normal", ()
     return "matched" if filters else "unmatched", filters
 

@@ -5,6 +5,8 @@ The edge makes and reroutes flow-sets by itself, from the subnet that central la
 
 from collections.abc import Callable, Mapping
 
+from msgspec.structs import replace
+
 from ...flowsets import CORE, POD, Scheduler, Subnet
 from ...wire.fabric import RouteAddresses
 from ...wire.layout import Flag
@@ -23,7 +25,7 @@ _PROBE_HEAD = signals.encode(signals.Probe())[:14] + b"\xf5"
 
 
 class FlowSets:
-    """One for each description of the fabric. `touch` is called when the rules change."""
+    """One for each description of the fabric. `rules_changed` is called when they do."""
 
     def __init__(
         self,
@@ -31,18 +33,18 @@ class FlowSets:
         plan: m.FabricPlan,
         outbox: Outbox,
         timers: Timers,
-        touch: Callable[[], None],
+        rules_changed: Callable[[], None],
         now: float,
     ) -> None:
         self.plan = plan
         self.addresses = RouteAddresses(plan.fabric, plan.network)
         self.scheduler = Scheduler(plan.fabric, name, plan.subnet or Subnet(frozenset()), now, plan.policy)
         self.probes = RouteProbes()
-        self.closed = False
+        self._closed = False
         self._name = name
         self._outbox = outbox
         self._timers = timers
-        self._touch = touch
+        self._rules_changed = rules_changed
         self._tables = [POD, CORE]
         self._totals: dict[int, int] = {}
         self._peer_totals: dict[int, int] = {}
@@ -54,6 +56,35 @@ class FlowSets:
         self._rounds = 0
         self.follow(plan, now)
         timers.at(now, self._probe)
+
+    def fits(self, plan: m.FabricPlan) -> bool:
+        """Whether a plan describes the same fabric, and so can be followed."""
+        own = self.plan
+        return (own.fabric, own.network, own.policy) == (plan.fabric, plan.network, plan.policy)
+
+    def close(self) -> None:
+        self._closed = True
+
+    def describe(self) -> dict[str, object]:
+        flow_sets = [
+            {
+                "table": one.table,
+                "index": one.index,
+                "route": one.route,
+                "rate": round(one.rate),
+                "bytes": one.counter,
+            }
+            for one in self.scheduler.flow_sets()
+        ]
+        return {
+            "epoch": self.plan.epoch,
+            "rates": {egress: round(rate) for egress, rate in self.rates.items()},
+            "flow_sets": flow_sets,
+            "dead_routes": [{"egress": egress, "route": route} for egress, route in sorted(self.probes.dead)],
+        }
+
+    def plan_in_use(self) -> m.FabricPlan:
+        return replace(self.plan, subnet=self.scheduler.subnet, trial=None)
 
     def table_number(self, table: str) -> int:
         if table not in self._tables:
@@ -71,7 +102,7 @@ class FlowSets:
         wanted.update(path for egress in peers if plan.trial for path in self._paths_in(plan.trial, egress))
         self.probes.forget((self.probes.alive | self._untried) - wanted)
         self._untried = wanted - self.probes.alive - self.probes.dead
-        self._touch()
+        self._rules_changed()
         self._report()
 
     def create(self, number: int, now: float) -> None:
@@ -83,7 +114,7 @@ class FlowSets:
             and index < self.plan.policy.count
             and self.scheduler.packet(self._tables[table], index, now)
         ):
-            self._touch()
+            self._rules_changed()
 
     def read(self, by_flow_set: Mapping[int, int], by_peer: Mapping[int, int], now: float) -> None:
         """Takes the byte counters of the rules."""
@@ -104,12 +135,12 @@ class FlowSets:
         self.rates = {name: rate for name, rate in self.rates.items() if rate > 1}
         self._totals, self._peer_totals, self._read_at = dict(by_flow_set), dict(by_peer), now
         if self.scheduler.observe(counts, now) + self.scheduler.reroute(now):
-            self._touch()
+            self._rules_changed()
         self._report()
 
     def move(self, moves: m.Moves) -> None:
         if self.scheduler.apply(moves.moves):
-            self._touch()
+            self._rules_changed()
 
     def reflected(self, frame: bytes, now: float) -> None:
         target = self._targets.get(int.from_bytes(frame[15:19])) if frame[14:15] == _PROBE_HEAD[14:] else None
@@ -118,7 +149,7 @@ class FlowSets:
         egress, route = target
         if self.probes.answered(egress, route) and route is not None:
             self.scheduler.restore([route], now, egress)
-            self._touch()
+            self._rules_changed()
             self._report()
         if (egress, route) in self._untried and route is not None:
             self._untried.remove((egress, route))
@@ -129,7 +160,7 @@ class FlowSets:
         return [(egress, route) for route in subnet.routes(self.plan.fabric, self._name, egress)]
 
     def _probe(self, now: float) -> None:
-        if self.closed:
+        if self._closed:
             return
         self._rounds += 1
         peers, dead = list(self._paths), self.probes.dead
@@ -146,7 +177,7 @@ class FlowSets:
             self._untried.discard((egress, route))
             self.scheduler.fail([route], now, egress)
         if died:
-            self._touch()
+            self._rules_changed()
             self._report()
         for egress in sorted({egress for egress, _ in paths} & self.plan.addresses.keys()):
             self._send(self.plan.addresses[egress], egress, None)

@@ -8,10 +8,10 @@ from ...wire.openflow.actions import move, set_field
 from ...wire.openflow.fields import TUN_DST
 from ...wire.openflow.messages import Flow
 from ..pipeline.rules import Rule, encapsulate, punt, rule
+from ..pipeline.tables import FlowSet, Tunnel
 from .flowsets import INDEX_BITS, FlowSets
 
 GROUP = 1
-TO_FABRIC, OWN_ROUTE = 150, 100  # priorities in TUNNEL and in FLOW_SET, by which counters are found
 _TABLE_MASK = 2**32 - (1 << INDEX_BITS)
 
 
@@ -30,7 +30,7 @@ def flow_set_rules(flow_sets: FlowSets, address: int, port: int) -> Iterator[Rul
         target = set_field(TUN_DST, addresses.blocks[route]) + move(EGRESS, TUN_DST, addresses.edge_bits)
         return encapsulate(address, port, target)
 
-    yield rule(Table.TUNNEL, TO_FABRIC + 10, TENANT(0), encapsulate(address, port))
+    yield rule(Tunnel.FABRIC_SIGNAL, TENANT(0), encapsulate(address, port))
     for name, peer in flow_sets.plan.addresses.items():
         if peer != address:
             number = flow_sets.table_number(scheduler.table_for(name)) << INDEX_BITS
@@ -39,17 +39,17 @@ def flow_set_rules(flow_sets: FlowSets, address: int, port: int) -> Iterator[Rul
                 set_field(EGRESS, addresses.numbers[name]),
                 actions.group(GROUP),
             )
-            yield rule(Table.TUNNEL, TO_FABRIC, PEER(peer), *steps)
+            yield rule(Tunnel.FABRIC, PEER(peer), *steps)
     # With no route left, the tunnel address is the last resort.
-    yield rule(Table.FLOW_SET, 1, b"", encapsulate(address, port))
+    yield rule(FlowSet.NO_ROUTE, b"", encapsulate(address, port))
     tell_agent = actions.clone(move(FLOW_SET, ORIGIN) + Flag.NOTICE.raised() + punt(Reason.NEW_FLOW_SET))
     for name, table in scheduler.tables.items():
         number = flow_sets.table_number(name) << INDEX_BITS
         # A flow-set's first packets wait for nobody: they take this route while the agent chooses theirs.
         for routes in list(table.order.values())[:1]:
-            yield rule(Table.FLOW_SET, 50, FLOW_SET(number, _TABLE_MASK), by(routes[0]), tell_agent)
+            yield rule(FlowSet.DEFAULT_ROUTE, FLOW_SET(number, _TABLE_MASK), by(routes[0]), tell_agent)
         for index, flow_set in table.flow_sets.items():
-            yield rule(Table.FLOW_SET, OWN_ROUTE, FLOW_SET(number | index), by(flow_set.route))
+            yield rule(FlowSet.OWN_ROUTE, FLOW_SET(number | index), by(flow_set.route))
 
 
 def byte_counts(flows: Iterable[Flow], priority: int, field: fields.Field) -> dict[int, int]:

@@ -2,6 +2,11 @@
 
 Detoured frames use a second UDP port and gain no header, so the MTU stays as it is. Where such a frame goes
 next follows from who sent it: on that port, each neighbour stands for one other edge at a time.
+
+The edge that misses its probes sends `Carry` to a healthy neighbour, which sends `Offer` to the far edge.
+That answers `Accept`, and the neighbour `Carried`. Each step leases the *legs* that it needs, briefly until
+the next step confirms them. The four are repeated while the path is cut, so any may be lost, and a detour
+that nobody renews lapses. It ends at once when a probe comes back on the direct path.
 """
 
 from collections.abc import Collection, Sequence
@@ -51,6 +56,10 @@ class Detours:
             free = [other for other in healthy if other != self.via.get(edge) and self._is_free(other, edge)]
             if free and (edge in eager or self._ticks % 16 == 0):
                 self._ask(free[(self._ticks + self._ticks // 16) % len(free)], edge)
+
+    def take_change(self) -> bool:
+        changed, self.changed = self.changed, False
+        return changed
 
     def confirmed(self) -> dict[int, int]:
         """The detours whose far edges still answer. The others are kept in hope, and prove nothing."""

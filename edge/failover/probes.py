@@ -14,9 +14,9 @@ from ..signals import Probe
 
 BUSY_BUDGET = 64  # probes a tick, while tenants' traffic is leaving this edge
 IDLE_TICKS = 5  # between two probes otherwise
-WARM_BUDGET = 64
-WARM_ATTEMPTS = 10
-REWARM = 300.0  # a third of the neighbour cache's lifetime
+GREETING_BUDGET = 64
+GREETING_ATTEMPTS = 10
+REFRESH = 300.0  # a third of the neighbour cache's lifetime
 _ARP_TIME = 0.02
 
 
@@ -24,7 +24,7 @@ class Probes:
     def __init__(self, outbox: Outbox, timers: Timers) -> None:
         self.busy = False
         self.missed: dict[int, int] = {}  # probes in a row, by watched edge
-        self.cold: dict[int, int] = {}  # attempts, by edge that has yet to answer
+        self.unanswered: dict[int, int] = {}  # attempts, by edge that has yet to answer
         self._outbox = outbox
         self._timers = timers
         self._watched: deque[int] = deque()
@@ -40,26 +40,19 @@ class Probes:
     def set_roster(self, edges: Collection[int], now: float) -> None:
         new = set(edges) - set(self._roster)
         self._roster = deque(sorted(edges))
-        self.warm(new, now)
-
-    def warm(self, edges: Iterable[int] | None, now: float) -> None:
-        """Probes these edges, or all, until they answer."""
-        fresh = sorted(self._roster if edges is None else edges, key=lambda edge: edge not in self.missed)
-        if fresh:
-            self.cold |= dict.fromkeys(fresh, 0)
-            self._send(fresh[:WARM_BUDGET])
-            self._timers.at(now + _ARP_TIME, lambda _: self._send(self.cold.keys() & fresh[:WARM_BUDGET]))
+        self._greet(new, now)
 
     def answered(self, edge: int) -> None:
         self._awaited.discard(edge)
-        self.cold.pop(edge, None)
+        self.unanswered.pop(edge, None)
         if edge in self.missed:
             self.missed[edge] = 0
 
-    def forgive(self) -> None:
-        """This edge's own switch was down, so the silence says nothing of others."""
+    def start_over(self, now: float) -> None:
+        """This edge's own switch was down: the silence says nothing of others, and its cache is empty."""
         self._awaited.clear()
         self.missed = dict.fromkeys(self.missed, 0)
+        self._greet(self._roster, now)
 
     def tick(self, interval: float, misses: int, quiet: Collection[int]) -> None:
         """Edges that have missed a probe, or whose agents are `quiet`, are probed out of turn."""
@@ -74,16 +67,26 @@ class Probes:
         self._awaited = suspects | _next(
             self._watched, BUSY_BUDGET if self.busy else int(self._ticks % IDLE_TICKS == 0)
         )
-        rewarmed = len(self._roster) * interval / REWARM
-        due = math.floor(self._ticks * rewarmed) - math.floor((self._ticks - 1) * rewarmed)
-        self._send(self._awaited | self._next_cold() | _next(self._roster, due))
+        refreshed = len(self._roster) * interval / REFRESH
+        due = math.floor(self._ticks * refreshed) - math.floor((self._ticks - 1) * refreshed)
+        self._send(self._awaited | self._next_unanswered() | _next(self._roster, due))
 
-    def _next_cold(self) -> set[int]:
-        chosen = list(self.cold)[:WARM_BUDGET]
+    def _greet(self, edges: Iterable[int], now: float) -> None:
+        """Probes these edges until they answer."""
+        fresh = sorted(edges, key=lambda edge: edge not in self.missed)
+        if fresh:
+            self.unanswered |= dict.fromkeys(fresh, 0)
+            self._send(fresh[:GREETING_BUDGET])
+            self._timers.at(
+                now + _ARP_TIME, lambda _: self._send(self.unanswered.keys() & fresh[:GREETING_BUDGET])
+            )
+
+    def _next_unanswered(self) -> set[int]:
+        chosen = list(self.unanswered)[:GREETING_BUDGET]
         for edge in chosen:
-            self.cold[edge] += 1
-            if self.cold[edge] >= WARM_ATTEMPTS:
-                del self.cold[edge]
+            self.unanswered[edge] += 1
+            if self.unanswered[edge] >= GREETING_ATTEMPTS:
+                del self.unanswered[edge]
         return set(chosen)
 
     def _send(self, edges: Collection[int]) -> None:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -50,6 +51,22 @@ class Cache:
             CacheKey(*host, one) for host, to in self._destinations.items() for one in to.connections
         ]
         return looked_up + [CacheKey(*host, None) for host in self.corrections]
+
+    def take_changed(self) -> set[CacheKey]:
+        taken, self.changed = self.changed, set()
+        return taken
+
+    def mark_all_changed(self) -> None:
+        self.changed.update(self.keys())
+
+    def add_flows(self, counts: Mapping[int, int]) -> None:
+        """New flows by peer, which the native G-FIB has counted."""
+        self.flows.update(counts)
+
+    def take_flows(self) -> dict[int, int]:
+        taken = dict(self.flows)
+        self.flows.clear()
+        return taken
 
     def peers(self, key: CacheKey) -> tuple[int, ...] | None:
         """Where the rule for this key sends, with () for central, or None if there is no such rule."""

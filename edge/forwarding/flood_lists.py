@@ -1,69 +1,125 @@
 """Which edges have ports of each local tenant, and so need its broadcasts.
 
-Central says so. When it does not, because it is down, an edge that gains a tenant tells all edges itself.
+Central lists them, and each peer's advert names its tenants. An edge that gains a tenant waits a moment for
+central's list to have it. If that does not come, as when central is down, it sends a `Join` to all edges,
+again every few seconds, and those that have the tenant answer. Such entries are leases, which central's list
+replaces.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from functools import lru_cache
 
-from ...wire.addresses import unpack_addresses
-from ...wire.links.messages import Advert
-from ..outbox import Outbox
-from ..signals import Join
+from ...wire.addresses import dotted, unpack_addresses
+from ...wire.layout import TENANT, to_peer
+from ...wire.links import messages as m
+from ...wire.openflow.actions import output
+from ..group.filters import Filters
+from ..group.peering import Peering
+from ..hosts.lfib import LocalFib
+from ..hosts.ports import Port
+from ..notifier import Notifier
+from ..part import Common, Part
+from ..pipeline.rules import Rule, rule
+from ..pipeline.tables import FloodLocal, FloodRemote
+from ..signals import Join, Signal
 
 CENTRALS_TURN = 0.1
 REPEAT = 2.0
 LEASE = 30.0
+# Open vSwitch stops translating a frame's way at 64 kB of datapath actions. These are its copies' sizes.
+_ACTIONS, _PER_PORT, _PER_EDGE_IN_USERSPACE, _PER_EDGE_IN_KERNEL = 64_000, 8, 84, 64
 
 
-class Reach:
-    """Methods return whether the answer of `edges` may have changed."""
+def most_edges(ports: int, userspace: bool) -> int:
+    """How many edges a broadcast can be copied to, for a tenant with this many local ports."""
+    return (_ACTIONS - _PER_PORT * ports) // (_PER_EDGE_IN_USERSPACE if userspace else _PER_EDGE_IN_KERNEL)
 
-    def __init__(self, address: int, outbox: Outbox) -> None:
-        self.roster: frozenset[int] = frozenset()
-        self.listed: dict[int, frozenset[int]] = {}
-        self._address = address
-        self._outbox = outbox
-        self._joined: dict[tuple[int, int], float] = {}
-        self._next_join: dict[int, float] = {}
 
-    def edges(self, adverts: Iterable[Advert]) -> dict[int, frozenset[int]]:
-        found = {tenant: set(self.listed.get(tenant, ())) for tenant in self._next_join}
-        pairs = [(tenant, advert.edge) for advert in adverts for tenant in advert.tenants]
-        for tenant, edge in (*pairs, *self._joined):
-            if tenant in found:
-                found[tenant].add(edge)
-        return {tenant: frozenset(edges - {self._address}) for tenant, edges in found.items()}
+class FloodLists(Part):
+    def __init__(self, common: Common, lfib: LocalFib, filters: Filters, peering: Peering) -> None:
+        super().__init__(common)
+        self.edges: dict[int, frozenset[int]] = {}  # the other ones, by local tenant
+        self.listed: dict[int, frozenset[int]] = {}  # as central has given them
+        self.changed: Notifier[[]] = Notifier()
+        self._lfib = lfib
+        self._filters = filters
+        self._joined: dict[tuple[int, int], float] = {}  # the lease's end, by tenant and edge
+        self._next_join: dict[int, float] = {}  # by local tenant
+        peering.filters_changed.listen(lambda _: self._rebuild())
 
-    def set_tenants(self, tenants: Iterable[int], now: float) -> None:
-        self._next_join = {tenant: self._next_join.get(tenant, now + CENTRALS_TURN) for tenant in tenants}
+    def edges_of(self, tenant: int) -> frozenset[int]:
+        return self.edges.get(tenant, frozenset())
 
     def reported(self) -> None:
         """Central has been told of the local tenants, and will list any that come back anew."""
         self.listed = {tenant: edges for tenant, edges in self.listed.items() if tenant in self._next_join}
 
-    def take(self, packed: Mapping[int, bytes]) -> None:
-        self.listed |= {tenant: unpack_addresses(edges) for tenant, edges in packed.items()}
-        self._joined = {
-            (tenant, edge): until
-            for (tenant, edge), until in self._joined.items()
-            if edge not in self.listed.get(tenant, ()) or self._address not in self.listed[tenant]
-        }
+    def set_ports(self, ports: Collection[Port], now: float) -> None:
+        due = now + CENTRALS_TURN
+        self._next_join = {tenant: self._next_join.get(tenant, due) for tenant in self._lfib.tenants()}
+        self._timers.at(due, self.tick)
+        self._rebuild()
 
-    def joined(self, sender: int, join: Join, now: float) -> bool:
-        if join.tenant not in self._next_join or sender not in self.roster:
-            return False
-        if not join.answer:
-            self._outbox.signal(Join(join.tenant, answer=True), (sender,))
-        known = (join.tenant, sender) in self._joined
-        self._joined[join.tenant, sender] = now + LEASE
-        return not known
+    def configure(self, message: m.Message, now: float) -> None:
+        if isinstance(message, m.Tenants):
+            self.listed |= {tenant: unpack_addresses(edges) for tenant, edges in message.edges.items()}
+            self._joined = {
+                (tenant, edge): until
+                for (tenant, edge), until in self._joined.items()
+                if not {edge, self._address} <= self.listed.get(tenant, frozenset())
+            }
+            self._rebuild()
 
-    def tick(self, now: float) -> bool:
+    def signal(self, sender: int, signal: Signal, now: float) -> None:
+        if not (
+            isinstance(signal, Join) and signal.tenant in self._next_join and sender in self._config.roster
+        ):
+            return
+        if not signal.answer:
+            self._outbox.signal(Join(signal.tenant, answer=True), (sender,))
+        is_new = (signal.tenant, sender) not in self._joined
+        self._joined[signal.tenant, sender] = now + LEASE
+        if is_new:
+            self._rebuild()
+
+    def tick(self, now: float) -> None:
         for tenant, due in self._next_join.items():
             if now >= due and self._address not in self.listed.get(tenant, ()):
                 self._next_join[tenant] = now + REPEAT
-                self._outbox.signal(Join(tenant), sorted(self.roster - {self._address}))
-        expired = [key for key, until in self._joined.items() if until < now]
-        for key in expired:
-            del self._joined[key]
-        return bool(expired)
+                self._outbox.signal(Join(tenant), sorted(self._config.roster - {self._address}))
+        if any(until < now for until in self._joined.values()):
+            self._joined = {key: until for key, until in self._joined.items() if until >= now}
+            self._rebuild()
+
+    def rules(self) -> Iterator[Rule]:
+        for tenant, numbers in self._lfib.ports_by_tenant().items():
+            yield from _floods(tenant, numbers, self.edges_of(tenant), self._switch.userspace)
+
+    def warnings(self) -> Iterator[str]:
+        ports = self._lfib.ports_by_tenant()
+        for tenant, edges in self.edges.items():
+            if len(edges) > (most := most_edges(len(ports[tenant]), self._switch.userspace)):
+                share = f"{most:,} of its {len(edges):,} other edges"
+                yield f"tenant {tenant}'s broadcast from here reaches only {share}"
+
+    def status(self) -> Mapping[str, object]:
+        return {"tenants": {str(tenant): list(map(dotted, sorted(to))) for tenant, to in self.edges.items()}}
+
+    def _rebuild(self) -> None:
+        found = {tenant: set(self.listed.get(tenant, ())) for tenant in self._next_join}
+        pairs = [(tenant, one.edge) for one in self._filters.adverts.values() for tenant in one.tenants]
+        for tenant, edge in (*pairs, *self._joined):
+            if tenant in found:
+                found[tenant].add(edge)
+        self.edges = {tenant: frozenset(edges - {self._address}) for tenant, edges in found.items()}
+        self._switch.mark_rules_stale()
+        self.changed.notify()
+
+
+@lru_cache(maxsize=4096)
+def _floods(tenant: int, numbers: tuple[int, ...], edges: frozenset[int], userspace: bool) -> list[Rule]:
+    reached = sorted(edges)[: most_edges(len(numbers), userspace)]
+    return [
+        rule(FloodLocal.TENANT, TENANT(tenant), *map(output, numbers)),
+        rule(FloodRemote.TENANT, TENANT(tenant), *map(to_peer, reached)),
+    ]

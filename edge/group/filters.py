@@ -26,12 +26,15 @@ class Filters:
         self.adverts = {edge: advert for edge, advert in self.adverts.items() if edge in self.peers}
         self._rebuild(now)
 
+    def is_news(self, advert: Advert) -> bool:
+        held = self.adverts.get(advert.edge)
+        return advert.edge in self.peers and (held is None or advert.version > held.version)
+
     def take(self, adverts: Iterable[Advert], now: float) -> list[int]:
         """Returns the peers whose adverts were news."""
         news = []
         for advert in adverts:
-            held = self.adverts.get(advert.edge)
-            if advert.edge in self.peers and (held is None or advert.version > held.version):
+            if self.is_news(advert):
                 self.adverts[advert.edge] = advert
                 news.append(advert.edge)
         if news:

@@ -26,7 +26,7 @@ MAX_SHARED = MAX_BARRED = 256  # addresses of each tenant
 
 
 class Conflicts:
-    """`touch` is called, with the tenant, when the rules change."""
+    """`rules_changed` is called with the tenant."""
 
     def __init__(
         self,
@@ -34,19 +34,18 @@ class Conflicts:
         lfib: LocalFib,
         outbox: Outbox,
         edges_of: Callable[[int], Collection[int]],
-        touch: Callable[[int], None],
+        rules_changed: Callable[[int], None],
     ) -> None:
         self.sharers: dict[HostKey, dict[int, float]] = {}  # the other edges, each with the end of its lease
         self._address = address
         self._lfib = lfib
         self._outbox = outbox
         self._edges_of = edges_of
-        self._touch = touch
+        self._rules_changed = rules_changed
         self._shared: Counter[int] = Counter()
         self._told: dict[HostKey, tuple[float, list[int]]] = {}  # when this edge last said so, and to whom
-        self._barred: dict[
-            int, dict[bytes, tuple[int, float | None]]
-        ] = {}  # the owner, and when it was asked
+        # By tenant and address: the edge that is locked to it, and when that was last asked.
+        self._barred: dict[int, dict[bytes, tuple[int, float | None]]] = {}
 
     def claim(self, host: HostKey, edges: Collection[int]) -> None:
         claim = Claim(*host, self._lfib.hosts[host].heard, self._lfib.standing(host))
@@ -70,7 +69,7 @@ class Conflicts:
                 self._tell(host, now, rival)
         else:
             self._lfib.evict(host)
-            self._touch(host[0])
+            self._rules_changed(host[0])
             if barred:
                 self._bar(host, rival)
 
@@ -104,13 +103,13 @@ class Conflicts:
                 return False
             self._shared[host[0]] += 1
         if edge not in self.sharers.setdefault(host, {}):
-            self._touch(host[0])
+            self._rules_changed(host[0])
         self.sharers[host][edge] = now + LEASE
         return True
 
     def drop_sharer(self, host: HostKey, edge: int) -> None:
         if self.sharers.get(host, {}).pop(edge, None) is not None:
-            self._touch(host[0])
+            self._rules_changed(host[0])
             if not self.sharers[host]:
                 del self.sharers[host]
                 self._shared -= Counter(host[:1])

@@ -52,6 +52,7 @@ class LocalFib:
         self.changed_tenants: set[int] = set()
         self.refused = 0
         self._limits = limits
+        self._by_tenant: dict[int, tuple[int, ...]] | None = None
         self._holders: dict[tuple[int, bytes], bytes] = {}
         self._learned_ips: defaultdict[int, dict[bytes, float]] = defaultdict(dict)  # by port, oldest first
         self._per_port: Counter[int] = Counter()
@@ -60,7 +61,16 @@ class LocalFib:
         self._returns = Buckets(RESTLESS)
 
     def tenants(self) -> set[int]:
-        return {port.tenant for port in self.ports.values()}
+        return set(self.ports_by_tenant())
+
+    def ports_by_tenant(self) -> dict[int, tuple[int, ...]]:
+        """Their numbers, in order."""
+        if self._by_tenant is None:
+            found = defaultdict(list)
+            for number, port in sorted(self.ports.items()):
+                found[port.tenant].append(number)
+            self._by_tenant = {tenant: tuple(numbers) for tenant, numbers in found.items()}
+        return self._by_tenant
 
     def record(self, key: HostKey) -> Host:
         entry = self.hosts[key]
@@ -102,7 +112,7 @@ class LocalFib:
                 before, after = old[number], new.get(number)
                 if after is None or after[:3] != before[:3] or not _is_still_welcome(key[1], before, after):
                     self.leave(key, number)
-        self.ports = new
+        self.ports, self._by_tenant = new, None
         places = {port[:4] for port in self.standby}
         self.standby = {port for port in new.values() if port[:4] in places}
         declared = []

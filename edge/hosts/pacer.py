@@ -14,12 +14,22 @@ RATE, SECONDS = 5.0, 20.0  # turns a second, and how many seconds' worth may be 
 
 class Pacer:
     def __init__(self, timers: Timers) -> None:
+        self.deferred: set[int] = set()  # the tenants whose rules wait for a turn
         self._timers = timers
         self._turns = Buckets(SECONDS)
         self._alarm = 0.0
 
-    def allows(self, tenants: Collection[int], now: float) -> bool:
-        """Whether one of these has a turn. If not, the timers will ring when one has."""
+    def defer(self, tenant: int) -> None:
+        """The rules for this tenant's hosts have changed."""
+        self.deferred.add(tenant)
+
+    def take_deferred(self) -> set[int]:
+        taken, self.deferred = self.deferred, set()
+        return taken
+
+    def allows(self, others: Collection[int], now: float) -> bool:
+        """Whether a deferred tenant, or one of the others, has a turn. If not, a timer rings when one has."""
+        tenants = self.deferred.union(others)
         if any([self._turns.take(tenant, RATE, now) for tenant in tenants]):  # noqa: C419, each must pay
             return True
         if tenants and now >= self._alarm:

@@ -20,6 +20,9 @@ class Publisher:
         self._lfib = lfib
         self._changed_at: dict[HostKey, int] = {}
 
+    def mark_stale(self) -> None:
+        self.stale = True
+
     def pending(self) -> bool:
         return self.stale or bool(self._lfib.changed)
 
@@ -50,12 +53,13 @@ class Publisher:
         """Call `publish` first."""
         return Report(self.advert, self.version, None, tuple(map(self._lfib.record, self._lfib.hosts)))
 
-    def go_past(self, version: int) -> None:
-        """Others remember a later version than ours, so the clock went back and the state was lost."""
-        if version > self.version:
+    def raise_version_above(self, version: int) -> bool:
+        """Replaces `advert`, and says so, if central remembers a later version than ours."""
+        if behind := version > self.version:
             self._leap(version)
+        return behind
 
-    def outdo(self, held: Holds) -> bool:
+    def supersede(self, held: Holds) -> bool:
         """Replaces `advert`, and says so, if a peer holds one from an earlier run that would hide it."""
         if held.version < self.advert.version or held == Holds.of(self.advert):
             return False

@@ -59,11 +59,11 @@ class Control:
         self._edge.outbox.central.clear()
 
     def tick(self, now: float) -> None:
-        if not self._edge.switch_up or self._edge.switch_lags:
+        if not self._edge.switch.up or self._edge.switch.lags:
             self._openflow_due = now + _PATIENCE
-        if self._edge.hears_central and self.relay is None:
+        if self._edge.control.hears_central and self.relay is None:
             self._direct_due = now + _PATIENCE
-        if not self._edge.hears_central or self.relay is not None or self._openflow_missing:
+        if not self._edge.control.hears_central or self.relay is not None or self._openflow_missing:
             self._wake.set()
 
     def reconnect(self) -> None:
@@ -78,11 +78,11 @@ class Control:
         loop = asyncio.get_running_loop()
         while True:
             self._wake.clear()
-            if self._link is not None and not self._edge.hears_central:
+            if self._link is not None and not self._edge.control.hears_central:
                 await self._try_neighbors()
             if self._link is None or loop.time() >= self._direct_due:
                 await self._try_direct(self._centrals)
-            elif not self._edge.hears_central:
+            elif not self._edge.control.hears_central:
                 await self._try_direct([host for host in self._centrals if host != self.central])
             if self._link is None:
                 await self._try_neighbors()
@@ -136,7 +136,7 @@ class Control:
             if link is self._link:
                 log.warning("lost the control link")
                 self._link = self.central = self.relay = None
-                self._edge.central_lost()
+                self._edge.control.lost()
                 self._wake.set()
 
         link, port = Link(received, lost), CONTROL_PORT if relay is None else RELAY_PORTS[CONTROL_PORT]
@@ -173,7 +173,7 @@ class Control:
             if way != (host, relay):
                 attempt.cancel()
         self.central, self.relay, self._trouble = host if relay is None else None, relay, None
-        self._edge.relayed = relay is not None
+        self._edge.control.connected(relayed=relay is not None)
         now = asyncio.get_running_loop().time()
         self._direct_due = now + (_PATIENCE if relay is None else _RETRY)
         self._openflow_missing = relay is not None

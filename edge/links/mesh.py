@@ -51,7 +51,7 @@ class Mesh:
 
     def tick(self) -> None:
         """Closes silent links. A new connection finds a healed path sooner than an old one does."""
-        limit = self._edge.settings.misses * QUIET_TICKS
+        limit = self._edge.config.settings.misses * QUIET_TICKS
         for link in list(self._silence):
             self._silence[link] += 1
             if self._silence[link] > limit * (2 if link in self._callers else 0.5):
@@ -67,7 +67,7 @@ class Mesh:
             if isinstance(message, m.Refusal):
                 log.warning("%s closed the peer link: %s", dotted(address), message.reason)
             relays = self._edge.member.relays
-            self._edge.from_above(address, message, loop.time())
+            self._edge.peering.from_relay(address, message, loop.time())
             if not isinstance(message, m.PeerKeepAlive) or relays != self._edge.member.relays:
                 self._flush()
 
@@ -112,7 +112,7 @@ class Mesh:
         if caller is not None and isinstance(message, m.PeerKeepAlive):
             return
         if caller is not None:
-            self._edge.from_below(caller, message)
+            self._edge.peering.from_member(caller, message)
         elif isinstance(message, m.Greeting):
             self._greeted(link, message.edge)
         else:
@@ -126,14 +126,14 @@ class Mesh:
         if caller in self._down:
             self._down[caller].close()
         self._callers[link], self._down[caller] = caller, link
-        self._edge.accepted(caller)
+        self._edge.peering.member_connected(caller)
 
     def _lost(self, link: Link) -> None:
         self._silence.pop(link, None)
         caller = self._callers.pop(link, None)
         if caller is not None and self._down.get(caller) is link:
             del self._down[caller]
-            self._edge.abandoned(caller)
+            self._edge.peering.member_lost(caller)
             self._flush()
 
 

@@ -43,7 +43,7 @@ class Relay:
         central = self._central()
         if (
             central is None
-            or address_of(remote) not in self._edge.reach.roster
+            or address_of(remote) not in self._edge.config.roster
             or len(self._tasks) >= MAX_RELAYED
         ):
             caller.close()

@@ -30,16 +30,15 @@ from ...wire.openflow.actions import set_field
 from ...wire.openflow.messages import MAX_MESSAGE, Flow, Meter, MeterCommand, Type
 from ...wire.openflow.switch import Rejected
 from ...wire.service import next_tick
-from .. import saved_state, signals
+from .. import signals
+from ..budgets.rules import lanes, oversized
 from ..core import Edge
 from ..fabric.flowsets import READING
-from ..fabric.rules import GROUP, OWN_ROUTE, TO_FABRIC, buckets, byte_counts
+from ..fabric.rules import GROUP, buckets, byte_counts
 from ..hosts.ports import Port
 from ..outbox import Frame, Inject
-from ..pipeline import stages as pipeline
-from ..pipeline.limits import lanes, oversized
 from ..pipeline.reconciler import Reconciler
-from ..pipeline.stages import Tunnels
+from ..pipeline.tables import FlowSet, Tunnel
 from .lanes import Lanes, Subscriber
 
 log = logging.getLogger(__name__)
@@ -56,9 +55,8 @@ _context = lru_cache(maxsize=4096)(Context.of)
 class Bridge(Subscriber):
     """Lasts for one connection. After any error the agent starts over with a new one, and a fresh dump."""
 
-    def __init__(self, tunnels: Tunnels, flush: Callable[[], None]) -> None:
+    def __init__(self, flush: Callable[[], None]) -> None:
         super().__init__()
-        self.tunnels = tunnels
         self.flows: list[Flow] = []
         self.native = False
         self.ports_in_force: list[Port] | None = None
@@ -94,20 +92,16 @@ class Bridge(Subscriber):
     def serve(self, edge: Edge) -> None:
         self._edge = edge
         self._lanes.are_open(len(edge.lfib.tenants()), self._management)
-        if edge.assignment is not None:
+        if edge.config.assignment is not None:
             self.flows = []
-        edge.forwarder.cache.changed.update(edge.forwarder.cache.keys())
-
-    def set_tunnels(self, tunnels: Tunnels) -> None:
-        if tunnels != self.tunnels:
-            self.tunnels, self._sent_generation = tunnels, 0
+        edge.cache.mark_all_changed()
 
     def carry_out(self) -> None:
         """Sends the outbox's frames and signals, and brings the tables up to date."""
         edge = self._edge
         if edge is None:
             return
-        if edge.assignment is None:
+        if edge.config.assignment is None:
             self._disown_ports(edge)
             return  # the rules of an earlier run stay in force until there is enough state to replace them
         self._send_frames(edge)
@@ -115,11 +109,13 @@ class Bridge(Subscriber):
         for signal, edges, direct in edge.outbox.datagrams:
             frame = Frame(signals.encode(signal, signals.payer(signal)), 0, actions.CONTROLLER)
             frames += _packet_outs(Inject(frame, peers=edges, flags=Flag.DIRECT.bit if direct else 0))
-        cache = edge.forwarder.cache
-        for key in cache.changed:
-            self.reconciler.want_one(key, pipeline.cached_rule(edge, key))
-        cache.changed.clear()
-        if edge.generation != self._sent_generation and not self._committing and self._is_prepared(edge):
+        for key in edge.cache.take_changed():
+            self.reconciler.want_one(key, edge.forwarder.cached_rule(key))
+        if (
+            edge.switch.generation != self._sent_generation
+            and not self._committing
+            and self._is_prepared(edge)
+        ):
             self._commit(edge)
         elif self._has_pipeline:  # before that, the difference would be to delete every rule
             frames += self._changes()
@@ -140,8 +136,8 @@ class Bridge(Subscriber):
                 flows = openflow.parse_flows(await self.request(request))
                 routed |= {flow.cookie for flow in flows if flow.table in CENTRALS_TABLES and flow.cookie}
                 if part == mask:
-                    edge.set_routed(cookie for cookie in routed if cookie in edge.reach.roster)
-                if edge.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
+                    edge.paths.set_routed(routed)
+                if edge.config.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
                     log.warning("repairing %d rules that something else has changed", wrong)
                 self._flush()
                 await asyncio.sleep(max(AUDIT_INTERVAL / (mask + 1), len(flows) / _AUDITED_PER_SECOND))
@@ -165,7 +161,7 @@ class Bridge(Subscriber):
     async def is_busy(self) -> bool:
         """Whether tenants' frames have entered the tunnel since the last call."""
         flows = openflow.parse_flows(await self.request(openflow.flows_request(Table.TUNNEL)))
-        tenants = (flow for flow in flows if flow.priority <= TO_FABRIC and flow.priority != pipeline.SIGNALS)
+        tenants = (flow for flow in flows if flow.priority in (Tunnel.FABRIC, Tunnel.DETOUR, Tunnel.PLAIN))
         before, self._tunneled = self._tunneled, sum(flow.packets for flow in tenants)
         return self._tunneled != before
 
@@ -173,15 +169,17 @@ class Bridge(Subscriber):
         """Feeds the counters to the flow-sets until the connection ends."""
         assert self._edge is not None
         while True:
-            await next_tick(READING if self._edge.flow_sets else AUDIT_INTERVAL / 3)
-            if (flow_sets := self._edge.flow_sets) is not None:
+            await next_tick(READING if self._edge.fabric.flow_sets else AUDIT_INTERVAL / 3)
+            if (flow_sets := self._edge.fabric.flow_sets) is not None:
                 sets, peers = [
                     openflow.parse_flows(await self.request(openflow.flows_request(table)))
                     for table in (Table.FLOW_SET, Table.TUNNEL)
                 ]
                 now = asyncio.get_running_loop().time()
                 flow_sets.read(
-                    byte_counts(sets, OWN_ROUTE, FLOW_SET), byte_counts(peers, TO_FABRIC, PEER), now
+                    byte_counts(sets, FlowSet.OWN_ROUTE, FLOW_SET),
+                    byte_counts(peers, Tunnel.FABRIC, PEER),
+                    now,
                 )
                 self._flush()
 
@@ -211,16 +209,8 @@ class Bridge(Subscriber):
         elif kind == Type.FLOW_REMOVED and self._edge is not None:
             flow, timed_out = openflow.parse_flow_removed(data)
             if self.reconciler.removed(flow.cookie) and timed_out:
-                self._expire(self._edge, flow)
+                self._edge.rule_expired(flow)
             self._flush()
-
-    def _expire(self, edge: Edge, flow: Flow) -> None:
-        if (key := saved_state.cache_key(flow)) is not None:
-            edge.forwarder.cache.drop(key)
-        elif flow.table in (Table.SOURCE, Table.ALIVE):
-            values = fields.Values(flow.match)
-            mac = values.raw(fields.ETH_SRC if flow.table == Table.SOURCE else fields.ETH_DST)
-            edge.forwarder.host_idle((values[TENANT], mac), values[fields.IN_PORT])
 
     def _send_frames(self, edge: Edge) -> None:
         """One for a local host follows the rules that are under way, since that host's may be among them."""
@@ -239,7 +229,9 @@ class Bridge(Subscriber):
         for flow in self.flows:
             if (number := fields.Values(flow.match)[fields.IN_PORT]) and flow.table == Table.CLASSIFY:
                 port = edge.lfib.ports.get(number)
-                if number in self.tunnels or (port and set_field(TENANT, port.tenant) in flow.instructions):
+                if number in edge.switch.tunnels or (
+                    port and set_field(TENANT, port.tenant) in flow.instructions
+                ):
                     kept.append(flow)
                 else:
                     self.send(openflow.deletions_for_port(number))
@@ -250,7 +242,7 @@ class Bridge(Subscriber):
 
     def _has_group(self, edge: Edge) -> bool:
         """Rules may name the select group only once it is there."""
-        wanted = edge.flow_sets.plan.policy.count if edge.flow_sets else self._buckets
+        wanted = edge.fabric.flow_sets.plan.policy.count if edge.fabric.flow_sets else self._buckets
         if wanted != self._buckets and self._grouping is None:
             self._grouping = asyncio.create_task(self._install_group(wanted))
         return wanted == self._buckets
@@ -272,10 +264,10 @@ class Bridge(Subscriber):
         return openflow.bundle(changes) if len(changes) > 1 else changes
 
     def _commit(self, edge: Edge) -> None:
-        generation = self._sent_generation = edge.generation
-        self.reconciler.want(pipeline.rules(edge, self.tunnels))
+        generation = self._sent_generation = edge.switch.generation
+        self.reconciler.want(edge.rules())
         self._has_pipeline, self._lane_of = True, lanes(edge.lfib.tenants())
-        old, self._meters = self._meters, dict(pipeline.meters(edge))
+        old, self._meters = self._meters, dict(edge.meters())
         ports = list(edge.lfib.ports.values())
         # Meters cannot ride in a bundle, and deleting one deletes the rules that use it: hence this order.
         messages = [

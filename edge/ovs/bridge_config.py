@@ -17,7 +17,7 @@ from ...wire.layout import (
 )
 from ...wire.tls.security import CERTIFICATE, CONTROLLER, KEY, authority_file
 from ..hosts.ports import Port
-from ..pipeline.stages import Tunnels
+from ..pipeline.rules import Tunnels
 from .numbering import Numbering
 from .ovsdb import Row, Tables, as_map, mapping, members, optional, set_keys, where
 

@@ -14,7 +14,7 @@ from ...wire.layout import AGENT_ID
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.switch import Switch
 from ...wire.streams import dial_unix
-from ..pipeline.limits import LANES
+from ..budgets.rules import LANES
 
 log = logging.getLogger(__name__)
 

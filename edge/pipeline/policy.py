@@ -7,9 +7,10 @@ from functools import lru_cache
 from ...wire.layout import TENANT, Flag, Table
 from ...wire.links.messages import Policy
 from ...wire.openflow import fields
+from ..part import Part
+from . import tables
 from .rules import Rule, rule
 
-_TOP = 60_000
 _STEPS: dict[str, tuple[bytes | Table, ...]] = {
     "allow": (Table.DISPATCH,),
     "central": (Flag.INSPECT.raised(), Table.DISPATCH),
@@ -17,10 +18,16 @@ _STEPS: dict[str, tuple[bytes | Table, ...]] = {
 }
 
 
+class PolicyList(Part):
+    def rules(self) -> Iterator[Rule]:
+        yield from policy_rules(self._config.settings.policy)
+        yield rule(tables.Policy.NO_ENTRY, b"", Table.DISPATCH)
+
+
 @lru_cache(maxsize=1)
 def policy_rules(policy: tuple[Policy, ...]) -> list[Rule]:
     rules = [
-        rule(Table.POLICY, _TOP - place, match, *_STEPS[entry.action])
+        rule(tables.Policy.FIRST_ENTRY, match, *_STEPS[entry.action], below=place)
         for place, entry in enumerate(policy)
         for match in _matches(entry)
     ]
@@ -28,7 +35,7 @@ def policy_rules(policy: tuple[Policy, ...]) -> list[Rule]:
         # Like ARP, which no entry can name: without it, what an earlier entry allows could not start.
         icmp = fields.ETH_TYPE(fields.IPV6) + fields.IP_PROTO(fields.ICMPV6)
         rules += [
-            rule(Table.POLICY, _TOP + 1, icmp + fields.ICMPV6_TYPE(kind), Table.DISPATCH)
+            rule(tables.Policy.NEIGHBOR_DISCOVERY, icmp + fields.ICMPV6_TYPE(kind), Table.DISPATCH)
             for kind in (135, 136)
         ]
     return rules

@@ -1,10 +1,21 @@
-"""A rule as the agent wants it, and the steps that several tables share."""
+"""A rule as the agent wants it, and the matches and steps that several tables share."""
 
+from functools import cache
 from typing import NamedTuple
 
-from ...wire.layout import PEER, REASON, TENANT, Reason, Table
-from ...wire.openflow import actions
-from ...wire.openflow.fields import TUN_DST, TUN_ID, TUN_SRC
+from ...wire.frames import ADVERTISEMENT, SOLICITATION
+from ...wire.layout import ORIGIN, PEER, REASON, TENANT, Flag, Reason, Table
+from ...wire.openflow import actions, fields
+from ...wire.openflow.fields import ETH_DST, ETH_SRC, ETH_TYPE, TUN_DST, TUN_ID, TUN_SRC
+from ...wire.openflow.messages import Flow
+from .tables import DECLARED, Priority
+
+_GROUP_BIT = b"\x01" + bytes(5)
+MULTICAST = ETH_DST(_GROUP_BIT, _GROUP_BIT)
+BOUNCED = ETH_SRC(_GROUP_BIT, _GROUP_BIT)  # no real source address has this bit, so it marks a bounce
+ARP = fields.VLAN_VID(0) + ETH_TYPE(fields.ARP)
+_ICMPV6 = fields.VLAN_VID(0) + ETH_TYPE(fields.IPV6) + fields.IP_PROTO(fields.ICMPV6)
+NS, NA = (_ICMPV6 + fields.ICMPV6_TYPE(kind) for kind in (SOLICITATION, ADVERTISEMENT))
 
 
 class Rule(NamedTuple):
@@ -15,12 +26,45 @@ class Rule(NamedTuple):
     idle: int = 0
 
 
+class Tunnels(NamedTuple):
+    """OpenFlow port numbers, or 0 while a port is missing."""
+
+    direct: int
+    detour: int
+
+
 def rule(
-    table: Table, priority: int, match: bytes, *steps: bytes | Table, idle: int = 0, meter: int = 0
+    priority: Priority, match: bytes, *steps: bytes | Table, idle: int = 0, meter: int = 0, below: int = 0
 ) -> Rule:
-    """A step is an action, or a table to run. A rule with no steps drops."""
-    encoded = (actions.resubmit(step) if isinstance(step, Table) else step for step in steps)
-    return Rule(table, priority, match, actions.apply(b"".join(encoded), meter), idle)
+    """A step is an action, or a table to run. A rule with no steps drops.
+
+    `below` lowers the priority, for rules that come in an order. Raises ValueError for a rule that breaks
+    its table's declaration.
+    """
+    kind = type(priority)
+    table, _, successors = DECLARED[kind]
+    encoded = b"".join([actions.resubmit(step) if isinstance(step, Table) else step for step in steps])
+    if not fields.named_in(match) <= _matchable(kind):
+        raise ValueError(
+            f"{kind.__name__}.{priority.name} matches a field that {table.name} does not declare"
+        )
+    if strays := set(actions.jumps(encoded)) - successors:
+        raise ValueError(
+            f"{kind.__name__}.{priority.name} goes on to table {min(strays)}, which is undeclared"
+        )
+    if below and any(priority - below <= other < priority for other in kind):
+        raise ValueError(f"there is no room for {below} priorities below {kind.__name__}.{priority.name}")
+    return Rule(table, priority - below, match, actions.apply(encoded, meter), idle)
+
+
+@cache
+def _matchable(kind: type[Priority]) -> set[int]:
+    return fields.named_in(b"".join(field(0) for field in DECLARED[kind].matches))
+
+
+def is_of(flow: Flow, priority: Priority) -> bool:
+    """Whether a rule that the switch reports has this priority in its table."""
+    return flow[:2] == (DECLARED[type(priority)].table, priority)
 
 
 def punt(reason: Reason) -> bytes:
@@ -33,3 +77,9 @@ def encapsulate(source: int, port: int, target: bytes = actions.move(PEER, TUN_D
     if not port:
         return b""
     return actions.move(TENANT, TUN_ID) + actions.set_field(TUN_SRC, source) + target + actions.output(port)
+
+
+def decapsulate(origin: int | None = None) -> bytes:
+    """`origin` is the edge that the frame stands for, if that is not its sender."""
+    source = actions.move(TUN_SRC, ORIGIN) if origin is None else actions.set_field(ORIGIN, origin)
+    return actions.move(TUN_ID, TENANT, 24) + source + Flag.TUNNELED.raised()

@@ -6,7 +6,7 @@ import re
 import statistics
 from collections.abc import Sequence
 
-from ...edge.pipeline.limits import Budget
+from ...edge.budgets.rules import Budget
 from ..network import Lab
 from ..spec import Host
 from ..waiting import slowdown

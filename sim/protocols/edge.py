@@ -10,7 +10,7 @@ from ...edge.core import Edge
 from ...edge.failover.detours import Leg
 from ...edge.group.member import QUIET_TICKS
 from ...edge.hosts.ports import HostKey, Limits, Port
-from ...edge.hosts.rules import HEARD
+from ...edge.pipeline.tables import Source
 from ...wire.layout import TENANT, Context, Reason, Table
 from ...wire.links import messages as m
 from ...wire.openflow import fields
@@ -79,17 +79,17 @@ class Agent:
         self.edge.set_ports(list(machine.ports.values()), network.now)
         heard = machine.tables.heard if machine.tables else set()
         flows = [
-            Flow(Table.SOURCE, HEARD, 0, fields.IN_PORT(port) + TENANT(tenant) + fields.ETH_SRC(mac))
+            Flow(Table.SOURCE, Source.HEARD, 0, fields.IN_PORT(port) + TENANT(tenant) + fields.ETH_SRC(mac))
             for (tenant, mac), port in sorted(heard)
         ]
         saved_state.restore(self.edge, saved, flows, network.now)
         self.switch_changed()
         self._steer()
-        self._later(network.rng.uniform(0, self.edge.settings.keepalive), self._tick)
+        self._later(network.rng.uniform(0, self.edge.config.settings.keepalive), self._tick)
 
     @property
     def is_direct(self) -> bool:
-        return self._control is not None and not self.edge.relayed
+        return self._control is not None and not self.edge.control.relayed
 
     def kill(self) -> None:
         self._machine.agent = None
@@ -97,7 +97,7 @@ class Agent:
 
     def switch_changed(self) -> None:
         self._sent_generation = 0
-        self.edge.set_switch(self._machine.switch_up, self._network.now)
+        self.edge.switch.set_up(self._machine.switch_up, self._network.now)
         self.flush()
 
     def rewired(self) -> None:
@@ -111,8 +111,8 @@ class Agent:
     def flush(self) -> None:
         edge, outbox = self.edge, self.edge.outbox
         edge.settle(self._network.now)
-        if self._machine.switch_up and edge.assignment is not None:
-            if edge.generation != self._sent_generation and not self._committing:
+        if self._machine.switch_up and edge.config.assignment is not None:
+            if edge.switch.generation != self._sent_generation and not self._committing:
                 self._commit()
             for signal, targets, direct in outbox.datagrams:
                 for target in targets:
@@ -149,41 +149,43 @@ class Agent:
 
     def _tick(self) -> None:
         edge, now = self.edge, self._network.now
-        self._later(edge.settings.keepalive, self._tick)
+        self._later(edge.config.settings.keepalive, self._tick)
         edge.tick(now)
-        limit = edge.settings.misses * QUIET_TICKS
+        limit = edge.config.settings.misses * QUIET_TICKS
         for links, patience in ((self._up, limit / 2), (self._down, limit * 2)):
             for end in links.values():
                 end.silence += 1
                 if end.silence > patience:
                     end.close()
-        if edge.hears_central and not edge.relayed:
+        if edge.control.hears_central and not edge.control.relayed:
             self._direct_due = now + _PATIENCE
         else:
             self._steer()
         self.flush()
-        if edge.assignment and self._noted != (progress := (edge.in_force, edge.publisher.version)):
+        if edge.config.assignment and self._noted != (
+            progress := (edge.switch.in_force, edge.announcer.version)
+        ):
             self._noted = progress
             self._machine.files.append(
-                saved_state.snapshot(edge, edge.assignment, self._machine.identity.datapath_id)
+                saved_state.snapshot(edge, edge.config.assignment, self._machine.identity.datapath_id)
             )
 
     # The switch.
 
     def _commit(self) -> None:
         edge = self.edge
-        tables = Tables(via=dict(edge.detours.via), legs=dict(edge.detours.legs))
+        tables = Tables(via=dict(edge.paths.via), legs=dict(edge.paths.legs))
         for key, entry in edge.lfib.hosts.items():
             if not entry.active:
                 tables.announced[key] = entry.port.number
             elif entry.admitted:
                 tables.heard.add((key, entry.port.number))
-            if entry.others or key in edge.forwarder.rivals.sharers:
+            if entry.others or key in edge.conflicts.sharers:
                 tables.shared.add(key)
                 tables.heard |= {(key, number) for number in entry.others if entry.admitted}
         self._machine.tables = tables
-        self._sent_generation, self._committing = edge.generation, True
-        self._later(self._network.rng.uniform(0, 0.02), self._committed, edge.generation)
+        self._sent_generation, self._committing = edge.switch.generation, True
+        self._later(self._network.rng.uniform(0, 0.02), self._committed, edge.switch.generation)
 
     def _committed(self, generation: int) -> None:
         self._committing = False
@@ -226,7 +228,7 @@ class Agent:
         if self._control is None:
             self._ways = [None, *neighbors]
         else:
-            self._ways = [] if self.edge.hears_central else [*neighbors]
+            self._ways = [] if self.edge.control.hears_central else [*neighbors]
             if self._network.now >= self._direct_due:
                 self._ways.append(None)
         self._try_next()
@@ -262,8 +264,8 @@ class Agent:
             if self._control is not None:
                 self._control.close()
             self._control, self._attempt, self._ways = end, None, []
-            self.edge.relayed = len(end.route) > 2
-            self._direct_due = self._network.now + (_RETRY if self.edge.relayed else _PATIENCE)
+            self.edge.control.connected(relayed=len(end.route) > 2)
+            self._direct_due = self._network.now + (_RETRY if self.edge.control.relayed else _PATIENCE)
         if end is self._control:
             self.edge.from_central(message, self._network.now)
             self.flush()
@@ -275,7 +277,7 @@ class Agent:
             self._try_next()
         elif end is self._control:
             self._control = None
-            self.edge.central_lost()
+            self.edge.control.lost()
             self._steer()
 
     # Peer links.
@@ -316,7 +318,7 @@ class Agent:
             self._later(_REDIAL, self._dial, address, task)
 
     def _from_above(self, end: End, message: m.Message) -> None:
-        self.edge.from_above(end.route[-1], message, self._network.now)
+        self.edge.peering.from_relay(end.route[-1], message, self._network.now)
         self.flush()
 
     def _from_below(self, end: End, message: m.Message) -> None:
@@ -325,14 +327,14 @@ class Agent:
             if caller in self._down:
                 self._down[caller].close()
             self._down[caller] = end
-            self.edge.accepted(caller)
+            self.edge.peering.member_connected(caller)
         else:
-            self.edge.from_below(caller, message)
+            self.edge.peering.from_member(caller, message)
         self.flush()
 
     def _abandoned(self, end: End) -> None:
         caller = end.route[-1]
         if self._machine.agent is self and self._down.get(caller) is end:
             del self._down[caller]
-            self.edge.abandoned(caller)
+            self.edge.peering.member_lost(caller)
             self.flush()

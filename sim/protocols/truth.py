@@ -66,15 +66,15 @@ def _views(world: World, central: Central, edges: Mapping[int, Edge]) -> Iterato
             set(replica.hosts.values()),
             set(map(edge.lfib.record, {*hosts, *stale})),
         )
-        yield f"e{address}'s version at central", replica.version, edge.publisher.version
-        yield f"e{address}'s advert at central", replica.advert, edge.publisher.advert
+        yield f"e{address}'s version at central", replica.version, edge.announcer.version
+        yield f"e{address}'s advert at central", replica.advert, edge.announcer.advert
     places = [(tenant, mac, at) for (tenant, mac), (at, _) in world.hosts.items()]
     yield "the C-LIB's MACs", central.clib.macs, {key_of(tenant, mac): at for tenant, mac, at in places}
     yield "the C-LIB's IPs", central.clib.ips, {key_of(tenant, ip_of(mac)): at for tenant, mac, at in places}
     yield "the C-LIB's tenants", central.clib.tenants, tenants
     for address, seat in central.groups.seats(central.by_name).items():
         edge, name = edges[address], f"e{address}'s"
-        told = edge.assignment
+        told = edge.config.assignment
         limit = min(world.limit, world.machines[address].identity.capacity + 1)
         yield f"{name} group's excess", seat.group[limit:], ()
         yield f"{name} seat", told and (told.group, told.ring, told.outages), (seat.group, seat.ring, ())
@@ -85,16 +85,20 @@ def _views(world: World, central: Central, edges: Mapping[int, Edge]) -> Iterato
             (set(seat.group) if address in edge.member.relays else set()),
         )
         peers = {*seat.group, *seat.guests} - {address} if world.settings.mode == "lazy" else set()
-        yield f"{name} adverts", edge.filters.adverts, {peer: edges[peer].publisher.advert for peer in peers}
+        yield f"{name} adverts", edge.filters.adverts, {peer: edges[peer].announcer.advert for peer in peers}
         yield f"{name} G-FIB", edge.filters.gfib.filters, {peer: filters[peer] for peer in peers}
-        yield f"{name} roster", edge.reach.roster, set(edges)
-        yield f"{name} troubles", (edge.relayed, edge.member.unheard(), edge.detours.via), (False, (), {})
-        yield f"{name} rules in force", edge.in_force, edge.generation
+        yield f"{name} roster", edge.config.roster, set(edges)
+        yield (
+            f"{name} troubles",
+            (edge.control.relayed, edge.member.unheard(), edge.paths.via),
+            (False, (), {}),
+        )
+        yield f"{name} rules in force", edge.switch.in_force, edge.switch.generation
         yield (
             f"{name} shared addresses",
             {
                 key: set(others)
-                for key, others in edge.forwarder.rivals.sharers.items()
+                for key, others in edge.conflicts.sharers.items()
                 if key[0] in edge.lfib.tenants()
             },
             {
@@ -104,4 +108,4 @@ def _views(world: World, central: Central, edges: Mapping[int, Edge]) -> Iterato
             },
         )
         fellows = {tenant: where - {address} for tenant, where in tenants.items() if address in where}
-        yield f"{name} tenants' edges", edge.forwarder.tenant_edges, fellows
+        yield f"{name} tenants' edges", edge.floods.edges, fellows

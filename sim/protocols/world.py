@@ -84,7 +84,7 @@ class World:
                 tables = machine.tables
                 for key, number in sorted(tables.heard):
                     if self.hosts.get(key) != (address, machine.ports.get(number)):
-                        agent.edge.forwarder.host_idle(key, number if key in tables.shared else 0)
+                        agent.edge.learner.host_idle(key, number if key in tables.shared else 0)
                         agent.flush()
 
     def _tell(self, text: str) -> None:

@@ -12,7 +12,7 @@ def seated(address, *adverts):
     edge = Edge(address, Limits(), 100)
     edge.configure(m.Assignment(m.Settings(), (1, 2, 3), adverts=adverts), 0)
     edge.configure(m.Roster(pack_addresses((1, 2, 3)), complete=True), 0)
-    edge.set_switch(True, 0)
+    edge.switch.set_up(True, 0)
     edge.member.linked(1)
     edge.settle(0)
     edge.outbox.clear()
@@ -43,7 +43,7 @@ def speak(edge, port, number, now):
     """Returns whether the new host is then in a report."""
     edge.packet(Context(port.number, port.tenant, Reason.NEW_SOURCE), mac(9) + mac(number) + bytes(50), now)
     edge.settle(now)
-    edge.committed(edge.generation)
+    edge.committed(edge.switch.generation)
     return (port.tenant, mac(number)) not in edge.lfib.changed
 
 
@@ -56,13 +56,13 @@ def test_a_tenant_whose_hosts_keep_changing_is_paced_and_another_is_not():
     while (deadline := edge.timers.deadline()) is not None:
         edge.timers.expire(deadline)
         edge.settle(deadline)
-        edge.committed(edge.generation)
+        edge.committed(edge.switch.generation)
     assert edge.settled
 
 
 def test_on_the_kernel_datapath_the_agent_counts_each_segment_against_the_ports_budget():
     edge = seated(1)
-    edge.set_datapath(False, 2, 0)
+    edge.switch.set_datapath(False, 2, 0)
     edge.set_ports([Port("a", 1, 1), Port("b", 2, 1)], 0)
     for number in (*[1] * 3000, 2):
         edge.packet(Context(number, 1, Reason.MISS), mac(9) + mac(1) + bytes(50), 0)
@@ -73,7 +73,7 @@ def test_central_is_warned_of_a_stall_until_well_after_the_ports_have_gone():
     edge = seated(1)
     stalls = []
     for now, interfaces in ((0, 200), (100, 0), (110, 0), (200, 0)):
-        edge.set_datapath(True, interfaces, now)
+        edge.switch.set_datapath(True, interfaces, now)
         edge.from_central(m.CentralKeepAlive(), now)
         stalls.append(edge.outbox.central[-1].stall)
     assert stalls == [8, 8, 8, 0]

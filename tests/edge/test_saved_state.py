@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from lazyctrl.edge import saved_state
 from lazyctrl.edge.core import Edge
 from lazyctrl.edge.hosts.ports import Limits, Port
-from lazyctrl.edge.pipeline import stages as pipeline
+from lazyctrl.edge.pipeline.rules import Tunnels
 from lazyctrl.wire.links import messages as m
 from lazyctrl.wire.openflow.messages import Flow
 from support.damage import any_bytes
@@ -36,11 +36,8 @@ def started(saved, ports=PORTS, rules=()):
 
 
 def rules_of(edge):
-    cached = edge.forwarder.cache.keys()
-    return {
-        *pipeline.rules(edge, pipeline.Tunnels(8, 9)),
-        *(pipeline.cached_rule(edge, key) for key in cached),
-    }
+    edge.switch.set_tunnels(Tunnels(8, 9))
+    return {*edge.rules(), *edge.forwarder.cached_rules()}
 
 
 def test_a_file_of_version_1_gives_back_hosts_peers_and_tenants(tmp_path):
@@ -50,15 +47,15 @@ def test_a_file_of_version_1_gives_back_hosts_peers_and_tenants(tmp_path):
     ]
     assert edge.lfib.standby == {PORTS[1]}
     assert (edge.member.designated, edge.filters.adverts[2].version) == (2, 5)
-    assert (edge.reach.roster, edge.forwarder.tenant_edges) == ({1, 2, 3}, {1: {2, 3}})
+    assert (edge.config.roster, edge.floods.edges) == ({1, 2, 3}, {1: {2, 3}})
 
 
 def test_a_restart_changes_no_rule(tmp_path):
     edge = started(read(tmp_path, VERSION_1))
-    edge.forwarder.cache.miss(edge.filters.gfib, (1, mac(7)), b"")
-    edge.forwarder.cache.correct((1, mac(8)), 2)
-    edge.forwarder.cache.correct((1, mac(9)), 0)
-    saved_state.write(tmp_path, saved_state.snapshot(edge, edge.assignment, bytes(8)))
+    edge.cache.miss(edge.filters.gfib, (1, mac(7)), b"")
+    edge.cache.correct((1, mac(8)), 2)
+    edge.cache.correct((1, mac(9)), 0)
+    saved_state.write(tmp_path, saved_state.snapshot(edge, edge.config.assignment, bytes(8)))
     edge.lfib.learn(PORTS[0], mac(3), 0)  # too late for the file, but the switch has it
     assert rules_of(started(saved_state.read(tmp_path), rules=rules_of(edge))) == rules_of(edge)
 

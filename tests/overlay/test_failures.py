@@ -7,7 +7,7 @@ import signal
 import pytest
 from scapy.layers.l2 import Ether
 
-from lazyctrl.edge.pipeline.stages import SIGNALS
+from lazyctrl.edge.pipeline.tables import Tunnel
 from lazyctrl.lab.drills.chaos import chaos_spec, run_chaos
 from lazyctrl.lab.drills.edges import DRILLS
 from lazyctrl.lab.drills.frame import perform
@@ -55,7 +55,7 @@ def await_verdicts(lab, *expected):
 def test_an_agents_own_signals_do_not_make_it_probe_as_if_tenants_were_sending(lab):
     def signals():
         dump = lab.run("e1", "ovs-ofctl", "-O", "OpenFlow13", "dump-flows", "br-int", "table=70,reg0=0")
-        return int(re.search(rf"n_packets=(\d+).*priority={SIGNALS},", dump)[1])
+        return int(re.search(rf"n_packets=(\d+).*priority={Tunnel.SIGNAL:d},", dump)[1])
 
     wait_for(lambda: not lab.status("e1")["busy"], "the hosts' first frames to pass")
     before, busy = signals(), []

@@ -11,7 +11,6 @@ from lazyctrl.central.group.groups import Groups
 from lazyctrl.edge.core import Edge
 from lazyctrl.edge.forwarding.cache import CacheKey
 from lazyctrl.edge.hosts.ports import Limits, Port
-from lazyctrl.edge.pipeline.stages import cached_rule
 from lazyctrl.sim.control.costs import FIRST_ADDRESS
 from lazyctrl.sim.control.traffic import host_ip, host_mac
 from lazyctrl.wire import frames
@@ -50,7 +49,7 @@ class Network:
         )  # fmt: skip
         at, tenant = FIRST_ADDRESS + int(self.sites.switch[src]), int(self.sites.tenant[src])
         edge, host = self.edges[at], (tenant, host_mac(dst))
-        edge.forwarder.cache.flows.clear()
+        edge.cache.flows.clear()
         connection = frames.connection(frame) if self.settings.rules == "flow" else b""
         key = next(
             (key for key in (CacheKey(*host, None), CacheKey(*host, connection)) if key in self.cached[at]),
@@ -58,7 +57,7 @@ class Network:
         )
         if key:
             self.cached[at][key][1] = now + self.settings.idle_timeout
-        if peers := key and edge.forwarder.cache.peers(key):
+        if peers := key and edge.cache.peers(key):
             self._tunnel(at, peers, tenant, frame, now)
         elif rule := self.ruled[at].get((*host, b"")):
             rule[2] = now + rule[1] if rule[1] else rule[2]
@@ -68,12 +67,12 @@ class Network:
         else:
             edge.packet(Context(tenant, tenant, Reason.MISS), frame, now)
         self._carry_out(now)
-        return edge.forwarder.cache.flows[FIRST_ADDRESS + int(self.sites.switch[dst])]
+        return edge.cache.flows[FIRST_ADDRESS + int(self.sites.switch[dst])]
 
     def _add_edge(self, switch, name):
         address = FIRST_ADDRESS + switch
         edge = self.edges[address] = Edge(address, Limits(), 1)
-        edge.forwarder.settings = self.settings
+        edge.config.settings = self.settings
         hosts = {
             host: int(self.sites.tenant[host]) for host, at in enumerate(self.sites.switch) if at == switch
         }
@@ -114,10 +113,10 @@ class Network:
                     self._tunnel(at, inject.peers, inject.frame.tenant, inject.frame.data, now)
                 for datagram in datagrams:
                     for other in datagram.edges:
-                        self.edges[other].forwarder.signal(at, datagram.signal, now)
+                        self.edges[other].signal(at, datagram.signal, now)
         for at, edge in self.edges.items():
-            while edge.forwarder.cache.changed:
-                rule = cached_rule(edge, key := edge.forwarder.cache.changed.pop())
+            for key in edge.cache.take_changed():
+                rule = edge.forwarder.cached_rule(key)
                 if rule is None:
                     self.cached[at].pop(key, None)
                 elif rule != self.cached[at].get(key, [None])[0]:
@@ -157,4 +156,4 @@ class Network:
             self.ruled[at] = {match: rule for match, rule in self.ruled[at].items() if rule[2] > now}
             for key in [key for key, (_, until) in self.cached[at].items() if until <= now]:
                 del self.cached[at][key]
-                edge.forwarder.cache.drop(key)
+                edge.cache.drop(key)

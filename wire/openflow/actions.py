@@ -1,7 +1,7 @@
 """OpenFlow 1.3 actions and instructions, with the Open vSwitch extensions that the pipeline uses."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ...bloom import BloomFilter
 from .fields import Field
@@ -45,6 +45,19 @@ def move(source: Field, target: Field, bits: int | None = None, offset: int = 0)
 
 def resubmit(table: int) -> bytes:
     return _extension(_RESUBMIT, struct.pack("!HB", IN_PORT & 0xFFFF, table))
+
+
+def jumps(actions: bytes) -> Iterator[int]:
+    """The tables that these actions resubmit to."""
+    offset = 0
+    while offset < len(actions):
+        kind, length, subtype, table = struct.unpack_from(
+            "!HH4xH2xB", actions[offset : offset + 16].ljust(16)
+        )
+        is_extension = kind == 0xFFFF
+        if is_extension and subtype == _RESUBMIT:
+            yield table
+        offset += 16 if is_extension and subtype == _CLONE else length
 
 
 def clone(actions: bytes) -> bytes:

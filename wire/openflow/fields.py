@@ -64,6 +64,12 @@ PORTS = {
     UDP: (_field(_BASIC, 15, 2, (_NXM0, 11)), _field(_BASIC, 16, 2, (_NXM0, 12))),
     SCTP: (_field(_BASIC, 17, 2), _field(_BASIC, 18, 2)),
 }
+CONNECTION = (ETH_TYPE, IP_PROTO, *(one for pair in (*ADDRESSES.values(), *PORTS.values()) for one in pair))
+
+
+def named_in(match: bytes) -> set[int]:
+    """A number for each field in a match, the same with a mask and without."""
+    return {header >> 9 for header, _ in split_match(match)}
 
 
 def split_match(match: bytes) -> list[tuple[int, bytes]]:

@@ -40,7 +40,7 @@ class Group:
         for _ in range(seconds):
             self.now += 1
             for address in self.edges.keys() - silent:
-                self.edges[address].forwarder.tick(self.now)
+                self.edges[address].learner.tick(self.now)
             self.deliver()
 
     def deliver(self):
@@ -59,7 +59,7 @@ class Group:
         return {address for address, edge in self.edges.items() if HOST in edge.lfib.hosts}
 
     def sharers_at(self, address):
-        return set(self.edges[address].forwarder.rivals.sharers.get(HOST, ()))
+        return set(self.edges[address].conflicts.sharers.get(HOST, ()))
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_a_bar_stands_while_the_locked_port_does_and_then_lapses():
     group.speak(2)
     for _ in range(3):
         group.wait(100)
-        assert group.edges[2].forwarder.rivals.is_barred(HOST, group.now)
+        assert group.edges[2].conflicts.is_barred(HOST, group.now)
         group.deliver()
     group.edges[1].set_ports([], group.now)
     for _ in range(2):
@@ -103,15 +103,15 @@ def test_sharing_goes_on_by_itself_and_ends_with_a_holders_silence():
     group.speak(2, 20)
     group.wait(3 * int(limits.LEASE))
     assert group.sharers_at(3) == {1, 2}
-    group.edges[2].forwarder.host_idle(HOST, 1)
+    group.edges[2].learner.host_idle(HOST, 1)
     group.deliver()
     assert (group.holders(), [group.sharers_at(address) for address in (1, 2, 3)]) == ({1}, [set()] * 3)
 
 
 def test_a_tenant_shares_no_more_addresses_than_its_limit_and_another_has_its_own():
-    rivals = Group(LEARNING).edges[1].forwarder.rivals
-    assert sum(rivals.add_sharer((1, mac(n)), 2, 0) for n in range(1000)) == limits.MAX_SHARED
-    assert rivals.add_sharer((2, mac(1)), 2, 0)
+    conflicts = Group(LEARNING).edges[1].conflicts
+    assert sum(conflicts.add_sharer((1, mac(n)), 2, 0) for n in range(1000)) == limits.MAX_SHARED
+    assert conflicts.add_sharer((2, mac(1)), 2, 0)
 
 
 def test_whoever_speaks_and_in_any_order_all_edges_send_to_all_holders():

@@ -55,20 +55,20 @@ def test_an_advert_that_a_peer_holds_from_an_earlier_run_is_outdone(earlier):
     for _ in range(REMIND_TICKS):
         filters.remind(outbox)
     ((reminder, to, _),) = outbox.datagrams
-    assert to == (5,) and publisher.outdo(reminder)
+    assert to == (5,) and publisher.supersede(reminder)
     assert filters.take([publisher.advert], 0) == [5]
     assert filters.gfib.lookup(mac_key(1, mac(1))) == (5,)
 
 
 def test_a_peer_that_is_in_step_or_behind_changes_nothing():
     _, publisher = publishing(1)
-    assert not publisher.outdo(Holds.of(publisher.advert))
-    assert not publisher.outdo(Holds.of(advert(5, 100)))
+    assert not publisher.supersede(Holds.of(publisher.advert))
+    assert not publisher.supersede(Holds.of(advert(5, 100)))
     assert publisher.version == 101
 
 
 def test_two_runs_that_go_past_one_version_do_not_meet_it_or_each_other():
     runs = [publishing(version=version)[1] for version in (100, 5000)]
     for publisher in runs:
-        publisher.go_past(70_000)
+        publisher.raise_version_above(70_000)
     assert 80_000 < runs[0].version < runs[1].version - 1000

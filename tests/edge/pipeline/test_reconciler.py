@@ -4,15 +4,16 @@ from hypothesis import strategies as st
 
 from lazyctrl.edge.pipeline.reconciler import Reconciler, cookie_of
 from lazyctrl.edge.pipeline.rules import rule
-from lazyctrl.wire.layout import PEER, TENANT, Table, destination
+from lazyctrl.edge.pipeline.tables import Cache, FlowSet, Lfib, Tunnel
+from lazyctrl.wire.layout import FLOW_SET, PEER, TENANT, Table, destination
 from lazyctrl.wire.openflow.actions import apply, output, set_field
 from lazyctrl.wire.openflow.messages import Flow
 from support.overlay_parts import FlowTable
 
 RULES = st.dictionaries(st.integers(1, 6), st.integers(1, 3)).map(
-    lambda ports: [rule(Table.LFIB, 100, TENANT(tenant), output(port)) for tenant, port in ports.items()]
+    lambda ports: [rule(Lfib.HOST, TENANT(tenant), output(port)) for tenant, port in ports.items()]
 )
-SOME = [rule(Table.LFIB, 100, TENANT(tenant), output(1)) for tenant in (1, 2, 3)]
+SOME = [rule(Lfib.HOST, TENANT(tenant), output(1)) for tenant in (1, 2, 3)]
 CENTRALS = Flow(Table.CENTRAL, 100, 5, destination(1, bytes(6)), apply(set_field(PEER, 5)), idle=60)
 
 
@@ -60,7 +61,7 @@ def test_a_restart_sends_only_the_difference_and_leaves_centrals_tables_alone(ol
 def test_single_rules_outlast_a_new_pipeline():
     reconciler, switch = installed(SOME)
     for port in (1, 2):
-        reconciler.want_one("key", single := rule(Table.CACHE, 100, TENANT(1), output(port)))
+        reconciler.want_one("key", single := rule(Cache.LOOKUP, TENANT(1), output(port)))
         reconciler.want([])
         switch.apply(reconciler.changes())
         assert set(switch.dump()) == flows_of([single])
@@ -125,7 +126,7 @@ def test_a_switch_that_spells_actions_its_own_way_is_corrected_only_once():
 
 
 def test_a_match_that_the_switch_writes_in_its_own_way_is_no_damage():
-    reconciler, switch = installed([rule(Table.LFIB, 1, TENANT(1, 2**32 - 1) + PEER(2), output(1))])
+    reconciler, switch = installed([rule(Tunnel.SIGNAL, TENANT(1, 2**32 - 1) + PEER(2), output(1))])
     (flow,) = switch.dump()
     assert reconciler.audit(reconciler.expected(), [flow._replace(match=PEER(2) + TENANT(1))]) == 0
 
@@ -133,5 +134,5 @@ def test_a_match_that_the_switch_writes_in_its_own_way_is_no_damage():
 def test_changing_a_rules_actions_takes_one_message():
     reconciler = Reconciler(())
     for port in (1, 2):
-        reconciler.want([rule(Table.FLOW_SET, 100, TENANT(7), output(port))])
+        reconciler.want([rule(FlowSet.OWN_ROUTE, FLOW_SET(7), output(port))])
         assert len(reconciler.changes()) == 1

@@ -8,15 +8,15 @@ import pytest
 from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
 from lazyctrl.edge.hosts.ports import Limits, Port
-from lazyctrl.edge.pipeline import stages as pipeline
 from lazyctrl.edge.pipeline.reconciler import Reconciler
+from lazyctrl.edge.pipeline.rules import Tunnels
 from lazyctrl.wire.addresses import pack_addresses
 from lazyctrl.wire.layout import CENTRALS_TABLES, PEER, Flag, Table
 from lazyctrl.wire.links import messages as m
 from lazyctrl.wire.openflow import actions
 from support.overlay_parts import FlowTable, advert, ip, mac
 
-TUNNELS = pipeline.Tunnels(50, 51)
+TUNNELS = Tunnels(50, 51)
 PORTS = [Port("a", 1, 1), Port("b", 2, 1, mac(2), (ip(2), bytes(15) + b"\x02")), Port("c", 3, 2)]
 POLICY = (
     m.Policy("deny", 1, "10.0.0.0/8", None, 6, 22),
@@ -30,7 +30,8 @@ RESUBMIT, CLONE = 14, 42
 def busy_edge(mode="lazy", rules="host", native=False):
     """An edge with a rule of every sort."""
     edge = Edge(1, Limits(), 1)
-    edge.set_native(native)
+    edge.switch.set_native(native)
+    edge.switch.set_tunnels(TUNNELS)
     edge.set_ports(PORTS, 0)
     edge.lfib.learn(PORTS[0], mac(1), 0)
     settings = m.Settings(mode, rules, policy=POLICY, excluded=frozenset({m.Exclusion(1, mac(1))}))
@@ -38,14 +39,13 @@ def busy_edge(mode="lazy", rules="host", native=False):
     edge.configure(m.Roster(pack_addresses(range(1, 7)), complete=True), 0)
     edge.signal(3, signals.Offer(2), 0)
     edge.signal(4, signals.Carry(5), 0)
-    edge.forwarder.cache.keep((1, mac(7)), b"", (2, 3))
-    edge.forwarder.cache.correct((1, mac(8)), 0)
+    edge.cache.keep((1, mac(7)), b"", (2, 3))
+    edge.cache.correct((1, mac(8)), 0)
     return edge
 
 
 def all_rules(edge):
-    cached = edge.forwarder.cache.keys()
-    return [*pipeline.rules(edge, TUNNELS), *(pipeline.cached_rule(edge, key) for key in cached)]
+    return [*edge.rules(), *edge.forwarder.cached_rules()]
 
 
 def items(data):
@@ -89,7 +89,7 @@ def test_rules_are_distinct_keep_out_of_centrals_tables_and_use_only_meters_that
     assert len({rule[:3] for rule in rules}) == len(rules)
     assert CENTRALS_TABLES.isdisjoint(rule.table for rule in rules)
     used = {int.from_bytes(one[4:]) for rule in rules for kind, one in items(rule.instructions) if kind == 6}
-    assert used == pipeline.meters(edge).keys()
+    assert used == edge.meters().keys()
 
 
 @pytest.mark.skipif(not shutil.which("ovs-ofctl"), reason="ovs-ofctl is not installed")

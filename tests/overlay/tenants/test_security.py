@@ -181,9 +181,9 @@ def test_an_advert_that_the_designated_switch_has_forged_or_altered_is_passed_ov
     forged, genuine = (security[by].signer.seal(by, m.Update(advert)).advert for by in (designated, owner))
 
     for wrong in (advert, forged, replace(genuine, tenants=(1, 2)), replace(genuine, version=6)):
-        edge.from_above(designated, m.Adverts((wrong,)), 0)
+        edge.peering.from_relay(designated, m.Adverts((wrong,)), 0)
     assert (edge.filters.adverts, edge.counts["forgeries"]) == ({}, 4)
-    edge.from_above(designated, m.Adverts((genuine,)), 0)
+    edge.peering.from_relay(designated, m.Adverts((genuine,)), 0)
     assert edge.filters.adverts == {owner: genuine}
 
 

@@ -18,7 +18,8 @@ from ...wire.openflow.actions import set_field
 from ...wire.openflow.fields import IN_PORT
 from ...wire.openflow.messages import Meter
 from ..hosts.ports import Limits
-from .rules import Rule, rule
+from ..pipeline.rules import Rule, rule
+from ..pipeline.tables import LimitPort, LimitPortBytes, LimitSize, LimitTenant, LimitTenantBytes, Punt
 
 LANES = 16  # more tenants than this share them
 _HEADERS = 22  # Ethernet, and two VLAN tags
@@ -66,7 +67,7 @@ def limit_rules(ports: Mapping[int, Sequence[int]], limits: Limits) -> Iterator[
         for number in ports[tenant]:
             yield from _port(number)
     for lane in range(1, min(len(ports), LANES) + 1):
-        yield rule(Table.PUNT, 10, LANE(lane), actions.controller(AGENT_ID + lane))
+        yield rule(Punt.LANE, LANE(lane), actions.controller(AGENT_ID + lane))
 
 
 def lanes(tenants: Iterable[int]) -> dict[int, int]:
@@ -110,18 +111,18 @@ def _fixed(largest: int) -> list[Rule]:
 
     signal, for_central = REASON(Reason.SIGNAL), REASON(Reason.ROUTE, Reason.ROUTE)
     return [
-        rule(Table.LIMIT_SIZE, 110, signal, *up_to(_ORDINARY)),
-        rule(Table.LIMIT_SIZE, 100, Flag.NEIGHBOR.match(), *up_to(_ORDINARY)),
-        rule(Table.LIMIT_SIZE, 0, b"", *up_to(largest)),
-        rule(Table.LIMIT_PORT_BYTES, 300, Flag.OVERSIZED.match(), meter=Budget.OVERSIZED.of()),
-        rule(Table.LIMIT_PORT_BYTES, 260, signal, Table.LIMIT_TENANT),
-        rule(Table.LIMIT_PORT_BYTES, 250, REASON(Reason.BOUNCE), Table.LIMIT_TENANT_BYTES),
-        rule(Table.LIMIT_PORT_BYTES, 210, Flag.NOTICE.match(), Table.LIMIT_TENANT),
-        rule(Table.LIMIT_PORT_BYTES, 200, Flag.THROTTLED.match() + for_central),
-        rule(Table.LIMIT_TENANT, 20, TENANT(0) + signal, Table.PUNT, meter=Budget.AGENTS_SIGNALS.of()),
-        rule(Table.LIMIT_TENANT, 10, signal, Table.PUNT, meter=Budget.ABSENT_TENANTS_SIGNALS.of()),
-        rule(Table.PUNT, 100, for_central, actions.controller(CENTRAL_ID)),
-        rule(Table.PUNT, 1, b"", actions.controller(AGENT_ID)),  # at priority 0 it would be a table miss
+        rule(LimitSize.SIGNAL, signal, *up_to(_ORDINARY)),
+        rule(LimitSize.NEIGHBOR, Flag.NEIGHBOR.match(), *up_to(_ORDINARY)),
+        rule(LimitSize.OTHER, b"", *up_to(largest)),
+        rule(LimitPortBytes.OVERSIZED, Flag.OVERSIZED.match(), meter=Budget.OVERSIZED.of()),
+        rule(LimitPortBytes.SIGNAL, signal, Table.LIMIT_TENANT),
+        rule(LimitPortBytes.BOUNCE, REASON(Reason.BOUNCE), Table.LIMIT_TENANT_BYTES),
+        rule(LimitPortBytes.TUNNELED_NOTICE, Flag.NOTICE.match(), Table.LIMIT_TENANT),
+        rule(LimitPortBytes.THROTTLED, Flag.THROTTLED.match() + for_central),
+        rule(LimitTenant.AGENTS_SIGNAL, TENANT(0) + signal, Table.PUNT, meter=Budget.AGENTS_SIGNALS.of()),
+        rule(LimitTenant.ABSENT_TENANTS_SIGNAL, signal, Table.PUNT, meter=Budget.ABSENT_TENANTS_SIGNALS.of()),
+        rule(Punt.CENTRAL, for_central, actions.controller(CENTRAL_ID)),
+        rule(Punt.AGENT, b"", actions.controller(AGENT_ID)),
     ]
 
 
@@ -130,17 +131,16 @@ def _port(number: int) -> list[Rule]:
     match, neighbor = IN_PORT(number), Flag.NEIGHBOR.match()
     in_bytes = Budget.PORT_NEIGHBOR_BYTES.of(number)
     return [
-        rule(Table.LIMIT_PORT_BYTES, 230, match + Flag.NOTICE.match(), Table.LIMIT_TENANT, meter=in_bytes),
-        rule(Table.LIMIT_PORT_BYTES, 220, match + neighbor, Table.LIMIT_PORT, meter=in_bytes),
-        rule(Table.LIMIT_PORT_BYTES, 100, match, Table.LIMIT_PORT, meter=Budget.PORT_BYTES.of(number)),
+        rule(LimitPortBytes.PORT_NOTICE, match + Flag.NOTICE.match(), Table.LIMIT_TENANT, meter=in_bytes),
+        rule(LimitPortBytes.PORT_NEIGHBOR, match + neighbor, Table.LIMIT_PORT, meter=in_bytes),
+        rule(LimitPortBytes.PORT_MISS, match, Table.LIMIT_PORT, meter=Budget.PORT_BYTES.of(number)),
         rule(
-            Table.LIMIT_PORT,
-            110,
+            LimitPort.NEIGHBOR,
             match + neighbor,
             Table.LIMIT_TENANT,
             meter=Budget.PORT_NEIGHBORS.of(number),
         ),
-        rule(Table.LIMIT_PORT, 100, match, Table.LIMIT_TENANT_BYTES, meter=Budget.PORT_MISSES.of(number)),
+        rule(LimitPort.MISS, match, Table.LIMIT_TENANT_BYTES, meter=Budget.PORT_MISSES.of(number)),
     ]
 
 
@@ -148,15 +148,12 @@ def _port(number: int) -> list[Rule]:
 def _tenant(tenant: int, lane: int) -> list[Rule]:
     match, onward = TENANT(tenant), (set_field(LANE, lane), Table.PUNT)
     kinds = (
-        (130, REASON(Reason.SIGNAL), Budget.TENANT_SIGNALS),
-        (120, Flag.NOTICE.match(), Budget.TENANT_NOTICES),
-        (110, Flag.NEIGHBOR.match(), Budget.TENANT_NEIGHBORS),
-        (100, b"", Budget.TENANT_MISSES),
+        (LimitTenant.SIGNAL, REASON(Reason.SIGNAL), Budget.TENANT_SIGNALS),
+        (LimitTenant.NOTICE, Flag.NOTICE.match(), Budget.TENANT_NOTICES),
+        (LimitTenant.NEIGHBOR, Flag.NEIGHBOR.match(), Budget.TENANT_NEIGHBORS),
+        (LimitTenant.MISS, b"", Budget.TENANT_MISSES),
     )
     return [
-        rule(Table.LIMIT_TENANT_BYTES, 100, match, Table.LIMIT_TENANT, meter=Budget.TENANT_BYTES.of(tenant)),
-        *(
-            rule(Table.LIMIT_TENANT, priority, match + kind, *onward, meter=budget.of(tenant))
-            for priority, kind, budget in kinds
-        ),
+        rule(LimitTenantBytes.MISS, match, Table.LIMIT_TENANT, meter=Budget.TENANT_BYTES.of(tenant)),
+        *(rule(priority, match + kind, *onward, meter=budget.of(tenant)) for priority, kind, budget in kinds),
     ]

@@ -6,8 +6,9 @@ from ...wire.frames import ADVERTISEMENT, SOLICITATION
 from ...wire.layout import Table
 from ...wire.openflow import fields
 from ...wire.openflow.fields import ARP, ETH_TYPE, IP_PROTO, IPV4, IPV6
-from ..hosts.ports import Port
-from .rules import Rule, rule
+from ..pipeline.rules import Rule, rule
+from ..pipeline.tables import Guard
+from .ports import Port
 
 _DHCP_CLIENT, _DHCP_SERVER = 68, 67
 _LISTENER_REPORTS = (131, 143)
@@ -20,7 +21,7 @@ def guard_rules(port: Port, ips: tuple[bytes, ...]) -> Iterator[Rule]:
         return
     own = fields.IN_PORT(port.number) + fields.ETH_SRC(port.mac)
     if not ips:
-        yield rule(Table.GUARD, 100, own, Table.SOURCE)
+        yield rule(Guard.OWN_ADDRESS, own, Table.SOURCE)
         return
     own += fields.VLAN_VID(0)  # a second tag would hide the addresses
     icmp = own + ETH_TYPE(IPV6) + IP_PROTO(fields.ICMPV6)
@@ -38,9 +39,11 @@ def guard_rules(port: Port, ips: tuple[bytes, ...]) -> Iterator[Rule]:
     allowed += [
         icmp + fields.IPV6_SRC(0) + fields.ICMPV6_TYPE(kind) for kind in (SOLICITATION, *_LISTENER_REPORTS)
     ]
-    yield from (rule(Table.GUARD, 100, match, Table.SOURCE) for match in allowed)
+    yield from (rule(Guard.OWN_ADDRESS, match, Table.SOURCE) for match in allowed)
     for kind in (ADVERTISEMENT, _ROUTER_ADVERTISEMENT, _REDIRECT):
-        yield rule(Table.GUARD, 110, icmp + fields.ICMPV6_TYPE(kind))
+        yield rule(Guard.OTHER_ADVERTISEMENT, icmp + fields.ICMPV6_TYPE(kind))
     for ip in sixes:
         claim = icmp + fields.ICMPV6_TYPE(ADVERTISEMENT) + fields.ND_TARGET(ip)
-        yield from (rule(Table.GUARD, 120, claim + fields.IPV6_SRC(source), Table.SOURCE) for source in sixes)
+        yield from (
+            rule(Guard.OWN_ADVERTISEMENT, claim + fields.IPV6_SRC(source), Table.SOURCE) for source in sixes
+        )

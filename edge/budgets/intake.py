@@ -1,0 +1,58 @@
+"""The budgets' rules and meters, and the agent's own check of each frame that has passed them."""
+
+from collections.abc import Iterable, Mapping
+
+from ...wire.budgets import Buckets
+from ...wire.layout import Context, Flag, Reason
+from ...wire.openflow.messages import Meter
+from ..hosts.lfib import LocalFib
+from ..part import Common, Part
+from ..pipeline.rules import Rule
+from . import rules
+
+_NOT_A_HOSTS = frozenset({Reason.SIGNAL, Reason.NEW_FLOW_SET})
+
+
+class Intake(Part):
+    def __init__(self, common: Common, lfib: LocalFib) -> None:
+        super().__init__(common)
+        self._lfib = lfib
+        self._buckets = Buckets()
+
+    def admits(self, context: Context, data: bytes, now: float) -> bool:
+        if context.reason in _NOT_A_HOSTS:
+            return True
+        if not (self._switch.userspace or self._is_within_budget(context, now)):
+            self._counts["over_budget"] += 1
+            return False
+        self._counts["packets"] += 1
+        if self._config.assignment is None or len(data) < 14:
+            return False
+        # A port may have gone, or changed hands, while its frame was on the way here.
+        port = self._lfib.ports.get(context.in_port)
+        if port is not None and port.tenant == context.tenant:
+            return True
+        return context.reason == Reason.BOUNCE or (
+            context.reason == Reason.NEIGHBOR and context.has(Flag.TUNNELED)
+        )
+
+    def rules(self) -> Iterable[Rule]:
+        return rules.limit_rules(self._lfib.ports_by_tenant(), self._limits)
+
+    def meters(self) -> Mapping[int, Meter]:
+        return rules.meters(self._lfib.ports_by_tenant(), self._limits, self._switch.userspace)
+
+    def status(self) -> Mapping[str, object]:
+        return {"limits": self._limits._asdict()}
+
+    def counters(self) -> Mapping[str, int]:
+        return {key: self._counts[key] for key in ("packets", "oversized", "over_budget")}
+
+    def _is_within_budget(self, context: Context, now: float) -> bool:
+        """For the kernel datapath, which meters an offloaded frame once and then passes on its segments."""
+        if context.has(Flag.NEIGHBOR):
+            return True
+        take, limits = self._buckets.take, self._limits
+        return (
+            context.has(Flag.TUNNELED) or take((context.tenant, context.in_port), limits.port_misses, now)
+        ) and take(context.tenant, limits.tenant_misses, now)

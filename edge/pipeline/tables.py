@@ -1,0 +1,296 @@
+"""The pipeline, declared: each table's purpose, what it may match, where it may go on to, and its priorities.
+
+A rule is made from one of the priorities below, which tells its table, and `rules.rule` refuses one that
+breaks that table's declaration. A packet only moves on to later tables, except from TUNNEL to this edge's own
+L-FIB. docs/pipeline.md shows these tables, and a test holds it to them.
+"""
+
+from collections.abc import Callable, Iterable
+from enum import IntEnum
+from typing import NamedTuple, TypeVar
+
+from ...wire import layout
+from ...wire.layout import FLAGS, LANE, PEER, REASON, TENANT
+from ...wire.layout import Table as T
+from ...wire.openflow import fields as f
+
+
+class Priority(IntEnum):
+    """Of the rules that match a packet, the highest wins. Two kinds that never overlap may have the same."""
+
+
+class Declaration(NamedTuple):
+    table: T
+    matches: frozenset[f.Field]
+    successors: frozenset[T]
+
+
+P = TypeVar("P", bound=type[Priority])
+
+DECLARED: dict[type[Priority], Declaration] = {}
+
+
+def _table(table: T, matches: Iterable[f.Field], successors: Iterable[T] = ()) -> Callable[[P], P]:
+    def declare(priorities: P) -> P:
+        DECLARED[priorities] = Declaration(table, frozenset(matches), frozenset(successors))
+        return priorities
+
+    return declare
+
+
+_HOST = TENANT, f.ETH_DST
+_ICMP = f.VLAN_VID, f.ETH_TYPE, f.IP_PROTO, f.ICMPV6_TYPE
+_TO_A_TUNNEL_PORT = f.ETH_TYPE, f.IP_PROTO, f.PORTS[f.UDP][1]
+
+
+@_table(T.CLASSIFY, (f.IN_PORT, f.TUN_SRC), (T.GUARD, T.SOURCE, T.ARRIVE))
+class Classify(Priority):
+    """Sets the tenant: from the port, or from the VNI if the sender is a known edge. Passes detours on."""
+
+    PORT = KNOWN_EDGE = DETOUR = 100
+
+
+@_table(T.GUARD, (f.IN_PORT, f.ETH_SRC, *_ICMP, f.ND_TARGET, f.ARP_SPA, f.ARP_SHA, *f.CONNECTION), [T.SOURCE])
+class Guard(Priority):
+    """Passes only a locked port's own addresses."""
+
+    OWN_ADVERTISEMENT = 120
+    OTHER_ADVERTISEMENT = 110
+    OWN_ADDRESS = 100
+
+
+@_table(T.SOURCE, (f.IN_PORT, TENANT, f.ETH_SRC), (T.POLICY, T.ALIVE, T.LIMIT_SIZE))
+class Source(Priority):
+    """Passes known hosts, and sends the frames of others to the agent."""
+
+    NO_HOST = 200
+    HEARD = 100  # a restarted agent reads its hosts back from these
+    ANNOUNCED = 90
+    UNKNOWN = 0
+
+
+@_table(T.POLICY, (TENANT, f.ICMPV6_TYPE, *f.CONNECTION), [T.DISPATCH])
+class Policy(Priority):
+    """The policy list: drops, or marks for central."""
+
+    NEIGHBOR_DISCOVERY = 60_001
+    FIRST_ENTRY = 60_000  # each later entry has one less
+    NO_ENTRY = 0
+
+
+@_table(
+    T.DISPATCH,
+    (f.ETH_DST, *_ICMP, f.ICMPV6_CODE, f.IPV6_SRC, f.ARP_OP, f.ARP_SPA),
+    (T.FORWARD, T.GFIB, T.FLOOD_LOCAL, T.LIMIT_SIZE),
+)
+class Dispatch(Priority):
+    """Starts the search for an ARP or ND request's target, and copies other ARP and ND to the agent."""
+
+    DUPLICATE_PROBE = 300
+    REQUEST = 200
+    NEIGHBOR = 100
+    OTHER = 0
+
+
+@_table(T.FORWARD, (f.ETH_DST, FLAGS), (T.LFIB, T.INSPECTED, T.DECIDE, T.FLOOD_LOCAL, T.FLOOD_REMOTE))
+class Forward(Priority):
+    """Tells multicast, inspected and plain unicast apart."""
+
+    MULTICAST = 200
+    INSPECTED = 100
+    UNICAST = 0
+
+
+@_table(T.ARRIVE, (*_HOST, f.ETH_SRC, *_ICMP), (T.LFIB, T.FLOOD_LOCAL, T.TUNNEL, T.LIMIT_SIZE))
+class Arrive(Priority):
+    """From a tunnel: reflects probes, passes signals and bounces to the agent, and delivers the rest."""
+
+    PROBE = 410
+    SIGNAL = 400
+    BOUNCE = 300
+    MULTICAST_NEIGHBOR = 210
+    MULTICAST = 200
+    UNICAST_NEIGHBOR = 10
+    UNICAST = 0
+
+
+@_table(T.LFIB, (*_HOST, FLAGS, *_TO_A_TUNNEL_PORT), (T.ALIVE, T.CACHE, T.TUNNEL))
+class Lfib(Priority):
+    """Delivers to a local host. A miss that came by tunnel is bounced."""
+
+    FALSE_TUNNEL = 200
+    SHARED = 110
+    HOST = 100
+    FINAL = 2
+    BOUNCE = 1
+    MISS = 0
+
+
+@_table(T.ALIVE, _HOST)
+class Alive(Priority):
+    """Sees the frames from and to a learned host, which is forgotten when its rule times out."""
+
+    HOST = 100
+
+
+@_table(T.CACHE, (*_HOST, FLAGS, *f.CONNECTION), (T.CENTRAL, T.DECIDE, T.TUNNEL))
+class Cache(Priority):
+    """The agent's G-FIB lookups, and its corrections of false positives."""
+
+    SKIPPED = 300
+    CORRECTION = 200  # a restarted agent reads both kinds back
+    LOOKUP = 100
+    MISS = 0
+
+
+@_table(T.CENTRAL, (*_HOST, f.IN_PORT, *f.CONNECTION))
+class Central(Priority):
+    """Central's rules, which only name the egress edge."""
+
+    CONNECTION = layout.FLOW_RULE
+    HOST = layout.HOST_RULE
+    PRELOADED = layout.PRELOADED_RULE
+    THROTTLE = 0
+
+
+@_table(T.INSPECTED, (*_HOST, f.IN_PORT, *f.CONNECTION))
+class Inspected(Priority):
+    """The same, for each connection that the policy sends through central."""
+
+    CONNECTION = layout.FLOW_RULE
+    THROTTLE = 0
+
+
+@_table(T.DECIDE, (PEER, FLAGS, f.ETH_TYPE, f.IP_PROTO), (T.GFIB, T.UNMATCHED, T.TUNNEL, T.LIMIT_SIZE))
+class Decide(Priority):
+    """With an egress edge, to the tunnel. Otherwise to the G-FIB, the agent or central."""
+
+    TO_CENTRAL = 200
+    MISS_BY_PORTS = 120
+    MISS_BY_ADDRESSES = 110
+    MISS = 100
+    EGRESS_KNOWN = 0
+
+
+@_table(T.GFIB, (), [T.FILTER])
+class Gfib(Priority):
+    """The native G-FIB: tries each peer's filter."""
+
+    ALL_PEERS = 0
+
+
+@_table(T.FILTER, [PEER], [T.MATCHED])
+class Filter(Priority):
+    """One rule for each peer, with its filter."""
+
+    PEER = 100
+
+
+@_table(T.MATCHED, [FLAGS], [T.TUNNEL])
+class Matched(Priority):
+    """A copy to the peer whose filter has just matched."""
+
+    HIT = 100
+
+
+@_table(T.UNMATCHED, [FLAGS], [T.LIMIT_SIZE])
+class Unmatched(Priority):
+    """To central, if no filter matched."""
+
+    NO_HIT = 100
+
+
+@_table(T.FLOOD_LOCAL, (*_HOST, *_TO_A_TUNNEL_PORT))
+class FloodLocal(Priority):
+    """A copy to each of the tenant's local ports."""
+
+    FALSE_TUNNEL = 200
+    TENANT = 100
+
+
+@_table(T.FLOOD_REMOTE, [TENANT], [T.TUNNEL])
+class FloodRemote(Priority):
+    """A copy to each of the tenant's other edges."""
+
+    TENANT = 100
+
+
+@_table(T.TUNNEL, (TENANT, PEER, FLAGS), (T.LFIB, T.FLOW_SET))
+class Tunnel(Priority):
+    """Encapsulates: directly, by a detour, or by a flow-set. This edge's own address leads to the L-FIB."""
+
+    SELF = 300
+    DIRECT = 200
+    FABRIC_SIGNAL = 160
+    FABRIC = 150  # their counters tell the load by egress edge
+    DETOUR = 100
+    SIGNAL = 1  # so that the agent's own frames do not count as tenants' traffic
+    PLAIN = 0
+
+
+@_table(T.FLOW_SET, [layout.FLOW_SET], [T.LIMIT_SIZE])
+class FlowSet(Priority):
+    """Each flow-set's route and counter, and a route for those that have none yet."""
+
+    OWN_ROUTE = 100
+    DEFAULT_ROUTE = 50
+    NO_ROUTE = 1
+
+
+@_table(T.LIMIT_SIZE, (REASON, FLAGS), [T.LIMIT_PORT_BYTES])
+class LimitSize(Priority):
+    """Checks the size of a frame that is to leave the switch."""
+
+    SIGNAL = 110
+    NEIGHBOR = 100
+    OTHER = 0
+
+
+@_table(T.LIMIT_PORT_BYTES, (f.IN_PORT, REASON, FLAGS), (T.LIMIT_PORT, T.LIMIT_TENANT_BYTES, T.LIMIT_TENANT))
+class LimitPortBytes(Priority):
+    """Drops it if it is too large, and meters its port's bytes."""
+
+    OVERSIZED = 300
+    SIGNAL = 260
+    BOUNCE = 250
+    PORT_NOTICE = 230
+    PORT_NEIGHBOR = 220
+    TUNNELED_NOTICE = 210
+    THROTTLED = 200
+    PORT_MISS = 100
+
+
+@_table(T.LIMIT_PORT, (f.IN_PORT, FLAGS), (T.LIMIT_TENANT_BYTES, T.LIMIT_TENANT))
+class LimitPort(Priority):
+    """Meters its port's frames."""
+
+    NEIGHBOR = 110
+    MISS = 100
+
+
+@_table(T.LIMIT_TENANT_BYTES, [TENANT], [T.LIMIT_TENANT])
+class LimitTenantBytes(Priority):
+    """Meters its tenant's bytes."""
+
+    MISS = 100
+
+
+@_table(T.LIMIT_TENANT, (TENANT, REASON, FLAGS), [T.PUNT])
+class LimitTenant(Priority):
+    """Meters its tenant's frames, and chooses the tenant's connection to the agent."""
+
+    SIGNAL = 130
+    NOTICE = 120
+    NEIGHBOR = 110
+    MISS = 100
+    AGENTS_SIGNAL = 20
+    ABSENT_TENANTS_SIGNAL = 10
+
+
+@_table(T.PUNT, (REASON, LANE))
+class Punt(Priority):
+    """Sends it to central (controller id 0) or to the agent (ids from 1 up)."""
+
+    CENTRAL = 100
+    LANE = 10
+    AGENT = 1  # at priority 0 it would count as a table miss
