@@ -45,7 +45,7 @@ _TO_A_TUNNEL_PORT = f.ETH_TYPE, f.IP_PROTO, f.PORTS[f.UDP][1]
 
 @_table(T.CLASSIFY, (f.IN_PORT, f.TUN_SRC), (T.GUARD, T.SOURCE, T.ARRIVE))
 class Classify(Priority):
-    """Sets the tenant: from the port, or from the VNI if the sender is a known edge. Passes detours on."""
+    """Sets the tenant from the port, or from the VNI of a known edge's packet. Passes detours on."""
 
     PORT = KNOWN_EDGE = DETOUR = 100
 

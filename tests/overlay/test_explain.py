@@ -2,12 +2,16 @@
 
 import ipaddress
 import json
+import random
 import re
 
 import pytest
+from scapy.layers.inet6 import ICMPv6ND_NA, IPv6
+from scapy.layers.l2 import Ether
 
 from lazyctrl.cli.main import main
-from lazyctrl.lab.spec import FabricSpec
+from lazyctrl.lab.spec import FabricSpec, Host
+from lazyctrl.lab.streams import all_pairs
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.layout import Reason, Table
 from support.descriptions import check_answer
@@ -46,11 +50,12 @@ def known_hosts(lab, *edges, **options):
     return hosts
 
 
-def traced(lab, source, target, port):
+def traced(lab, source, target, port, protocol="udp", family="ip"):
     """The edges that the switch sends to, why it asks a controller, and the tables that it visits."""
-    packet = (
-        f"udp,dl_src={source.mac},dl_dst={target.mac},nw_src={source.ip},nw_dst={target.ip},udp_dst={port}"
-    )
+    kind, field = (protocol, "nw") if family == "ip" else (f"{protocol}6", "ipv6")
+    packet = f"{kind},dl_src={source.mac},dl_dst={target.mac}"
+    packet += f",{field}_src={getattr(source, family)},{field}_dst={getattr(target, family)}"
+    packet += "" if protocol == "icmp" else f",{protocol}_dst={port}"
     trace = lab.run(source.edge, "ovs-appctl", "ofproto/trace", "br-int", f"in_port={source.name},{packet}")
     names = {int(ipaddress.ip_address(lab.spec.address(edge))): edge for edge in lab.spec.edges}
     peers = re.findall(r"NXM_NX_TUN_IPV4_DST\[\] is now ([\d.]+)", trace)
@@ -59,12 +64,14 @@ def traced(lab, source, target, port):
     return [names[int(ipaddress.ip_address(peer))] for peer in peers], reasons, tables
 
 
-def explained(lab, source, target, port=9):
+def explained(lab, source, target, port=9, protocol="udp", family="ip"):
     """The answer, once it has been checked against the switch."""
-    query = f"src={source.ip}&dst={target.ip}&tenant={source.tenant}&protocol=udp&port={port}"
+    query = f"src={getattr(source, family)}&dst={getattr(target, family)}&tenant={source.tenant}"
+    query += "" if protocol == "icmp" else f"&protocol={protocol}&port={port}"
     answer = lab.status(route=f"/explain?{query}")
     check_answer(lab.status(route="/openapi.json"), "/explain", answer)
-    peers, reasons, tables = traced(lab, source, target, port)
+    peers, reasons, tables = traced(lab, source, target, port, protocol, family)
+    tables = [table for table in tables if table != Table.ALIVE]
     if reasons == [Reason.MISS]:  # the lookup is the agent's, where a trace cannot follow
         assert answer["table"] == "GFIB" and "the agent" in str(answer["steps"])
     else:
@@ -166,3 +173,58 @@ def test_the_flow_sets_and_routes_are_those_in_the_switch():
 
         routes = wait_for(agreed, "explain and the switch to have the same flow-sets")
         assert all(route["path"] == ["e1", route["route"], "e2"] for route in routes)
+
+
+PROTOCOLS, PORTS = ("udp", "tcp", "sctp", "icmp"), (9, 22, 80)
+
+
+def generated_policy(rng, hosts):
+    def entry():
+        family, keys = rng.choice(("ip", "ip6")), {"action": rng.choice(("allow", "deny", "central"))}
+        for end in rng.sample(("src", "dst"), rng.randint(1, 2)):
+            address = ipaddress.ip_address(getattr(rng.choice(hosts), family))
+            keys[end] = str(ipaddress.ip_network((address, address.max_prefixlen - rng.randint(0, 2)), False))
+        if rng.random() < 0.7:
+            keys["protocol"] = rng.choice(PROTOCOLS).replace("icmp", "icmp" if family == "ip" else "icmpv6")
+            keys |= (
+                {"port": rng.choice(PORTS)} if "icmp" not in keys["protocol"] and rng.random() < 0.5 else {}
+            )
+        keys |= {"tenant": rng.randint(1, 2)} if rng.random() < 0.5 else {}
+        return "[[rule]]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
+
+    return "".join(entry() for _ in range(24)) + f'[[exclude]]\ntenant = 1\nmac = "{hosts[1].mac}"\n'
+
+
+@pytest.mark.parametrize(("seed", "by"), [(1, "host"), (2, "flow")])
+def test_it_agrees_with_the_switch_on_generated_packets_policies_and_histories(gfib, tmp_path, seed, by):
+    rng, edges = random.Random(seed), ["e1", "e2", "e3"]
+    hosts = [
+        Host(f"t{tenant}h{number}", edges[number % 3], number, tenant, announced=number < 5, ipv6=True)
+        for tenant in (1, 2)
+        for number in range(1, 7)
+    ]
+    (tmp_path / "policy.toml").write_text(generated_policy(rng, hosts))
+    flags = [*PATIENT, "--policy", str(tmp_path / "policy.toml"), "--rules", by, "--idle-timeout", "600"]
+    with running([edges[:2], edges[2:]], gfib, flags, hosts=hosts) as lab:
+        for host in hosts:
+            claim = IPv6(src=host.ip6, dst="ff02::1") / ICMPv6ND_NA(tgt=host.ip6)
+            Tap(lab, host).send(who_has(host, host.ip), Ether(src=host.mac, dst="33:33:00:00:00:01") / claim)
+        wait_for(
+            lambda: sum(len(one["ips"]) for one in lab.status(route="/hosts")["hosts"]) == 24, "the hosts"
+        )
+        lock = f"external_ids:locked-ips={hosts[2].ip6}"
+        lab.run(hosts[2].edge, "ovs-vsctl", "set", "Interface", hosts[2].name, lock)
+        wait_for(lambda: rules(lab, hosts[2].edge, f"table={Table.GUARD}"), "the lock")
+        pairs, causes = all_pairs(hosts), set()
+        for _ in range(2):
+            lab.settle()
+            lab.check_tables()
+            for _ in range(100):
+                packet = rng.choice(PORTS), rng.choice(PROTOCOLS), rng.choice(("ip", "ip6"))
+                causes.add(explained(lab, *rng.choice(pairs), *packet)["cause"])
+            leaving_rules = [
+                one for one in rng.sample(pairs, 20) if explained(lab, *one)["verdict"] != "dropped"
+            ]
+            for pair in leaving_rules:
+                send(lab, *pair)
+    assert causes >= {"locked", "denied", "inspected", "excluded", "local", "matched", "unmatched"}
