@@ -21,7 +21,6 @@ REMEMBER = 3.0
 LIKELY = 5  # how many times longer to wait for a host that is known to hold the address
 MAX_SEARCHES = 16_384
 
-
 _Question = tuple[int, bytes, bytes]  # the tenant, who asks, and for which address
 
 

@@ -13,30 +13,25 @@ from ...wire.layout import (
     CENTRALS_TABLES,
     FLAGS,
     FLOW_SET,
-    ORIGIN,
     PEER,
-    PEERS_PER_MESSAGE,
-    REASON,
     TENANT,
     Context,
     Flag,
     Reason,
     Table,
-    to_peer,
 )
 from ...wire.openflow import actions, fields, groups
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.actions import set_field
-from ...wire.openflow.messages import MAX_MESSAGE, Flow, Meter, MeterCommand, Type
+from ...wire.openflow.messages import Flow, Meter, MeterCommand, Type
 from ...wire.openflow.switch import Rejected
 from ...wire.service import next_tick
-from .. import signals
 from ..budgets.rules import lanes, oversized
 from ..core import Edge
 from ..fabric.flowsets import READING
 from ..fabric.rules import GROUP, buckets, byte_counts
 from ..hosts.ports import Port
-from ..outbox import Frame, Inject
+from ..pipeline.injection import packet_outs, signal_outs
 from ..pipeline.reconciler import Reconciler
 from ..pipeline.tables import FlowSet, Tunnel
 from .lanes import Lanes, Subscriber
@@ -105,10 +100,7 @@ class Bridge(Subscriber):
             self._disown_ports(edge)
             return  # the rules of an earlier run stay in force until there is enough state to replace them
         self._send_frames(edge)
-        frames = []
-        for signal, edges, direct in edge.outbox.datagrams:
-            frame = Frame(signals.encode(signal, signals.payer(signal)), 0, actions.CONTROLLER)
-            frames += _packet_outs(Inject(frame, peers=edges, flags=Flag.DIRECT.bit if direct else 0))
+        frames = [message for one in edge.outbox.datagrams for message in signal_outs(one)]
         for key in edge.cache.take_changed():
             self.reconciler.want_one(key, edge.forwarder.cached_rule(key))
         if (
@@ -217,7 +209,7 @@ class Bridge(Subscriber):
         by_lane: defaultdict[int, list[bytes]] = defaultdict(list)
         for inject in edge.outbox.injects:
             waits = self._committing and inject.table == Table.LFIB
-            by_lane[0 if waits else self._lane_of.get(inject.frame.tenant, 0)] += _packet_outs(inject)
+            by_lane[0 if waits else self._lane_of.get(inject.frame.tenant, 0)] += packet_outs(inject)
         edge.outbox.injects.clear()
         for lane, messages in by_lane.items():
             if not self._lanes.send(lane, data := b"".join(messages)):
@@ -290,24 +282,3 @@ class Bridge(Subscriber):
                 self._flush()
 
         self.barrier().add_done_callback(committed)
-
-
-def _packet_outs(inject: Inject) -> list[bytes]:
-    data, tenant, in_port = inject.frame
-    start = _registers(tenant, inject.flags, inject.reason, inject.origin)
-    peers = list(inject.peers)
-    endings = [
-        b"".join(map(to_peer, peers[first : first + PEERS_PER_MESSAGE]))
-        for first in range(0, len(peers), PEERS_PER_MESSAGE)
-    ]
-    return [
-        openflow.packet_out(in_port, start + ending, data)
-        for ending in endings or [actions.resubmit(inject.table)]
-        if 24 + len(start) + len(ending) + len(data) <= MAX_MESSAGE
-    ]
-
-
-@lru_cache(maxsize=4096)
-def _registers(tenant: int, flags: int, reason: int, origin: int) -> bytes:
-    values = ((TENANT, tenant), (FLAGS, flags), (REASON, reason), (ORIGIN, origin))
-    return b"".join(set_field(register, value) for register, value in values if value)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from ...wire.layout import CENTRALS_TABLES
 from ...wire.openflow import groups
 from ...wire.openflow import messages as openflow
-from ...wire.openflow.messages import Command, Flow, Meter, MeterCommand, Type
+from ...wire.openflow.messages import Flow, Meter, MeterCommand, Type
 from .lanes import Subscriber
 
 _SAVE_AGAIN = 1.0
@@ -77,7 +77,7 @@ class Carrier:
         for group in saved.groups:
             await groups.install(self._management, group)
         messages = [openflow.meter_mod(MeterCommand.ADD, *one) for one in saved.meters.items() if one[1]]
-        messages += map(_addition, saved.flows)
+        messages += [openflow.addition(flow, flow.table not in CENTRALS_TABLES) for flow in saved.flows]
         messages += [
             openflow.deletions_for_port(number)
             for number, name in saved.ports.items()
@@ -86,17 +86,3 @@ class Carrier:
         new.send(b"".join(messages))
         await new.barrier()
         return new.refused_rules
-
-
-def _addition(flow: Flow) -> bytes:
-    return openflow.flow_mod(
-        Command.ADD,
-        flow.table,
-        flow.match,
-        flow.instructions,
-        priority=flow.priority,
-        cookie=flow.cookie,
-        idle=flow.idle,
-        hard=flow.hard,
-        report_removal=flow.table not in CENTRALS_TABLES,
-    )

@@ -66,10 +66,8 @@ class Reconciler:
                 self._installed[cookie] = Flow(rule.table, rule.priority, cookie, rule.match)
                 added.append((rule, cookie))
         self._strays, self._doubtful = [], set()
-        for (
-            rule,
-            _,
-        ) in added:  # an addition replaces the rule with its match, and keeps its counters
+        # An addition replaces the rule with its match, and keeps its counters.
+        for rule, _ in added:
             deleted.pop((rule.table, rule.priority, rule.match), None)
         return [_delete(flow) for flow in (*strays, *deleted.values())] + [_add(*one) for one in added]
 
@@ -147,16 +145,8 @@ def _to_egress(cookie: int) -> bytes:
 
 
 def _add(rule: Rule, cookie: int) -> bytes:
-    return openflow.flow_mod(
-        Command.ADD,
-        rule.table,
-        rule.match,
-        rule.instructions,
-        priority=rule.priority,
-        cookie=cookie,
-        idle=rule.idle,
-        report_removal=True,
-    )
+    flow = Flow(rule.table, rule.priority, cookie, rule.match, rule.instructions, idle=rule.idle)
+    return openflow.addition(flow, report_removal=True)
 
 
 def _delete(flow: Flow) -> bytes:

@@ -141,6 +141,12 @@ def flow_mod(
     return message(Type.FLOW_MOD, head + rest + pack_match(match) + instructions)
 
 
+def addition(flow: Flow, report_removal: bool) -> bytes:
+    table, priority, cookie, match, instructions, _, _, idle, hard = flow
+    settings = {"priority": priority, "cookie": cookie, "idle": idle, "hard": hard}
+    return flow_mod(Command.ADD, table, match, instructions, report_removal=report_removal, **settings)
+
+
 def deletions_for_port(number: int) -> bytes:
     """Deletes each rule that takes frames from a port, or sends them to it."""
     return flow_mod(Command.DELETE, ALL_TABLES, out_port=number) + flow_mod(
