@@ -22,9 +22,8 @@ class Section:
     def __init__(self, page, heading):
         self._name = f"{page}, {heading!r}"
         text = (ROOT / page).read_text()
-        prose = _FENCED.sub(lambda block: " " * len(block[0]), text)  # a comment in a block is no heading
         pattern = rf"^#+ {re.escape(heading)}\n(.*?)(?=^#+ |\Z)"
-        found = self._only(list(re.finditer(pattern, prose, re.MULTILINE | re.DOTALL)), "such headings")
+        found = self._only(list(re.finditer(pattern, prose(text), re.MULTILINE | re.DOTALL)), "such headings")
         self._text, self._prose = text[found.start(1) : found.end(1)], found[1]
 
     def blocks(self, language="sh"):
@@ -41,6 +40,17 @@ class Section:
     def _only(self, found, what):
         assert len(found) == 1, f"{self._name} has {len(found)} {what}"
         return found[0]
+
+
+def prose(text):
+    """The text with its blocks of code blanked, since a comment in a block is no heading."""
+    return _FENCED.sub(lambda block: " " * len(block[0]), text)
+
+
+def session(page):
+    """Each command at a root prompt in the page's console blocks, with the output that is shown for it."""
+    typed = "".join(code for kind, code in _FENCED.findall((ROOT / page).read_text()) if kind == "console")
+    return re.findall(r"^# (.*)\n((?:(?!# ).*\n)*)", typed, re.MULTILINE)
 
 
 def replaced(text, old, new):
