@@ -5,12 +5,19 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from support.needs import markers_of
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
 
 LONGEST = ["test_failures.py", "test_install.py", "test_cluster.py", "test_central.py", "test_ports.py"]
+
+
+def pytest_itemcollected(item):
+    for marker in markers_of(item):
+        item.add_marker(marker)
 
 
 def pytest_collection_modifyitems(items):

@@ -13,6 +13,7 @@ import tempfile
 import pytest
 
 from lazyctrl.lab.waiting import wait_for
+from support.needs import needs
 
 _FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -23,6 +24,7 @@ _NO_NAMES = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
 
 @contextlib.contextmanager
+@needs("browser")
 def chromium():
     """Skips without Chromium, except in CI, where it fails."""
     program = shutil.which("chromium") or shutil.which("chromium-browser")

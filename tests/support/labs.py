@@ -15,6 +15,7 @@ from lazyctrl.lab.machines import check_tools
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.spec import Host, Spec
 from lazyctrl.lab.waiting import slowdown, wait_for
+from support.needs import needs
 from support.patched_ovs import best_prefix, patched_prefix
 
 BROADCAST = "ff:ff:ff:ff:ff:ff"
@@ -27,6 +28,7 @@ PATIENT += ["--keepalive", str(min(0.5 * slowdown(), 60))]
 _numbers = itertools.count(1000)
 
 
+@needs("root")
 def require_lab(spec=None):
     """Skips where no lab can run, except in CI, where it fails."""
     try:

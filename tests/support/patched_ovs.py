@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from support.needs import needs
+
 REPOSITORY = Path(__file__).resolve().parents[2]
 
 
@@ -18,6 +20,7 @@ def unfit_reason() -> str | None:
     return note.read_text().strip() if note.is_file() else None
 
 
+@needs("patched_switch")
 def patched_prefix() -> Path:
     """The build's prefix. Without one the test skips, but fails in CI on a release that the patches fit."""
     if reason := unfit_reason():
