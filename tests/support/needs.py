@@ -29,7 +29,7 @@ def markers_of(item):
 
 @functools.cache
 def reached_from(start):
-    """Follows global names through the functions, classes and modules of tests/. Any mention counts as a call."""
+    """Follows global names through the code in tests/. Any mention counts as a call."""
     markers, seen, waiting = set(), set(), [start]
     while waiting:
         thing = waiting.pop()
