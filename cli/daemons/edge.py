@@ -16,7 +16,7 @@ _LIMITS = {
     "tenant_misses": "the same for all of a tenant's ports",
     "port_addresses": "MAC and IP addresses that are learned on one port",
     "tenant_addresses": "the same for all of a tenant's ports",
-    "host_timeout": "seconds of silence after which a learned host is forgotten",
+    "host_timeout": "seconds without a frame after which a learned host is forgotten",
 }
 
 
@@ -40,20 +40,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("system", "netdev"),
         help="for a new bridge (default: system if the module is loaded)",
     )
-    add("--gfib", choices=("auto", "native", "agent"), default="auto", help="who looks the filters up")
+    add(
+        "--gfib",
+        choices=("auto", "native", "agent"),
+        default="auto",
+        help="who looks the filters up (default: auto)",
+    )
     add(
         "--max-filters",
         type=whole(0, 1000),
         default=1000,
         metavar="N",
-        help="the most that this edge will hold",
+        help="the most that this edge will hold (1000)",
     )
     add(
         "--tenant-mtu",
         type=whole(68, 65_000),
         default=1450,
         metavar="BYTES",
-        help="to check the underlay against",
+        help="to check the underlay against (1450)",
     )
     add(
         "--api",
