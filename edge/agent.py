@@ -187,7 +187,7 @@ class Agent:
             await asyncio.sleep(_RETRY)
 
     async def _use(self, bridge: Bridge) -> None:
-        edge, setup, now = self._edge, self._watcher.wiring, asyncio.get_running_loop().time()
+        edge, setup, now = self._edge, self._watcher.bridge_config, asyncio.get_running_loop().time()
         assert setup is not None
         if self._config.gfib == "native" and not bridge.native:
             raise ValueError(
@@ -287,7 +287,7 @@ class Agent:
         return status.fresh_rules(self._edge) if self._bridge else {"cookies": []}
 
     def _status(self) -> dict[str, object]:
-        setup, trouble, relay = self._watcher.wiring, self._watcher.trouble, self._control.relay
+        setup, trouble, relay = self._watcher.bridge_config, self._watcher.trouble, self._control.relay
         return {
             "name": self._config.plan.name,
             "address": self._config.plan.tunnel_ip,

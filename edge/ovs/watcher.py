@@ -16,10 +16,10 @@ _RETRY = 0.2
 
 
 class Watcher:
-    """While ovsdb-server is away, `wiring` stays as it last was."""
+    """While ovsdb-server is away, `bridge_config` stays as it last was."""
 
     def __init__(self, rundir: Path, plan: Plan, changed: Callable[[BridgeConfig], None]) -> None:
-        self.wiring: BridgeConfig | None = None
+        self.bridge_config: BridgeConfig | None = None
         self.trouble: str | None = None
         self._socket = rundir / "db.sock"
         self._plan = plan
@@ -70,17 +70,17 @@ class Watcher:
     async def _follow(self, database: Database) -> None:
         while not database.rpc.closed.is_set():
             self._work.clear()
-            if self._stale or self.wiring is None:
+            if self._stale or self.bridge_config is None:
                 self._stale = False
-                known = self.wiring.problems if self.wiring else []
-                self.wiring = BridgeConfig(database.tables, self._plan)
-                self.wiring.problems += self._seals.keep(self.wiring.exposed)
-                for problem in self.wiring.problems:
+                known = self.bridge_config.problems if self.bridge_config else []
+                self.bridge_config = BridgeConfig(database.tables, self._plan)
+                self.bridge_config.problems += self._seals.keep(self.bridge_config.exposed)
+                for problem in self.bridge_config.problems:
                     if problem not in known:
                         log.warning("%s", problem)
-                self._changed(self.wiring)
-            marks = self.wiring.marks(self._live) if self._live is not None else []
-            if self.wiring.operations or marks:
-                await database.transact(self.wiring.operations + marks)
+                self._changed(self.bridge_config)
+            marks = self.bridge_config.marks(self._live) if self._live is not None else []
+            if self.bridge_config.operations or marks:
+                await database.transact(self.bridge_config.operations + marks)
             self.trouble = None
             await self._work.wait()

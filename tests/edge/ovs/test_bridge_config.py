@@ -32,8 +32,8 @@ def bare_bridge():
 def wired_bridge():
     """A bare bridge after ovsdb-server and the switch have done what the agent asked."""
     tables = bare_bridge()
-    wiring, bridge = BridgeConfig(tables, PLAN), tables["Bridge"]["b"]
-    for operation in wiring.operations:
+    config, bridge = BridgeConfig(tables, PLAN), tables["Bridge"]["b"]
+    for operation in config.operations:
         match operation:
             case {"op": "insert", "table": "Interface", "row": row}:
                 add_port(tables, number=row["ofport_request"], **row)
@@ -50,7 +50,7 @@ def wired_bridge():
                 bridge |= row
             case {"table": "Bridge", "mutations": [_, ["other_config", "insert", config]]}:
                 bridge["other_config"] = config
-    bridge["datapath_id"] = wiring.datapath_id.hex()
+    bridge["datapath_id"] = config.datapath_id.hex()
     return tables
 
 
@@ -70,9 +70,9 @@ def test_a_missing_bridge_is_created_closed():
 def test_an_adopted_bridge_is_ready_after_one_transaction():
     assert not BridgeConfig(bare_bridge(), PLAN).ready
     tables = wired_bridge()
-    wiring = BridgeConfig(tables, PLAN)
-    assert (wiring.ready, wiring.operations, wiring.ports, wiring.problems) == (True, [], [], [])
-    assert wiring.tunnels == tuple(
+    config = BridgeConfig(tables, PLAN)
+    assert (config.ready, config.operations, config.ports, config.problems) == (True, [], [], [])
+    assert config.tunnels == tuple(
         tables["Interface"][f"br-int-{kind}"]["ofport"] for kind in ("vxlan", "detour")
     )
 
@@ -107,17 +107,17 @@ def test_a_tunnel_port_that_was_changed_is_put_right():
     ],
 )
 def test_a_port_joins_its_tenant_or_else_that_of_its_tag(ids, tag, port):
-    wiring = reading(ids, tag)
-    assert (wiring.ports, wiring.problems) == ([port] if port else [], [])
+    config = reading(ids, tag)
+    assert (config.ports, config.problems) == ([port] if port else [], [])
 
 
 @pytest.mark.parametrize(
     "tenant", ["0", "16777216", "-1", "blue", "", "7.0", "\u0667", "9" * 5000], ids=range(8)
 )
 def test_a_port_with_a_bad_tenant_carries_nothing_even_with_a_tag(tenant):
-    wiring = reading({"tenant": tenant}, tag=9)
-    assert wiring.ports == []
-    assert "is not 1 to 16777215" in wiring.problems[0]
+    config = reading({"tenant": tenant}, tag=9)
+    assert config.ports == []
+    assert "is not 1 to 16777215" in config.problems[0]
 
 
 @pytest.mark.parametrize("number", [NONE, -1, 65_534])
@@ -127,9 +127,9 @@ def test_a_port_without_a_usable_number_is_left_out(number):
 
 @given(st.text(max_size=9) | st.integers().map(str), st.text("02f:-g ", max_size=18))
 def test_any_external_ids_give_a_valid_port_or_a_problem(tenant, address):
-    wiring = reading({"tenant": tenant, "attached-mac": address})
-    assert wiring.problems or wiring.ports[0].mac
-    assert all(1 <= port.tenant < 2**24 for port in wiring.ports)
+    config = reading({"tenant": tenant, "attached-mac": address})
+    assert config.problems or config.ports[0].mac
+    assert all(1 <= port.tenant < 2**24 for port in config.ports)
 
 
 def test_the_live_mark_is_set_once_and_taken_off_a_port_that_is_not_live():
@@ -144,16 +144,16 @@ def numbered(**ports):
     tables = wired_bridge()
     for name, (number, request) in ports.items():
         add_port(tables, name, number, {"tenant": "7"}, ofport_request=request)
-    wiring = BridgeConfig(tables, PLAN)
-    pins = {one["where"][0][2][1]: one["row"]["ofport_request"] for one in wiring.operations}
-    return {port.name: port.number for port in wiring.ports}, pins
+    config = BridgeConfig(tables, PLAN)
+    pins = {one["where"][0][2][1]: one["row"]["ofport_request"] for one in config.operations}
+    return {port.name: port.number for port in config.ports}, pins
 
 
 def test_a_port_is_pinned_to_its_number_as_it_goes_live():
     tables = wired_bridge()
     add_port(tables, "p", 5, {"tenant": "7"}, ofport_request=NONE)
-    wiring = BridgeConfig(tables, PLAN)
-    assert wiring.marks(wiring.ports)[0]["row"] == {"ofport_request": 5}
+    config = BridgeConfig(tables, PLAN)
+    assert config.marks(config.ports)[0]["row"] == {"ofport_request": 5}
 
 
 def test_a_request_for_a_pinned_number_is_withdrawn():
