@@ -18,9 +18,10 @@ import uvloop
 
 from benchmarks.figures import Figure, cpu_seconds, main
 from benchmarks.loopback import Loopback, loopback
-from benchmarks.standins import FIRST_ADDRESS, StandIn, StandInBridge, connect_all, packet_in, spread_hosts
+from benchmarks.standins import FIRST_ADDRESS, StandIn, StandInBridge, connect_all, spread_hosts
 from lazyctrl.cli.output import progress
 from lazyctrl.lab.waiting import wait_for
+from lazyctrl.sim.bridge import packet_in
 from lazyctrl.wire.http.client import fetch
 from lazyctrl.wire.layout import OPENFLOW_PORT, REASON, TENANT, Reason
 from lazyctrl.wire.openflow import fields

@@ -3,17 +3,16 @@ made-up hosts, but have no switch and no peer links. Figures that use them say s
 
 import asyncio
 import contextlib
-import struct
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from lazyctrl.bloom import BloomFilter, ip_key, mac_key
+from lazyctrl.sim.bridge import BridgeConnection, packet_in
 from lazyctrl.wire.layout import CONTROL_PORT, OPENFLOW_PORT, REASON, Reason
 from lazyctrl.wire.links import messages as m
 from lazyctrl.wire.links.link import Link
 from lazyctrl.wire.openflow import actions
-from lazyctrl.wire.openflow import messages as openflow
-from lazyctrl.wire.openflow.messages import Role, Type
+from lazyctrl.wire.openflow.messages import Type
 from lazyctrl.wire.streams import dial
 from lazyctrl.wire.tls.security import CONTROLLER, KEY, make_context
 from lazyctrl.wire.tls.signatures import KeySigner
@@ -33,54 +32,18 @@ def spread_hosts(edges: int, hosts: int, tenant_size: int = TENANT_SIZE) -> list
     return [[host(n, 1 + n // tenant_size) for n in range(edge, hosts, edges)] for edge in range(edges)]
 
 
-def packet_in(match: bytes, frame: bytes) -> bytes:
-    """For a table miss, as ovs-testcontroller wants."""
-    head = struct.pack("!IHBBQ", openflow.NO_BUFFER, len(frame), 0, 0, 0)
-    return openflow.message(Type.PACKET_IN, head + openflow.pack_match(match) + bytes(2) + frame)
-
-
-class StandInBridge(asyncio.Protocol):
-    """Answers what a controller asks of a switch, and takes no notice of its rules.
-
-    A migration's marker goes to all of the switch's `connections`.
-    """
+class StandInBridge(BridgeConnection):
+    """A migration's marker goes to all of the switch's `connections`."""
 
     def __init__(self, datapath_id: int, connections: Iterable["StandInBridge"] = ()) -> None:
+        super().__init__(datapath_id)
         self._connections = connections
-        self.role, self.generation = Role.EQUAL, 0
-        self.greeted = asyncio.Event()
-        self._datapath_id = datapath_id
-        self._unread = b""
 
-    def connection_made(self, transport) -> None:
-        self.transport = transport
-        transport.write(openflow.message(Type.HELLO))
-
-    def data_received(self, data: bytes) -> None:
-        self._unread += data
-        while len(self._unread) >= 8 and len(self._unread) >= (size := int.from_bytes(self._unread[2:4])):
-            message, self._unread = self._unread[:size], self._unread[size:]
-            if (body := self._answer(message[1], message[8:])) is not None:
-                self.transport.write(openflow.message(message[1] + 1, body, int.from_bytes(message[4:8])))
-
-    def _answer(self, kind: int, body: bytes) -> bytes | None:
-        if kind == Type.FEATURES_REQUEST:
-            self.greeted.set()
-            return struct.pack("!QIB11x", self._datapath_id, 0, 254)
-        if kind == Type.ROLE_REQUEST:
-            if (asked := openflow.parse_role(body))[0] != Role.NO_CHANGE:
-                self.role, self.generation = asked
-            return struct.pack("!I4xQ", self.role, self.generation)
-        if kind == Type.PACKET_OUT and actions.set_field(REASON, Reason.MARKER) in body:
+    def received(self, kind: int, message: bytes) -> None:
+        if kind == Type.PACKET_OUT and actions.set_field(REASON, Reason.MARKER) in message:
+            frame = message[24 + int.from_bytes(message[16:18]) :]
             for connection in self._connections:
-                connection.transport.write(
-                    packet_in(REASON(Reason.MARKER), body[16 + int.from_bytes(body[8:10]) :])
-                )
-        return {
-            Type.ECHO_REQUEST: body,
-            Type.BARRIER_REQUEST: b"",
-            Type.MULTIPART_REQUEST: body[:2] + bytes(6),
-        }.get(kind)
+                connection.send(packet_in(REASON(Reason.MARKER), frame))
 
 
 class StandIn:

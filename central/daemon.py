@@ -12,24 +12,25 @@ from typing import Any
 from ..wire.http.server import Api, Handler
 from ..wire.layout import API_PORT, CONTROL_PORT, OPENFLOW_PORT
 from ..wire.links.messages import Settings
-from ..wire.service import Alarm, next_tick
-from ..wire.streams import listen
+from ..wire.service import Alarm
+from ..wire.system import System
 from ..wire.tls.security import EDGE, Security
 from .api import routes, status
 from .core import Central
 from .fabric.power import FabricConfig, Power
-from .fabric.powering import keep_powering
-from .group.regrouping import Regrouping, keep_regrouping
-from .hook import keep_restarting
+from .group.groups import GroupsRecord
+from .group.regrouping import Regrouping
+from .jobs.hook import keep_restarting
+from .jobs.powering import keep_powering
+from .jobs.regrouping import keep_regrouping
 from .links.agents import Agents
 from .links.bridges import Bridges
-from .store.records import PREFIX, GroupsRecord, Records
+from .store.records import PREFIX, Records
 from .store.store import Store, write_all
 
 log = logging.getLogger(__name__)
 
 DEFAULT_API = ("127.0.0.1", API_PORT)
-GRACE = 3.0  # for edges to connect after a start, before their silence counts
 _SAVE_INTERVAL = 0.25
 
 
@@ -56,7 +57,9 @@ async def load_records(store: Store) -> Records:
 class Daemon:
     """A lone central, which always leads. A cluster's node extends it."""
 
-    def __init__(self, config: Config, security: Security, store: Store, records: Records) -> None:
+    def __init__(
+        self, config: Config, security: Security, store: Store, records: Records, system: System | None = None
+    ) -> None:
         self.name = config.name
         self.leading = False
         self.power: Power | None = None
@@ -74,22 +77,22 @@ class Daemon:
         self.posts: dict[str, Handler] = {"/forget": self._forget}
         self._config = config
         self._security = security
+        self._system = system or System()
         self._store = store
         self._records = records
         self._bridges = Bridges(central, self.flush)
         self._agents = Agents(central, self._greeted, self.flush)
         self._alarm = Alarm(central.timers, self.flush)
-        self._servers: list[asyncio.Server] = []
+        self._servers: list[object] = []
         self._duties: list[asyncio.Task[None]] = []
-        self._led_since = 0.0
 
     async def run(self, stopping: asyncio.Event) -> None:
         self.stopping = stopping
         config, tls = self._config, self._security.accepting(EDGE)
         self.flush()
         self._servers += [
-            await listen(self._bridges.accept, config.listen, OPENFLOW_PORT, tls),
-            await listen(self._agents.accept, config.listen, CONTROL_PORT, tls),
+            await self._system.listen(self._bridges.accept, config.listen, OPENFLOW_PORT, tls),
+            await self._system.listen(self._agents.accept, config.listen, CONTROL_PORT, tls),
         ]
         jobs = [self._keep_time(), self._keep_saved(), *await self._start()]
         try:
@@ -116,7 +119,7 @@ class Daemon:
         return await self._agents.ask(edge, route, query)
 
     def edge_named(self, arguments: dict[str, Any]) -> int:
-        identity = self.central.by_name.get(str(arguments.get("edge")))
+        identity = self.central.edges.by_name.get(str(arguments.get("edge")))
         if identity is None:
             raise ValueError(
                 f"there is no edge named {arguments.get('edge')!r}; `lazyctrl status` lists them"
@@ -152,15 +155,16 @@ class Daemon:
     def _set_leading(self, leading: bool) -> None:
         config, central = self._config, self.central
         if leading:
-            central.unsaved |= {"", *central.by_name}
+            central.changes.mark_unsaved(central.edges.by_name, groups=True)
         if leading == self.leading:
             return
-        self.leading, self._led_since = leading, asyncio.get_running_loop().time()
+        self.leading, now = leading, asyncio.get_running_loop().time()
+        central.monitor.began_leading(now)
         while self._duties:
             self._duties.pop().cancel()
         if leading and config.regrouping is not None and config.settings.mode == "lazy":
             self._duties.append(asyncio.create_task(keep_regrouping(central, config.regrouping)))
-        self.power = Power(config.fabric, self._led_since) if leading and config.fabric else None
+        self.power = Power(config.fabric, now) if leading and config.fabric else None
         if self.power is not None:
             self._duties.append(asyncio.create_task(keep_powering(central, self.power, self.flush)))
         if leading and config.restart_hook:
@@ -203,11 +207,11 @@ class Daemon:
     async def _keep_time(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
-            await next_tick(self.central.interval)
+            await self._system.next_tick(self.central.monitor.interval)
             self._bridges.tick()
             self._agents.tick()
             if self.leading:
-                self.central.tick(loop.time(), judge=loop.time() - self._led_since > GRACE)
+                self.central.tick(loop.time())
             else:
                 self.central.wheel.tick({})
             self.flush()
@@ -225,16 +229,16 @@ class Daemon:
                 failing = True
 
     async def _save(self) -> None:
-        if not self.leading or not self.central.unsaved:
+        if not self.leading or not self.central.changes.any_unsaved:
             return
         self.flush()  # a cluster's followers must hear of all that is about to count as saved
-        names, self.central.unsaved = self.central.unsaved, set()
+        unsaved = self.central.changes.take_unsaved()
         saved = False
         try:
             changes = {
-                PREFIX + key: value for key, value in self._records.changes(self.central, names).items()
+                PREFIX + key: value for key, value in self._records.changes(self.central, unsaved).items()
             }
             saved = await write_all(self._store, changes, self._fence())
         finally:
             if not saved:
-                self.central.unsaved |= names
+                self.central.changes.mark_unsaved(*unsaved)

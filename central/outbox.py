@@ -11,7 +11,7 @@ class Outbox:
     bridges: list[tuple[int, bytes]] = field(default_factory=list)
     barriers: list[int] = field(
         default_factory=list
-    )  # tell `Briefing.preloaded` when the bridge has caught up
+    )  # tell `ConfigPusher.preloaded` when the bridge has caught up
 
     def clear(self) -> None:
         for queue in (self.agents, self.bridges, self.barriers):

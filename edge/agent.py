@@ -12,15 +12,14 @@ from ..wire.errors import ProtocolError
 from ..wire.http.server import Api
 from ..wire.layout import VXLAN_OVERHEAD
 from ..wire.links import messages as m
-from ..wire.service import Alarm, claim, next_tick
+from ..wire.service import claim
+from ..wire.system import System
 from ..wire.tls.security import EDGE, Security
 from . import saved_state
 from .api import routes, status
 from .core import Edge
 from .hosts.ports import Limits
-from .links.control import Control
-from .links.mesh import Mesh
-from .links.relay import Relay
+from .links.shell import Shell
 from .ovs import underlay
 from .ovs.appctl import appctl
 from .ovs.bridge import Bridge
@@ -46,7 +45,7 @@ class Config:
     api: tuple[str, int] | None = None
 
 
-class Agent:
+class Agent(Shell):
     def __init__(self, config: Config) -> None:
         self._config = config
         self._underlay = underlay.interface_with(config.plan.tunnel_ip)
@@ -55,16 +54,11 @@ class Agent:
             raise ValueError(f"{config.plan.pki}: {misfit}")
         claim(config.state_dir)
         self._saved = saved_state.read(config.state_dir)
-        version = max(time.time_ns() // 1000, self._saved.version + 1000 if self._saved else 0)
-        self._edge = Edge(address_of(config.plan.tunnel_ip), config.limits, version, security.signer)
+        version = saved_state.first_version(self._saved, time.time())
+        edge = Edge(address_of(config.plan.tunnel_ip), config.limits, version, security.signer)
         self._management = config.rundir / f"{config.plan.bridge}.mgmt"
+        super().__init__(edge, config.plan.controllers, self._management, security, System())
         self._watcher = Watcher(config.rundir, config.plan, self._bridge_changed)
-        self._control = Control(
-            self._edge, self._identity, config.plan.controllers, self._management, security, self._flush
-        )
-        self._mesh = Mesh(self._edge, security, self._flush)
-        self._relay = Relay(self._edge, lambda: self._control.central)
-        self._alarm = Alarm(self._edge.timers, self._flush)
         self._bridge: Bridge | None = None
         self._switch_health: SwitchHealth | None = None
         self._datapath_id = b""
@@ -72,7 +66,6 @@ class Agent:
         self._bridge_ready = asyncio.Event()
         self._unsaved = asyncio.Event()
         self._noted = (0, 0)
-        self._servers: list[asyncio.Server] = []
         self._answering: set[asyncio.Task[None]] = set()
 
     async def run(self, stopping: asyncio.Event) -> None:
@@ -92,7 +85,8 @@ class Agent:
             self._follow(self._saved.controllers.addresses)
         gets = routes.watching_routes(self._status) | {"/rules": lambda _: self._rules()}
         api = Api(self._config.state_dir, gets)
-        self._servers = [await api.serve_locally(), await self._mesh.listen(), *await self._relay.listen()]
+        self._servers.append(await api.serve_locally())
+        await self._listen()
         if self._config.api is not None:
             self._servers.append(await api.serve(*self._config.api))
             log.info("the API is at http://%s:%d", *self._config.api)
@@ -101,18 +95,13 @@ class Agent:
             tasks.create_task(self._keep_bridge())
             await self._restored.wait()  # to report before knowing the hosts would be to withdraw them all
             changes = underlay.follow_changes(self._devices_changed)
-            for job in (self._control.run(), self._keep_time(), self._keep_saved(), changes):
+            for job in (self._keep_linked(), self._keep_saved(), changes):
                 tasks.create_task(job)
 
-    def _flush(self) -> None:
-        edge = self._edge
-        edge.settle(asyncio.get_running_loop().time())
+    def _update_switch(self) -> None:
+        edge = self.edge
         if self._bridge is not None:
             self._bridge.carry_out()
-        self._control.carry_out()
-        self._mesh.carry_out()
-        edge.outbox.clear()
-        self._alarm.set()
         for question in edge.control.take_questions():
             self._answering.add(task := asyncio.create_task(self._answer(question)))
             task.add_done_callback(self._answering.discard)
@@ -125,7 +114,7 @@ class Agent:
                 self._watcher.mark_live(self._bridge.ports_in_force)
 
     async def _answer(self, question: m.Question) -> None:
-        self._control.send(await routes.answer(question, self._edge, self._bridge, self._status))
+        self._control.send(await routes.answer(question, self.edge, self._bridge, self._status))
 
     def _follow(self, controllers: tuple[int, ...]) -> None:
         """The bridge connects to just the cluster's members; the agent also tries those it was given."""
@@ -134,7 +123,7 @@ class Agent:
             self._control.set_centrals(list(dict.fromkeys(members + self._config.plan.controllers)))
 
     def _identity(self) -> m.Identity:
-        plan, edge = self._config.plan, self._edge
+        plan, edge = self._config.plan, self.edge
         return m.Identity(
             plan.name,
             edge.address,
@@ -148,30 +137,30 @@ class Agent:
 
     def _bridge_changed(self, setup: BridgeConfig) -> None:
         (self._bridge_ready.set if setup.ready else self._bridge_ready.clear)()
-        self._edge.switch.set_tunnels(setup.tunnels)
+        self.edge.switch.set_tunnels(setup.tunnels)
         if self._restored.is_set():
             self._take_ports(setup)
-            self._flush()
+            self.flush()
 
     def _take_ports(self, setup: BridgeConfig) -> None:
         now = asyncio.get_running_loop().time()
-        self._edge.switch.set_datapath(setup.userspace, setup.interfaces, now)
-        self._edge.set_ports(setup.ports, now)
+        self.edge.switch.set_datapath(setup.userspace, setup.interfaces, now)
+        self.edge.set_ports(setup.ports, now)
         self._read_stack()
 
     def _read_stack(self) -> None:
-        if self._edge.switch.userspace:
-            self._edge.switch.set_stack(underlay.read_stack())
+        if self.edge.switch.userspace:
+            self.edge.switch.set_stack(underlay.read_stack())
 
     def _devices_changed(self) -> None:
         self._read_stack()
-        self._flush()
+        self.flush()
 
     async def _keep_bridge(self) -> None:
         while True:
             while not self._bridge_ready.is_set():  # it may change again before this task runs
                 await self._bridge_ready.wait()
-            bridge = Bridge(self._flush)
+            bridge = Bridge(self.flush)
             try:
                 survey = bridge.survey(self._management, probe=self._config.gfib != "agent")
                 await asyncio.wait_for(survey, _SURVEY_TIMEOUT)
@@ -183,11 +172,11 @@ class Agent:
             if self._bridge is not None:
                 log.warning("lost the OpenFlow connection to %s; trying on", self._config.plan.bridge)
             self._bridge = self._switch_health = None
-            self._edge.switch.set_up(False, 0)
+            self.edge.switch.set_up(False, 0)
             await asyncio.sleep(_RETRY)
 
     async def _use(self, bridge: Bridge) -> None:
-        edge, setup, now = self._edge, self._watcher.bridge_config, asyncio.get_running_loop().time()
+        edge, setup, now = self.edge, self._watcher.bridge_config, asyncio.get_running_loop().time()
         assert setup is not None
         if self._config.gfib == "native" and not bridge.native:
             raise ValueError(
@@ -209,10 +198,15 @@ class Agent:
         bridge.serve(edge)
         self._bridge, self._switch_health = bridge, SwitchHealth(Activity(bridge.socket()))
         edge.switch.set_up(True, now)
-        self._flush()
+        self.flush()
         jobs = [
             asyncio.ensure_future(job)
-            for job in (bridge.closed.wait(), bridge.watch(), bridge.read_flow_sets(), self._measure(bridge))
+            for job in (
+                bridge.closed.wait(),
+                bridge.watch(),
+                bridge.read_flow_sets(self._system),
+                self._measure(bridge),
+            )
         ]
         try:
             await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
@@ -227,33 +221,26 @@ class Agent:
         """Polls for the agent's own load, traffic in the tunnel, and the native G-FIB's new flows."""
         while True:
             started, used = time.monotonic(), time.process_time()
-            await next_tick(min(self._edge.config.settings.report_interval, 1.0))
+            await self._system.next_tick(min(self.edge.config.settings.report_interval, 1.0))
             share = (time.process_time() - used) / (time.monotonic() - started)
-            self._edge.keepalive.set_pressure(share)
-            self._edge.paths.set_busy(busy := await bridge.is_busy())
+            self.edge.keepalive.set_pressure(share)
+            self.edge.paths.set_busy(busy := await bridge.is_busy())
             if bridge.native and busy:
                 with contextlib.suppress(OSError, ValueError):
                     words = (
                         await appctl(self._config.rundir, "bloom/read-counters", self._config.plan.bridge)
                     ).split()
                     counts = zip(map(int, words[::2]), map(int, words[1::2]), strict=True)
-                    self._edge.cache.add_flows(dict(counts))
+                    self.edge.cache.add_flows(dict(counts))
 
-    async def _keep_time(self) -> None:
-        loop = asyncio.get_running_loop()
-        while True:
-            await next_tick(self._edge.config.settings.keepalive)
-            bridge, health, settings = self._bridge, self._switch_health, self._edge.config.settings
-            if bridge is not None and health is not None:
-                health.tick(bridge.heard, settings.misses, settings.keepalive)
-                if not bridge.heard:
-                    bridge.ping()
-                bridge.heard = False
-                self._edge.switch.set_up(health.up, loop.time(), health.lags)
-            self._edge.tick(loop.time())
-            self._mesh.tick()
-            self._control.tick(loop.time())
-            self._flush()
+    def _check_switch(self, now: float) -> None:
+        bridge, health, settings = self._bridge, self._switch_health, self.edge.config.settings
+        if bridge is not None and health is not None:
+            health.tick(bridge.heard, settings.misses, settings.keepalive)
+            if not bridge.heard:
+                bridge.ping()
+            bridge.heard = False
+            self.edge.switch.set_up(health.up, now, health.lags)
 
     async def _keep_saved(self) -> None:
         written, failing = b"", False
@@ -261,9 +248,9 @@ class Agent:
             await self._unsaved.wait()
             await asyncio.sleep(_SAVE_DELAY)
             self._unsaved.clear()
-            if self._edge.config.assignment is None:
+            if self.edge.config.assignment is None:
                 continue
-            data = saved_state.snapshot(self._edge, self._edge.config.assignment, self._datapath_id)
+            data = saved_state.snapshot(self.edge, self.edge.config.assignment, self._datapath_id)
             try:
                 if data != written:
                     await asyncio.to_thread(saved_state.write, self._config.state_dir, data)
@@ -284,23 +271,23 @@ class Agent:
         ]
 
     def _rules(self) -> dict[str, object]:
-        return status.fresh_rules(self._edge) if self._bridge else {"cookies": []}
+        return status.fresh_rules(self.edge) if self._bridge else {"cookies": []}
 
     def _status(self) -> dict[str, object]:
         setup, trouble, relay = self._watcher.bridge_config, self._watcher.trouble, self._control.relay
         return {
             "name": self._config.plan.name,
             "address": self._config.plan.tunnel_ip,
-            **status.describe(self._edge),
+            **status.describe(self.edge),
             "relayed": relay is not None,
             "rules": len(self._bridge.reconciler) if self._bridge else 0,
             "warnings": self._mtu_warnings()
-            + self._edge.warnings()
+            + self.edge.warnings()
             + (setup.problems if setup else [])
             + [
                 f"the guest on port {name!r} can reach this machine, since its device has an IP address"
                 for name in sorted(
-                    self._edge.switch.stack.devices.intersection(setup.exposed if setup else ())
+                    self.edge.switch.stack.devices.intersection(setup.exposed if setup else ())
                 )
             ]
             + ([trouble] if trouble else []),

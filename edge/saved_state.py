@@ -48,6 +48,11 @@ class Saved(_Format, frozen=True):
     sharers: tuple[tuple[m.Tenant, m.Mac, m.Address], ...] = ()
 
 
+def first_version(saved: Saved | None, time_of_day: float) -> int:
+    """Above any that an earlier run has published, unless the clock has gone back and the file is lost."""
+    return max(int(time_of_day * 1e6), saved.version + 1000 if saved else 0)
+
+
 def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
     lfib, config, fabric = edge.lfib, edge.config, edge.fabric.flow_sets
     saved = Saved(

@@ -1,7 +1,7 @@
 """What the agent knows of its own switch, and whether that has the rules that it should."""
 
+from ..wire.notifier import Notifier
 from .hosts.ports import Stack
-from .notifier import Notifier
 from .pipeline.rules import Tunnels
 
 # The userspace datapath stops while it deletes ports, and with it this edge's links if they run through it.

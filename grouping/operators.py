@@ -74,7 +74,7 @@ class Operators:
         hot = self.between(0.3, 1.2) * _quantile(graph, 1 - self.between(0.005, 0.3))
         return self._anneal(graph, labels, hot, work)
 
-    def warm(self, graph: Graph, labels: Labels, work: float) -> Labels:
+    def reanneal(self, graph: Graph, labels: Labels, work: float) -> Labels:
         """Anneals from a heat at which the heavier switches stay put."""
         hot = self.between(0.1, 0.5) * _quantile(graph, self.random.uniform(0.3, 0.9))
         return self._anneal(graph, labels, hot, work)
@@ -108,7 +108,7 @@ class Operators:
             self.spent += share
             self.charge(coarse, 4)
             coarse, hot = finer, 0.2 * _quantile(finer, 0.5)
-        return self.warm(graph, self.repair(graph, labels), work * 0.6)
+        return self.reanneal(graph, self.repair(graph, labels), work * 0.6)
 
     def pin(self, graph: Graph, labels: Labels, work: float) -> Labels:
         """Holds a busy switch in another group while the rest adapt. Unforced, a hub never moves."""

@@ -100,7 +100,7 @@ class _Search:
             case 0:
                 return do.melt(graph, labels, effort)
             case 1:
-                return do.warm(graph, labels, effort)
+                return do.reanneal(graph, labels, effort)
             case 2:
                 return do.pin(graph, labels, effort)
             case 3:

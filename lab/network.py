@@ -6,7 +6,6 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import msgspec
@@ -56,15 +55,6 @@ class Lab:
                 raise TimeoutError(f"{error}; {complaints[-1]}") from None
             raise
         return lab
-
-    @classmethod
-    def attach(cls, name: str) -> "Lab":
-        if name.startswith(VAGRANT):
-            from .vagrant.network import VagrantLab
-
-            return VagrantLab(Path(name.removeprefix(VAGRANT)).expanduser().resolve())
-        sandbox = Sandbox.attach(name)
-        return cls(sandbox, msgspec.json.decode((sandbox.folder / "spec.json").read_bytes(), type=Spec))
 
     def down(self) -> None:
         self.sandbox.destroy()

@@ -1,7 +1,9 @@
 import ast
 import configparser
+import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -17,8 +19,20 @@ ROWS = [
     {"cli"},
 ]
 FOLDERS = sorted(set().union(*ROWS))
+SOCKETS = {"asyncio", "http", "ovs", "select", "selectors", "socket", "ssl", "urllib", "uvloop", "subprocess"}
+# All other files of the two daemons are decisions.
+SHELL = ("edge/agent.py", "edge/api/", "edge/links/", "edge/ovs/")
+SHELL += (
+    "central/daemon.py",
+    "central/api/",
+    "central/jobs/",
+    "central/links/",
+    "central/node/",
+    "central/store/",
+)
+MOST_FILES = 16
 OUTSIDE_WORLD = {
-    *("asyncio", "http", "select", "selectors", "socket", "ssl", "urllib", "uvloop"),
+    *SOCKETS,
     *("glob", "logging", "pathlib", "shutil", "sqlite3", "subprocess", "tempfile"),
     *("datetime", "sched", "time", "timeit"),
 }
@@ -41,10 +55,64 @@ def imports(folder):
             yield from ((str(path), [*base, *module, alias.name]) for alias in node.names)
 
 
-def test_every_package_has_a_row():
+@pytest.fixture(scope="module")
+def graph():
+    """For each source file, the files of ours and the names of the other modules that it imports."""
+    found = {str(path.relative_to(ROOT)): set() for one in FOLDERS for path in (ROOT / one).rglob("*.py")}
+    for path, name in (pair for folder in FOLDERS for pair in imports(folder)):
+        stems = ("/".join(name[1:end]) for end in (len(name), len(name) - 1))
+        files = (file for stem in stems for file in (f"{stem}.py", f"{stem}/__init__.py") if file in found)
+        found[path].add(next(files) if name[0] == "lazyctrl" else name[0])
+    return found
+
+
+def test_every_package_has_a_row_and_is_installed():
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
-    assert {package.split(".")[1] for package in setup["options"]["packages"].split()} == set(FOLDERS)
+    packages = setup["options"]["packages"].split()
+    assert {package.split(".")[1] for package in packages} == set(FOLDERS)
+    rooms = {path.parent.relative_to(ROOT) for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")}
+    assert sorted(packages) == sorted(".".join(("lazyctrl", *room.parts)) for room in rooms)
+
+
+def test_no_file_imports_itself_by_way_of_others_not_even_for_type_checking(graph):
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, with the circle
+
+
+def test_a_daemons_decisions_reach_no_socket_and_no_clock_not_even_by_way_of_other_files(graph):
+    decisions = [one for one in graph if one.startswith(("edge/", "central/")) and not one.startswith(SHELL)]
+    assert {"edge/core.py", "central/core.py"} < set(decisions)
+    ways = {one: one for one in decisions}
+    for path in (pending := list(decisions)):
+        for other in graph.get(path, set()) - ways.keys():
+            ways[other] = f"{ways[path]} > {other}"
+            pending.append(other)
+    assert [ways[name] for name in (SOCKETS | {"sqlite3", "time"}) & ways.keys()] == []
+
+
+@pytest.mark.parametrize("daemon", ["edge", "central"])
+def test_nobody_reaches_through_a_daemons_parts(daemon):
+    """Its callers use a part's own methods: they neither set its fields nor call those of what it holds."""
+
+    def depth(node):
+        words = ast.unparse(node).removeprefix("self.").lstrip("_").split(".")
+        is_a_parts = words[0] == daemon and "outbox" not in words  # which is the shell's to empty
+        return len(words) - 1 if is_a_parts and all(map(str.isidentifier, words)) else 0
+
+    reading = ("get", "items", "keys", "values", "lookup", "excludes", "intersection", "total")
+    found = []
+    for path, node in nodes(daemon):
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and depth(node):
+            found.append(f"{path}: {ast.unparse(node)}")
+        elif isinstance(node, ast.Call) and depth(node.func) > 2 and node.func.attr not in reading:
+            found.append(f"{path}: {ast.unparse(node.func)}")
+    assert found == []
+
+
+def test_no_folder_hides_rooms():
+    files = (path for folder in (*FOLDERS, "tests", "benchmarks") for path in (ROOT / folder).rglob("*.py"))
+    counts = Counter(str(path.parent.relative_to(ROOT)) for path in files if path.name != "__init__.py")
+    assert {folder: count for folder, count in counts.items() if count > MOST_FILES} == {}
 
 
 @pytest.mark.parametrize("folder", FOLDERS)

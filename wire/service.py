@@ -4,7 +4,6 @@ import asyncio
 import fcntl
 import os
 import signal
-import time
 from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any
@@ -46,14 +45,6 @@ class Alarm:
         self._deadline = None
         self._timers.expire(max(deadline, asyncio.get_running_loop().time()))
         self._afterwards()
-
-
-async def next_tick(period: float) -> None:
-    """Sleeps for about a period, until the time of day is a multiple of it.
-
-    Waking up costs a daemon more than its keep-alives do. Where clocks agree, they all come in one go.
-    """
-    await asyncio.sleep(1.5 * period - (time.time() + period / 2) % period)
 
 
 def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:

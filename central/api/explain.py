@@ -46,7 +46,7 @@ async def explain(central: Central, ask: Ask, query: Mapping[str, str]) -> dict[
     }
     facts = await ask(source.edge, "/explain", {key: str(value) for key, value in question.items()})
     ends = [
-        {"mac": end.mac.hex(":"), "ip": ip, "edge": end.edge and central.name(end.edge)}
+        {"mac": end.mac.hex(":"), "ip": ip, "edge": end.edge and central.edges.name(end.edge)}
         for end, ip in zip((source, target), ips or (None, None), strict=True)
     ]
     story = Story(central, tenant, source.edge, target.edge, facts)

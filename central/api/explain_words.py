@@ -36,7 +36,7 @@ class Story:
         self._steps: list[dict[str, object]] = []
 
     def told(self) -> dict[str, object]:
-        facts, name, egress = self._facts, self._central.name, self._egress
+        facts, name, egress = self._facts, self._central.edges.name, self._egress
         cause, peers = facts["cause"], facts["peers"]
         dropped = cause in ("locked", "denied")
         asks_central = not dropped and cause not in ("local", "shared") and egress not in peers
@@ -66,12 +66,12 @@ class Story:
         }
 
     def _step(self, edge: int | None, table: Table | None, text: str) -> None:
-        at = "central" if edge is None else self._central.name(edge)
+        at = "central" if edge is None else self._central.edges.name(edge)
         self._steps.append({"at": at, "table": None if table is None else table.name, "text": text})
 
     def _at_ingress(self) -> Table:
         facts, here = self._facts, self._ingress
-        cause, peers = facts["cause"], ", ".join(map(self._central.name, facts["peers"]))
+        cause, peers = facts["cause"], ", ".join(map(self._central.edges.name, facts["peers"]))
         self._step(here, Table.CLASSIFY, f"it enters on port {facts['port']}, of tenant {self._tenant}")
         if cause != "locked" and facts["policy"]:
             self._step(
@@ -89,7 +89,7 @@ class Story:
         return table
 
     def _at_central(self) -> None:
-        name = self._central.name
+        name = self._central.edges.name
         if self._egress is None:
             count = len(self._central.clib.tenants.get(self._tenant, ()))
             self._step(
@@ -101,7 +101,7 @@ class Story:
 
     def _to_egress(self, egress: int) -> list[int]:
         """Returns the edges after the first."""
-        name, here, fabric = self._central.name, self._ingress, self._facts["fabric"]
+        name, here, fabric = self._central.edges.name, self._ingress, self._facts["fabric"]
         via = None if fabric else dict(self._facts["detours"]).get(egress)
         if via:
             self._step(here, Table.TUNNEL, f"the path to {name(egress)} is cut: a detour through {name(via)}")
@@ -115,6 +115,6 @@ class Story:
                 self._step(here, Table.FLOW_SET, f"{' > '.join(route['path'])} for {', '.join(takers)}")
             if not fabric["routes"]:
                 self._step(here, Table.FLOW_SET, "no route is left, so it goes to the tunnel address")
-        down = "" if self._central.is_up(egress) else ", but central does not hear this edge now"
+        down = "" if self._central.wheel.is_up(egress) else ", but central does not hear this edge now"
         self._step(egress, Table.LFIB, f"the L-FIB delivers it{down}")
         return [edge for edge in (via, egress) if edge not in (None, here)]

@@ -7,15 +7,13 @@ import json
 import time
 from collections import deque
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from ...wire.http.metrics import exposition, gauge, process_families
-from ...wire.http.server import Response
+from ...wire.http.server import Handler, Response
+from ..core import Central
 from .explain import explain
 from .metrics import network_families
-
-if TYPE_CHECKING:
-    from ..daemon import Daemon
 
 SAMPLE_INTERVAL, SAMPLES = 2.0, 450
 _SCRIPT = "text/javascript; charset=utf-8"
@@ -30,7 +28,24 @@ ASSETS = {
 }
 
 
-def add_routes(daemon: "Daemon") -> None:
+class Controller(Protocol):
+    """What these routes need of central's daemon."""
+
+    name: str
+    central: Central
+    leading: bool
+    stopping: asyncio.Event
+    gets: dict[str, Handler]
+    posts: dict[str, Handler]
+
+    def add_leaders_route(self, path: str, handler: Handler) -> None: ...
+
+    def edge_named(self, arguments: dict[str, Any]) -> int: ...
+
+    async def ask_agent(self, edge: int, route: str, query: dict[str, str]) -> Any: ...
+
+
+def add_routes(daemon: Controller) -> None:
     """Adds to `daemon.gets`, after all other routes are there."""
     history = History(daemon)
     history.sample()
@@ -49,7 +64,7 @@ def add_routes(daemon: "Daemon") -> None:
 class History:
     """Central's recent load, so that a dashboard has a curve to show as soon as it is opened."""
 
-    def __init__(self, daemon: "Daemon") -> None:
+    def __init__(self, daemon: Controller) -> None:
         self.samples: deque[dict[str, float]] = deque(maxlen=SAMPLES)
         self._daemon = daemon
 
@@ -75,12 +90,12 @@ def _asset(name: str, content_type: str, _: object) -> Response:
     return Response(_read(name), content_type)
 
 
-async def _status(daemon: "Daemon") -> Any:
+async def _status(daemon: Controller) -> Any:
     status = daemon.gets["/status"]({})
     return await status if inspect.isawaitable(status) else status
 
 
-async def _metrics(daemon: "Daemon") -> Response:
+async def _metrics(daemon: Controller) -> Response:
     """Only the leader tells of the network, so that a sum over a cluster counts nothing twice."""
     families = [
         gauge("leader", "Whether this controller leads. A lone one always does.", daemon.leading),
@@ -91,7 +106,7 @@ async def _metrics(daemon: "Daemon") -> Response:
     return exposition(families)
 
 
-async def _readiness(daemon: "Daemon") -> dict[str, bool]:
+async def _readiness(daemon: Controller) -> dict[str, bool]:
     if daemon.stopping.is_set():
         raise OSError("this controller is stopping")
     if not daemon.leading:
@@ -101,7 +116,7 @@ async def _readiness(daemon: "Daemon") -> dict[str, bool]:
     return {"ok": True}
 
 
-def _description(daemon: "Daemon") -> object:
+def _description(daemon: Controller) -> object:
     """The file describes a cluster's routes too, which a lone central does not serve."""
     document = json.loads(_read("openapi.json"))
     for path, (name, content_type) in ASSETS.items():

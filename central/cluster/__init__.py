@@ -1,1 +1,1 @@
-"""Central as a cluster of controllers on etcd. docs/cluster.md tells how the parts work together."""
+"""The decisions and messages of a cluster of controllers. docs/cluster.md tells how they work together."""

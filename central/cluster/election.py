@@ -2,10 +2,10 @@
 
 from collections.abc import Collection, Mapping
 
-from .messages import Beat
-from .registry import Leader
+from .messages import ControllerKeepAlive
+from .records import Leader
 
-_TURN = 3  # beats that each candidate waits for the one before it
+_TURN = 3  # ticks that each candidate waits for the one before it
 
 
 class Election:
@@ -15,21 +15,29 @@ class Election:
         self._vacant = 0
 
     def should_run(
-        self, leader: Leader | None, live: Mapping[str, Beat], registered: Collection[str], draining: bool
+        self,
+        leader: Leader | None,
+        live: Mapping[str, ControllerKeepAlive],
+        registered: Collection[str],
+        draining: bool,
     ) -> bool:
-        """Call once a beat."""
+        """Call once a tick."""
         if leader is not None and leader.controller in live:
             self._heard_in = leader.term
         if leader is not None and self._may_live(leader, live, registered):
             self._vacant = 0
             return False
         self._vacant += 1
-        line = sorted([(draining, self._name), *((beat.draining, name) for name, beat in live.items())])
+        line = sorted(
+            [(draining, self._name), *((keepalive.draining, name) for name, keepalive in live.items())]
+        )
         return self._vacant > _TURN * line.index((draining, self._name))
 
-    def _may_live(self, leader: Leader, live: Mapping[str, Beat], registered: Collection[str]) -> bool:
+    def _may_live(
+        self, leader: Leader, live: Mapping[str, ControllerKeepAlive], registered: Collection[str]
+    ) -> bool:
         name = leader.controller
-        if name == self._name or name in live or any(name in beat.hears for beat in live.values()):
+        if name == self._name or name in live or any(name in keepalive.hears for keepalive in live.values()):
             return True
         # Two controllers that cannot hear each other would otherwise depose each other for ever. One that
         # was never heard in its term is left alone until etcd itself has stopped hearing it.

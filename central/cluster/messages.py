@@ -4,16 +4,15 @@ from typing import Any
 
 from ...balancing import Message as PolicyMessage
 from ...wire.links import messages as m
-from ...wire.links.link import Vocabulary
 from ...wire.links.messages import Address, Count, Name, Record
-from ..store.records import GroupsRecord
+from ..group.groups import GroupsRecord
 
 
-class Note(m.Message, frozen=True):
+class ClusterMessage(m.Message, frozen=True):
     pass
 
 
-class Beat(Note, frozen=True):
+class ControllerKeepAlive(ClusterMessage, tag="Beat", frozen=True):
     """The keep-alive, and the first message of a link."""
 
     name: Name
@@ -22,14 +21,14 @@ class Beat(Note, frozen=True):
     draining: bool = False
 
 
-class Reach(Note, frozen=True):
+class BridgeSets(ClusterMessage, tag="Reach", frozen=True):
     """Packed addresses of the bridges that the sender hears, and of those that it serves."""
 
     heard: bytes = b""
     served: bytes = b""
 
 
-class Load(Note, frozen=True):
+class Load(ClusterMessage, frozen=True):
     """One period's measurements. Loads and capacity are in requests a second."""
 
     capacity: float
@@ -41,7 +40,7 @@ class Load(Note, frozen=True):
     flows: dict[Address, dict[Address, Count]] = {}
 
 
-class Journal(Note, frozen=True):
+class Journal(ClusterMessage, frozen=True):
     """From the leader: changes to the C-LIB and the groups, which apply in the order of these fields."""
 
     keep_only: bytes | None = None  # packed addresses of all edges, when what follows is a snapshot
@@ -51,37 +50,37 @@ class Journal(Note, frozen=True):
     groups: GroupsRecord | None = None
 
 
-class CatchUp(Note, frozen=True):
+class CatchUp(ClusterMessage, frozen=True):
     """A follower asks for a snapshot."""
 
 
-class ToBridge(Note, frozen=True):
+class ToBridge(ClusterMessage, frozen=True):
     """From the leader to a master: OpenFlow messages for one of its bridges."""
 
     edge: Address
     data: bytes
 
 
-class ToAgent(Note, frozen=True):
+class ToAgent(ClusterMessage, frozen=True):
     """From a master to the leader."""
 
     edge: Address
     flood: m.Flood
 
 
-class Gossip(Note, frozen=True):
+class Gossip(ClusterMessage, frozen=True):
     """Between the state machines of a distributed balancing policy."""
 
     message: PolicyMessage
 
 
-class Call(Note, frozen=True):
+class Call(ClusterMessage, frozen=True):
     id: Count
     method: str
     arguments: dict[str, Any]
 
 
-class Return(Note, frozen=True):
+class Return(ClusterMessage, frozen=True):
     id: Count
     result: Any = None
     refused: str | None = None  # the caller's fault
@@ -95,4 +94,4 @@ class SwitchState(Record, frozen=True):
     rate: float = 0.0
 
 
-VOCABULARY = Vocabulary([*Note.__subclasses__(), m.Refusal])
+KINDS: tuple[type[m.Message], ...] = (*ClusterMessage.__subclasses__(), m.Refusal)

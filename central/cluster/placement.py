@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from ...balancing import Controller, Problem, Switch
 from .messages import Load
-from .registry import Master
+from .records import Master
 
 
 @dataclass
-class Standing:
+class ControllerState:
     """What is known of a live controller."""
 
     load: Load
@@ -33,15 +33,15 @@ class Unit(NamedTuple):
 
 @dataclass
 class View:
-    controllers: Mapping[str, Standing]
+    controllers: Mapping[str, ControllerState]
     masters: Mapping[int, Master]
     groups: list[tuple[int, ...]]  # sorted; of one edge each, if edges move singly
 
     def master(self, edge: int) -> str | None:
         """The master on record, if it is alive and hears the bridge."""
         record = self.masters.get(edge)
-        standing = self.controllers.get(record.controller) if record else None
-        return record.controller if record and standing and edge in standing.heard else None
+        state = self.controllers.get(record.controller) if record else None
+        return record.controller if record and state and edge in state.heard else None
 
     def candidates(self, edges: Iterable[int]) -> list[str]:
         hearing = [name for name, one in self.controllers.items() if all(edge in one.heard for edge in edges)]

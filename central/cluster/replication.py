@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from ...wire.addresses import pack_addresses, unpack_addresses
 from ...wire.links import messages as m
+from ..changes import Forgotten, JournalEntry
 from ..core import Central
-from ..store.records import GroupsRecord, groups_record
+from ..group.groups import GroupsRecord
 from .messages import Journal
 
 _HOSTS_PER_MESSAGE = 5000
@@ -13,7 +14,7 @@ _HOSTS_PER_MESSAGE = 5000
 
 def snapshot(central: Central) -> Iterator[Journal]:
     yield Journal(
-        pack_addresses(central.edges), (), tuple(central.edges.values()), (), groups_record(central)
+        pack_addresses(central.edges), (), tuple(central.edges.values()), (), central.groups.record()
     )
     reports: list[m.Report] = []
     for edge in central.clib.replicas:
@@ -26,13 +27,14 @@ def snapshot(central: Central) -> Iterator[Journal]:
 
 def changes(central: Central, groups: GroupsRecord | None) -> Iterator[Journal]:
     """Empties the journal."""
-    entries, central.journal = central.journal or [], []
-    for entry in entries:
+    for entry in central.changes.take_journal():
         if isinstance(entry, m.Report):
             yield Journal(reports=(entry,))
         else:
             yield (
-                Journal(identities=(entry,)) if isinstance(entry, m.Identity) else Journal(forgotten=(entry,))
+                Journal(identities=(entry,))
+                if isinstance(entry, m.Identity)
+                else Journal(forgotten=(entry.edge,))
             )
     if groups is not None:
         yield Journal(groups=groups)
@@ -41,13 +43,12 @@ def changes(central: Central, groups: GroupsRecord | None) -> Iterator[Journal]:
 def follow(central: Central, journal: Journal) -> bool:
     """Returns False at a gap."""
     gone = () if journal.keep_only is None else central.edges.keys() - unpack_addresses(journal.keep_only)
-    entries: tuple[int | m.Identity | m.Report, ...] = (
-        *gone,
-        *journal.forgotten,
+    entries: tuple[JournalEntry, ...] = (
+        *map(Forgotten, (*gone, *journal.forgotten)),
         *journal.identities,
         *journal.reports,
     )
     whole = all([central.mirror(entry) for entry in entries])  # noqa: C419  (all must be applied)
     if journal.groups is not None:
-        central.mirror_groups(journal.groups.groups, journal.groups.guests)
+        central.assigner.mirror(journal.groups.groups, journal.groups.guests)
     return whole

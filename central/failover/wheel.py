@@ -15,7 +15,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from ...wire.links.messages import EdgeKeepAlive
-from ..group.groups import Seat
+from ..group.groups import Membership
 
 
 class Fault(StrEnum):
@@ -39,7 +39,7 @@ class Failure(NamedTuple):
 
 
 @dataclass(slots=True)
-class Vitals:
+class Liveness:
     linked: bool = False
     relayed: bool = False
     silence: int = 0  # ticks since the agent was heard
@@ -56,57 +56,97 @@ class Vitals:
 
 class Wheel:
     def __init__(self, misses: int) -> None:
-        self.vitals: dict[int, Vitals] = {}
+        self.liveness: dict[int, Liveness] = {}
         self.failures: set[Failure] = set()
         self._misses = misses
         self._suspected: dict[Failure, int] = {}
 
+    def add(self, edge: int) -> None:
+        self.liveness.setdefault(edge, Liveness())
+
+    def remove(self, edge: int) -> None:
+        del self.liveness[edge]
+
+    def linked(self, edge: int, relayed: bool) -> None:
+        liveness = self.liveness[edge]
+        liveness.linked, liveness.relayed, liveness.silence = True, relayed, 0
+        liveness.health = EdgeKeepAlive(ready=liveness.health.ready, stall=liveness.health.stall)
+
+    def unlinked(self, edge: int) -> None:
+        self.liveness[edge].linked = False
+
+    def heard(self, edge: int, health: EdgeKeepAlive | None) -> None:
+        liveness = self.liveness[edge]
+        liveness.silence, liveness.health = 0, health or liveness.health
+
+    def bridge_connected(self, edge: int, relayed: bool) -> None:
+        self.liveness[edge].bridge_silence, self.liveness[edge].bridge_relayed = 0, relayed
+
+    def bridge_heard(self, edge: int) -> None:
+        self.liveness[edge].bridge_silence = 0
+
+    def bridge_lost(self, edge: int) -> None:
+        if liveness := self.liveness.get(edge):
+            liveness.bridge_silence, liveness.bridge_relayed = None, False
+
+    def outages(self) -> set[int]:
+        return {failure.edge for failure in self.failures if failure.fault is Fault.SWITCH}
+
+    def is_up(self, edge: int) -> bool:
+        health = self.liveness[edge].health
+        return self.hears(edge) and self.hears_bridge(edge) and health.ready and not health.switch_down
+
+    def is_alive(self, edge: int) -> bool:
+        return self.hears(edge) or self.hears_bridge(edge)
+
     def hears(self, edge: int) -> bool:
-        vitals = self.vitals[edge]
-        return vitals.linked and vitals.silence <= self._misses
+        liveness = self.liveness[edge]
+        return liveness.linked and liveness.silence <= self._misses
 
     def hears_bridge(self, edge: int) -> bool:
-        silence = self.vitals[edge].bridge_silence
+        silence = self.liveness[edge].bridge_silence
         return silence is not None and silence <= self._misses
 
-    def tick(self, seats: Mapping[int, Seat], interval: float = 1.0) -> tuple[set[Failure], set[Failure]]:
+    def tick(
+        self, memberships: Mapping[int, Membership], interval: float = 1.0
+    ) -> tuple[set[Failure], set[Failure]]:
         """Returns the failures that have begun, and those that have ended."""
-        for vitals in self.vitals.values():
-            vitals.silence += 1
-            if vitals.bridge_silence is not None:
-                vitals.bridge_silence += 1
+        for liveness in self.liveness.values():
+            liveness.silence += 1
+            if liveness.bridge_silence is not None:
+                liveness.bridge_silence += 1
         suspected = {}
         standing = set()
-        for edge in self.vitals.keys() & seats.keys():
-            for failure, patience in self._symptoms(edge, seats):
+        for edge in self.liveness.keys() & memberships.keys():
+            for failure, patience in self._symptoms(edge, memberships):
                 suspected[failure] = self._suspected.get(failure, 0) + 1
-                ends = (self.vitals.get(end or 0) for end in (failure.edge, failure.other))
-                stall = max(vitals.health.stall for vitals in ends if vitals) / interval - self._misses
+                ends = (self.liveness.get(end or 0) for end in (failure.edge, failure.other))
+                stall = max(liveness.health.stall for liveness in ends if liveness) / interval - self._misses
                 if suspected[failure] > max(patience, stall) or failure in self.failures:
                     standing.add(failure)
         self._suspected = suspected
         before, self.failures = self.failures, standing
         return standing - before, before - standing
 
-    def _symptoms(self, edge: int, seats: Mapping[int, Seat]) -> Iterator[tuple[Failure, int]]:
+    def _symptoms(self, edge: int, memberships: Mapping[int, Membership]) -> Iterator[tuple[Failure, int]]:
         """Each with the ticks for which it must last, since witnesses do not all report at once."""
         if not self.hears(edge):
-            yield self._diagnose(edge, seats[edge])
+            yield self._diagnose(edge, memberships[edge])
             return
-        vitals = self.vitals[edge]
-        if vitals.health.switch_down:
+        liveness = self.liveness[edge]
+        if liveness.health.switch_down:
             yield Failure(Fault.SWITCH, edge), 1
-        elif vitals.relayed or vitals.bridge_relayed:
+        elif liveness.relayed or liveness.bridge_relayed:
             yield Failure(Fault.CONTROL_LINK, edge), 0
-        for other in vitals.health.unheard:
-            if other in seats and self.hears(other):
-                yield Failure(_direction(other, edge, seats[other]), other, edge), self._misses
-        for other in vitals.health.detours:
-            if other in seats:
+        for other in liveness.health.unheard:
+            if other in memberships and self.hears(other):
+                yield Failure(_direction(other, edge, memberships[other]), other, edge), self._misses
+        for other in liveness.health.detours:
+            if other in memberships:
                 yield Failure(Fault.DATA_PATH, min(edge, other), max(edge, other)), 0
 
-    def _diagnose(self, edge: int, seat: Seat) -> tuple[Failure, int]:
-        reports = [self.vitals[other].health for other in seat.ring if self.hears(other)]
+    def _diagnose(self, edge: int, membership: Membership) -> tuple[Failure, int]:
+        reports = [self.liveness[other].health for other in membership.ring if self.hears(other)]
         slowly = 3 * self._misses
         if any(edge not in health.unheard for health in reports):
             return Failure(Fault.CONTROL_LINK, edge), slowly
@@ -119,10 +159,10 @@ class Wheel:
         return Failure(Fault.AGENT, edge), slowly
 
 
-def _direction(sender: int, listener: int, seat: Seat) -> Fault:
+def _direction(sender: int, listener: int, membership: Membership) -> Fault:
     """Which of the sender's keep-alives went missing."""
-    if len(seat.group) == 2 and listener in seat.group:  # one neighbour is both up and down
+    if len(membership.group) == 2 and listener in membership.group:  # one neighbour is both up and down
         return Fault.PEER_LINK_UP if listener < sender else Fault.PEER_LINK_DOWN
-    if listener in seat.ring[:2]:
-        return Fault.PEER_LINK_UP if listener == seat.ring[0] else Fault.PEER_LINK_DOWN
+    if listener in membership.ring[:2]:
+        return Fault.PEER_LINK_UP if listener == membership.ring[0] else Fault.PEER_LINK_DOWN
     return Fault.PEER_LINK

@@ -111,6 +111,10 @@ class Router:
         self._latest.clear()
         return taken
 
+    def take_floods(self) -> list[tuple[int, Flood]]:
+        taken, self.floods = self.floods, []
+        return taken
+
     def take_counts(self) -> tuple[dict[int, int], dict[str, int], dict[int, dict[int, int]]]:
         """Empties `requests`, `counts` and `flows`, for another controller's `add_counts`."""
         taken = dict(+self.requests), dict(self.counts), self.take_flows()

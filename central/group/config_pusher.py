@@ -1,26 +1,29 @@
-"""Keeps each connected edge told of its seat, its guests' filters, its tenants' edges, and the roster."""
+"""Keeps each connected edge told of its group, its guests' filters, its tenants' edges, and the roster.
+
+A regrouping loses nothing. The new peers' filters come in the same message as the new group. And before an
+edge loses a peer's filter, central *preloads* rules for that peer's hosts, and waits for the bridge.
+"""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from ...wire.addresses import pack_addresses
 from ...wire.links import messages as m
-from ...wire.timers import Timers
 from ..forwarding.router import Router
 from ..hosts.clib import Clib
-from ..outbox import Outbox
-from .groups import Seat
+from ..part import Common, Part
+from .groups import Groups, Membership
 
 PRELOAD_PATIENCE = 1.0
 ROLL_CALL = 5.0  # after a start: how long an edge that the store lacks has to connect
 
 
 @dataclass(slots=True)
-class _Briefed:
+class _Told:
     """What one edge has been told on its present link."""
 
-    seat: Seat | None = None
+    membership: Membership | None = None
     outages: tuple[int, ...] = ()
     roster: bool = False
     tenants: bool = False
@@ -28,63 +31,73 @@ class _Briefed:
     waiting: object | None = None
 
 
-class Briefing:
-    """Callers note what has changed, and `send` tells the edges in one go."""
+class ConfigPusher(Part):
+    """Callers note what has changed, and `push` tells the edges in one go."""
 
-    def __init__(
-        self, settings: m.Settings, clib: Clib, router: Router, outbox: Outbox, timers: Timers
-    ) -> None:
-        self.seats: Mapping[int, Seat] = {}
-        self.due = False
-        self._settings = settings
+    def __init__(self, common: Common, clib: Clib, groups: Groups, router: Router) -> None:
+        super().__init__(common)
         self._clib = clib
+        self._groups = groups
         self._router = router
-        self._outbox = outbox
-        self._timers = timers
-        self._names: Mapping[int, str] = {}
+        self._due = False
         self._outages: Collection[int] = ()
-        self._briefed: dict[int, _Briefed] = {}
+        self._told: dict[int, _Told] = {}
         self._unsure: set[int] = set()
         self._holders: defaultdict[int, list[int]] = defaultdict(list)
         self._roster: frozenset[int] = frozenset()
         self._knows_all: bool | None = None  # None until the first edge has connected
 
-    def connected(self, edge: int) -> None:
-        """Call at each complete report: the edge may have lost, or passed over, all that it was told."""
-        self._briefed[edge] = _Briefed()
-        self._unsure.add(edge)
-        self.due = True
+    @property
+    def is_due(self) -> bool:
+        return self._due or bool(self._clib.changes.tenants)
+
+    def registered(self, identity: m.Identity, old: m.Identity | None) -> None:
+        if old is not None and old.key != identity.key:
+            renewed, peers = m.Keys({old.address: identity.key}), self._groups.group_of(old.address)
+            self._outbox.agents += [(peer, renewed) for peer in peers if peer != old.address]
+
+    def forgotten(self, identity: m.Identity, keep_place: bool) -> None:
+        self.disconnected(identity.address)
+
+    def connected(self, hello: m.Hello, now: float) -> None:
+        self.disconnected(hello.identity.address)
 
     def disconnected(self, edge: int) -> None:
-        self._briefed.pop(edge, None)
+        self._told.pop(edge, None)
 
-    def reseat(self, seats: Mapping[int, Seat], names: Mapping[int, str], outages: Collection[int]) -> None:
-        self.seats, self._names, self._outages = seats, names, outages
-        self._unsure.update(self._briefed)
+    def from_agent(self, edge: int, message: m.Message) -> None:
+        """At each complete report the edge may have lost, or passed over, all that it was told."""
+        if isinstance(message, m.Report) and message.since is None:
+            self._told[edge] = _Told()
+            self._unsure.add(edge)
+            self._due = True
+
+    def settle(self, now: float) -> None:
+        for edge in self._clib.take_changed_adverts() & self._holders.keys() & self._clib.replicas.keys():
+            message = m.Adverts((self._clib.replicas[edge].advert,))
+            self._outbox.agents += [(holder, message) for holder in self._holders[edge]]
+
+    def regrouped(self, outages: Collection[int]) -> None:
+        self._outages, self._due = outages, True
+        self._unsure.update(self._told)
         self._holders.clear()
-        for edge, seat in seats.items():
-            for guest in seat.guests if self._settings.mode == "lazy" else ():
+        for edge, membership in self._groups.memberships.items():
+            for guest in membership.guests if self._settings.mode == "lazy" else ():
                 self._holders[guest].append(edge)
 
     def preloaded(self, edge: int) -> None:
-        if edge in self._briefed:
-            self._briefed[edge].waiting = None
+        if edge in self._told:
+            self._told[edge].waiting = None
             self._unsure.add(edge)
-            self.due = True
+            self._due = True
 
-    def send_guest_filters(self) -> None:
-        for edge in self._clib.changes.adverts & self._holders.keys() & self._clib.replicas.keys():
-            message = m.Adverts((self._clib.replicas[edge].advert,))
-            self._outbox.agents += [(holder, message) for holder in self._holders[edge]]
-        self._clib.changes.adverts.clear()
-
-    def send(self, now: float) -> None:
-        self.due = False
-        unsure = sorted(self._unsure & self._briefed.keys() & self.seats.keys())
+    def push(self, now: float) -> None:
+        self._due = False
+        unsure = sorted(self._unsure & self._told.keys() & self._groups.memberships.keys())
         self._unsure.clear()
         self._send_roster(unsure, now)
         for edge in unsure:
-            self._send_seat(edge, now)
+            self._send_assignment(edge, now)
         self._send_tenants(unsure)
 
     def _send_roster(self, unsure: list[int], now: float) -> None:
@@ -94,67 +107,76 @@ class Briefing:
         if self._knows_all is None:
             self._knows_all = False
             self._timers.at(now + ROLL_CALL, self._end_roll_call)
-        old, self._roster = self._roster, frozenset(self.seats)
+        old, self._roster = self._roster, frozenset(self._groups.memberships)
         whole = m.Roster(pack_addresses(self._roster), complete=self._knows_all or bool(old - self._roster))
         change = whole if old - self._roster else m.Roster(pack_addresses(self._roster - old))
         for edge in unsure:
-            briefed = self._briefed[edge]
-            if not briefed.roster or old != self._roster:
-                self._outbox.agents.append((edge, change if briefed.roster else whole))
-                briefed.roster = True
+            told = self._told[edge]
+            if not told.roster or old != self._roster:
+                self._outbox.agents.append((edge, change if told.roster else whole))
+                told.roster = True
 
     def _end_roll_call(self, now: float) -> None:
-        self._knows_all = self.due = True
-        self._unsure.update(self._briefed)
-        for briefed in self._briefed.values():
-            briefed.roster = False
+        self._knows_all = self._due = True
+        self._unsure.update(self._told)
+        for told in self._told.values():
+            told.roster = False
 
     def _send_tenants(self, unsure: list[int]) -> None:
         clib = self._clib
         news: defaultdict[int, set[int]] = defaultdict(set)
-        for tenant in clib.changes.tenants & clib.tenants.keys():
-            for edge in clib.tenants[tenant] & self._briefed.keys():
+        for tenant in clib.take_changed_tenants() & clib.tenants.keys():
+            for edge in clib.tenants[tenant] & self._told.keys():
                 news[edge].add(tenant)
-        clib.changes.tenants.clear()
         for edge in unsure:
-            if not self._briefed[edge].tenants:
-                self._briefed[edge].tenants = True
+            if not self._told[edge].tenants:
+                self._told[edge].tenants = True
                 news[edge].update(clib.replicas[edge].advert.tenants)
         packed = {tenant: pack_addresses(clib.tenants[tenant]) for tenant in set().union(*news.values())}
         for edge, tenants in news.items():
             self._outbox.agents.append((edge, m.Tenants({tenant: packed[tenant] for tenant in tenants})))
 
-    def _peers(self, edge: int, seat: Seat | None) -> set[int]:
-        if seat is None or self._settings.mode != "lazy":
+    def _peers(self, edge: int, membership: Membership | None) -> set[int]:
+        if membership is None or self._settings.mode != "lazy":
             return set()
-        return {*seat.group, *seat.guests} - {edge}
+        return {*membership.group, *membership.guests} - {edge}
 
-    def _send_seat(self, edge: int, now: float) -> None:
-        briefed, seat = self._briefed[edge], self.seats[edge]
+    def _send_assignment(self, edge: int, now: float) -> None:
+        told, membership = self._told[edge], self._groups.memberships[edge]
         outages = tuple(
-            sorted(other for other in self._outages if other in seat.group + seat.guests + seat.ring)
+            sorted(
+                other
+                for other in self._outages
+                if other in membership.group + membership.guests + membership.ring
+            )
         )
         # After a change that was called off, the edge has missed the updates of its guests in between.
-        if briefed.waiting or ((seat, outages) == (briefed.seat, briefed.outages) and not briefed.preloaded):
+        if told.waiting or ((membership, outages) == (told.membership, told.outages) and not told.preloaded):
             return
-        before, after = self._peers(edge, briefed.seat), self._peers(edge, seat)
-        if self._preload(edge, briefed, before - after - briefed.preloaded, now):
+        before, after = self._peers(edge, told.membership), self._peers(edge, membership)
+        if self._preload(edge, told, before - after - told.preloaded, now):
             return
-        fresh = (after - before) | (after & set(seat.guests))
-        briefed.seat, briefed.outages, briefed.preloaded = seat, outages, set()
+        fresh = (after - before) | (after & set(membership.guests))
+        told.membership, told.outages, told.preloaded = membership, outages, set()
         assignment = m.Assignment(
             self._settings,
-            seat.group,
-            seat.ring,
-            seat.guests if self._settings.mode == "lazy" else (),
+            membership.group,
+            membership.ring,
+            membership.guests if self._settings.mode == "lazy" else (),
             outages,
-            {other: self._names[other] for other in (*seat.group, *seat.ring, *seat.guests)},
-            # The new peers' filters come with the seat, so the G-FIB is never without them.
+            {
+                other: self._edges.name(other)
+                for other in (*membership.group, *membership.ring, *membership.guests)
+            },
+            # The new peers' filters come with the membership, so the G-FIB is never without them.
             tuple(self._clib.replicas[peer].advert for peer in sorted(fresh)),
         )
+        if self._signer.signs:
+            keys = {peer: self._edges[peer].key for peer in membership.group}
+            self._outbox.agents.append((edge, m.Keys(keys)))
         self._outbox.agents.append((edge, assignment))
 
-    def _preload(self, edge: int, briefed: _Briefed, leaving: set[int], now: float) -> bool:
+    def _preload(self, edge: int, told: _Told, leaving: set[int], now: float) -> bool:
         replicas = self._clib.replicas
         tenants = set(replicas[edge].advert.tenants)
         rules = self._router.preload(
@@ -165,11 +187,11 @@ class Briefing:
         )
         if not rules:
             return False
-        briefed.preloaded |= leaving
-        briefed.waiting = wait = object()
+        told.preloaded |= leaving
+        told.waiting = wait = object()
         self._outbox.bridges.append((edge, rules))
         self._outbox.barriers.append(edge)
         self._timers.at(
-            now + PRELOAD_PATIENCE, lambda _: self.preloaded(edge) if briefed.waiting is wait else None
+            now + PRELOAD_PATIENCE, lambda _: self.preloaded(edge) if told.waiting is wait else None
         )
         return True

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import msgspec
+
+from ...wire.links import messages as m
 from ...wire.links.messages import Identity
 
 
-class Seat(NamedTuple):
+class Membership(NamedTuple):
     """An edge's place, by tunnel addresses."""
 
     group: tuple[int, ...]
@@ -14,14 +17,25 @@ class Seat(NamedTuple):
     guests: tuple[int, ...]
 
 
+class GroupsRecord(m.Record, frozen=True):
+    groups: list[list[m.Name]] = msgspec.field(default_factory=list)
+    guests: dict[m.Name, list[m.Name]] = msgspec.field(default_factory=dict)
+    origin: str = ""  # a digest of the starting groups that these grew from
+
+    def __post_init__(self) -> None:
+        if sum(map(len, self.groups)) > len(set().union(*self.groups)):
+            raise ValueError("an edge is listed twice")
+
+
 class Groups:
-    """Works on names, so that a plan may hold seats for edges that have yet to connect."""
+    """Works on names, so that a plan may hold places for edges that have yet to connect."""
 
     def __init__(
         self, groups: Iterable[Iterable[str]] = (), guests: Mapping[str, Iterable[str]] | None = None
     ):
         self.members: list[list[str]] = []
         self.guests: dict[str, tuple[str, ...]] = {}
+        self.memberships: Mapping[int, Membership] = {}  # those in force
         self._group_of: dict[str, list[str]] = {}
         self.replace(groups, guests or {})
 
@@ -34,7 +48,7 @@ class Groups:
         self._group_of = {name: members for members in self.members for name in members}
 
     def place(self, name: str, limit_of: Callable[[str], int], affinity: Callable[[str], int]) -> bool:
-        """Seats an edge, unless it has a seat in a group that it can hold. Returns whether it had to.
+        """Places an edge, unless it is in a group that it can hold. Returns whether it had to.
 
         It joins the group with room whose members it has most `affinity` for, or else starts one.
         """
@@ -65,7 +79,18 @@ class Groups:
             members.remove(name)
             members.append(name)
 
-    def seats(self, edges: Mapping[str, Identity]) -> dict[int, Seat]:
+    def record(self, origin: str = "") -> GroupsRecord:
+        guests = {name: list(held) for name, held in self.guests.items()}
+        return GroupsRecord([list(members) for members in self.members], guests, origin)
+
+    def put_in_force(self, edges: Mapping[str, Identity]) -> None:
+        self.memberships = self.memberships_of(edges)
+
+    def group_of(self, edge: int) -> tuple[int, ...]:
+        membership = self.memberships.get(edge)
+        return membership.group if membership else ()
+
+    def memberships_of(self, edges: Mapping[str, Identity]) -> dict[int, Membership]:
         present = [[edges[name] for name in members if name in edges] for members in self.members]
         rings: dict[int, list[int]] = {}
         for members in present:
@@ -79,15 +104,15 @@ class Groups:
                 for witness in everyone[address]:
                     if address not in rings[witness]:
                         rings[witness].append(address)
-        seats = {}
+        memberships = {}
         for members in present:
             group = tuple(edge.address for edge in members)
             for edge in members:
                 held = (edges[name].address for name in self.guests.get(edge.name, ()) if name in edges)
                 guests = tuple(address for address in held if address not in group)
                 room = max(edge.capacity - len(group) + 1, 0)
-                seats[edge.address] = Seat(group, tuple(rings[edge.address]), guests[:room])
-        return seats
+                memberships[edge.address] = Membership(group, tuple(rings[edge.address]), guests[:room])
+        return memberships
 
 
 def _ring(members: Sequence[Identity]) -> dict[int, list[int]]:

@@ -21,7 +21,7 @@ class Replica:
 
 @dataclass(slots=True)
 class Changes:
-    """What follows from reports. Whoever acts on it empties it."""
+    """What follows from reports. Whoever acts on it takes it from the C-LIB."""
 
     edges: set[int] = field(default_factory=set)  # whose replicas changed
     adverts: set[int] = field(default_factory=set)  # whose adverts changed
@@ -90,6 +90,26 @@ class Clib:
                 self._release(edge, key)
             self._set_advert(replica, Advert(edge, 0, replica.advert.filter))
             del self.replicas[edge]
+
+    def take_departures(self) -> list[Host]:
+        taken, self.changes.left = self.changes.left, []
+        return taken
+
+    def take_losers(self) -> list[tuple[int, Host, int]]:
+        taken, self.changes.losers = self.changes.losers, []
+        return taken
+
+    def take_changed_edges(self) -> set[int]:
+        taken, self.changes.edges = self.changes.edges, set()
+        return taken
+
+    def take_changed_adverts(self) -> set[int]:
+        taken, self.changes.adverts = self.changes.adverts, set()
+        return taken
+
+    def take_changed_tenants(self) -> set[int]:
+        taken, self.changes.tenants = self.changes.tenants, set()
+        return taken
 
     def complete_report(self, edge: int) -> Report:
         replica = self.replicas[edge]

@@ -41,7 +41,7 @@ class Agents:
             link.send(message)
 
     async def ask(self, edge: int, route: str, query: dict[str, str]) -> Any:
-        name, link = self._central.name(edge), self._links.get(edge)
+        name, link = self._central.edges.name(edge), self._links.get(edge)
         if link is None:
             raise OSError(f"the agent of {name} has no link to this controller")
         calls = self._calls.setdefault(link, Calls(f"the agent of {name}"))
@@ -69,14 +69,14 @@ class Agents:
             link.send(*messages)
 
     def tick(self) -> None:
-        vitals = self._central.wheel.vitals
+        liveness = self._central.wheel.liveness
         for link in self._strangers:
             self._strangers[link] += 1
         silent = [link for link, ticks in self._strangers.items() if ticks > _SILENT_TICKS]
         silent += [
             link
             for edge, link in self._links.items()
-            if edge not in vitals or vitals[edge].silence > _SILENT_TICKS
+            if edge not in liveness or liveness[edge].silence > _SILENT_TICKS
         ]
         for link in silent:
             link.close()

@@ -42,7 +42,7 @@ class Connection(Switch):
         if peer := cast("tuple[str, int] | None", transport.get_extra_info("peername")):
             self.remote = address_of(peer[0])
         self.certified = certified(transport)
-        self._owner.connections.add(self)
+        self._owner.connections[self] = None
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
@@ -65,7 +65,7 @@ class Bridges:
     """A bridge may connect before its agent does. It is served once the agent has named it."""
 
     def __init__(self, central: Central, flush: Callable[[], None]) -> None:
-        self.connections: set[Connection] = set()
+        self.connections: dict[Connection, None] = {}
         self._central = central
         self._flush = flush
         self._by_datapath: dict[tuple[int | None, str | None], Connection] = {}
@@ -87,9 +87,8 @@ class Bridges:
         if old is not None:
             old.close()
         connection.edge, self._by_edge[edge] = edge, connection
-        vitals = self._central.wheel.vitals[edge]
-        vitals.bridge_silence = 0
-        vitals.bridge_relayed = connection.remote != edge and connection.remote in self._central.edges
+        relayed = connection.remote != edge and connection.remote in self._central.edges
+        self._central.wheel.bridge_connected(edge, relayed)
         self.bound(edge, connection)
 
     def bound(self, edge: int, connection: Connection) -> None:
@@ -105,17 +104,16 @@ class Bridges:
         self._by_datapath[connection.credentials] = connection
         if old is not None:
             old.close()
-        if connection.datapath_id in self._central.by_datapath:
-            self.bind(self._central.by_datapath[connection.datapath_id])
+        if connection.datapath_id in self._central.edges.by_datapath:
+            self.bind(self._central.edges.by_datapath[connection.datapath_id])
 
     def lost(self, connection: Connection) -> None:
-        self.connections.discard(connection)
+        self.connections.pop(connection, None)
         if self._by_datapath.get(connection.credentials) is connection:
             del self._by_datapath[connection.credentials]
         if connection.edge is not None and self._by_edge.get(connection.edge) is connection:
             del self._by_edge[connection.edge]
-            if vitals := self._central.wheel.vitals.get(connection.edge):
-                vitals.bridge_silence, vitals.bridge_relayed = None, False
+            self._central.wheel.bridge_lost(connection.edge)
 
     def packets(self, connection: Connection, edge: int, packet_ins: list[bytes]) -> None:
         router, identity, now = (
@@ -141,17 +139,17 @@ class Bridges:
     def tick(self) -> None:
         """While an agent answers and sees its bridge, that is pinged only now and then."""
         for connection in list(self.connections):
-            vitals = self._central.wheel.vitals.get(connection.edge or 0)
+            liveness = self._central.wheel.liveness.get(connection.edge or 0)
             connection.silence = 0 if connection.heard else connection.silence + 1
             connection.pinged &= not connection.heard
             vouched = (
-                vitals is not None
-                and vitals.vouches_for_bridge
+                liveness is not None
+                and liveness.vouches_for_bridge
                 and not connection.pinged
                 and connection.silence < _VOUCHED_TICKS
             )
-            if vitals is not None and (connection.heard or vouched):
-                vitals.bridge_silence = 0
+            if liveness is not None and (connection.heard or vouched):
+                self._central.wheel.bridge_heard(connection.edge or 0)
             connection.heard = False
             if connection.silence > _SILENT_TICKS:
                 connection.close()
@@ -170,7 +168,7 @@ class Bridges:
     def _await_barrier(self, edge: int) -> None:
         def done(reply: asyncio.Future[bytes]) -> None:
             if reply.exception() is None:
-                self._central.briefing.preloaded(edge)
+                self._central.pusher.preloaded(edge)
                 self._flush()
 
         self._by_edge[edge].barrier().add_done_callback(done)

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import msgspec
 
 from ...wire.links import messages as m
+from ..changes import Unsaved
 from ..core import Central
-from ..group.groups import Groups
+from ..group.groups import Groups, GroupsRecord
 from .store import MAX_BYTES, damaged
 
 FORMAT = 1
@@ -21,16 +22,6 @@ class EdgeRecord(m.Record, frozen=True):
     def __post_init__(self) -> None:
         if self.report.since is not None or self.report.advert.edge != self.identity.address:
             raise ValueError(f"{self.identity.name} has no complete report of its own")
-
-
-class GroupsRecord(m.Record, frozen=True):
-    groups: list[list[m.Name]] = msgspec.field(default_factory=list)
-    guests: dict[m.Name, list[m.Name]] = msgspec.field(default_factory=dict)
-    origin: str = ""  # a digest of the starting groups that these grew from
-
-    def __post_init__(self) -> None:
-        if sum(map(len, self.groups)) > len(set().union(*self.groups)):
-            raise ValueError("an edge is listed twice")
 
 
 class Records:
@@ -57,11 +48,10 @@ class Records:
             self.groups = given
         return Groups(self.groups.groups, self.groups.guests)
 
-    def changes(self, central: Central, names: set[str]) -> dict[str, bytes | None]:
-        """The records for `Central.unsaved`."""
+    def changes(self, central: Central, unsaved: Unsaved) -> dict[str, bytes | None]:
         changes: dict[str, bytes | None] = {"format": msgspec.json.encode(FORMAT)}
-        for name in names - {""}:
-            identity = central.by_name.get(name)
+        for name in unsaved.edges:
+            identity = central.edges.by_name.get(name)
             if identity is None or identity.address not in central.clib.replicas:
                 changes[_EDGE + name] = None
             else:
@@ -70,11 +60,6 @@ class Records:
                 if len(changes[_EDGE + name] or b"") > MAX_BYTES:  # the edge will report its hosts again
                     bare = msgspec.structs.replace(report, version=0, hosts=())
                     changes[_EDGE + name] = msgspec.json.encode(EdgeRecord(identity, bare))
-        if "" in names:
-            changes["groups"] = msgspec.json.encode(groups_record(central, self.groups.origin))
+        if unsaved.groups:
+            changes["groups"] = msgspec.json.encode(central.groups.record(self.groups.origin))
         return changes
-
-
-def groups_record(central: Central, origin: str = "") -> GroupsRecord:
-    guests = {name: list(held) for name, held in central.groups.guests.items()}
-    return GroupsRecord([list(members) for members in central.groups.members], guests, origin)

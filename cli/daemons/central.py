@@ -6,8 +6,8 @@ import functools
 import shlex
 
 from ...central import daemon as central
+from ...central.group.groups import GroupsRecord
 from ...central.group.regrouping import Regrouping
-from ...central.store.records import GroupsRecord
 from ...central.store.store import SqliteStore
 from ...wire.layout import API_PORT
 from ...wire.links.messages import Settings

@@ -58,9 +58,9 @@ def prepare(
         return None
 
     from ...balancing import POLICIES
-    from ...central.cluster.node import ClusterConfig, Node
-    from ...central.cluster.pool import CommandHook, LocalProcesses
-    from ...central.cluster.steering import Pool
+    from ...central.node.node import ClusterConfig, Node
+    from ...central.node.pool import CommandHook, LocalProcesses
+    from ...central.node.steering import Pool
     from ...central.store.etcd import EtcdStore, parse_url
 
     store = EtcdStore(parse_url(args.store), security.dialling(CONTROLLER))

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from ...central.store.records import GroupsRecord
+from ...central.group.groups import GroupsRecord
 from ...wire.addresses import NAME_PATTERN, mac_of
 from ...wire.links.messages import Exclusion, Policy, Tenant
 from ...wire.openflow import fields

@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 
+from ...lab.attach import attach
 from ...lab.drills import cluster, edges, fabric, tenants
 from ...lab.drills.chaos import chaos_spec, run_chaos
 from ...lab.drills.frame import Result, perform
@@ -36,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _lab(args: argparse.Namespace, spec: Spec) -> contextlib.AbstractContextManager[Lab]:
     if args.lab:
-        return contextlib.nullcontext(Lab.attach(args.lab))
+        return contextlib.nullcontext(attach(args.lab))
     spec.gfib, spec.ovs, spec.datapath = args.gfib, args.ovs, args.datapath
     progress(f"starting a lab of {len(spec.edges)} edges")
     return Lab.up(spec)

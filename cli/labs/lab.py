@@ -5,6 +5,7 @@ import os
 import shlex
 from pathlib import Path
 
+from ...lab.attach import attach
 from ...lab.network import VAGRANT, Lab
 from ...lab.sandbox import Sandbox, living_labs
 from ...lab.spec import MAX_CONTROLLERS, MAX_EDGES, FabricSpec, Spec, numbered_edges, spread_hosts
@@ -141,7 +142,7 @@ def _up(args: argparse.Namespace) -> None:
 
 
 def _status(args: argparse.Namespace) -> None:
-    _show(Lab.attach(args.name), args.json)
+    _show(attach(args.name), args.json)
 
 
 def _show(lab: Lab, as_json: bool) -> None:
@@ -172,7 +173,7 @@ def _show(lab: Lab, as_json: bool) -> None:
 
 
 def _exec(args: argparse.Namespace) -> None:
-    lab = Lab.attach(args.name)
+    lab = attach(args.name)
     if args.node not in lab.spec.nodes():
         raise ValueError(f"the lab has no node {args.node!r}; `lab status` lists them, besides underlay")
     command = lab.login(args.node, args.argv[args.argv[:1] == ["--"] :])
@@ -181,7 +182,7 @@ def _exec(args: argparse.Namespace) -> None:
 
 def _down(args: argparse.Namespace) -> None:
     if args.name.startswith(VAGRANT):
-        Lab.attach(args.name).down()
+        attach(args.name).down()
     elif args.name in living_labs():
         Sandbox.attach(args.name).destroy()
     else:

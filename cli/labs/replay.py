@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...grouping import evaluate, group
+from ...lab.attach import attach
 from ...lab.machines import check_tools
-from ...lab.network import Lab
 from ...lab.replay.player import WINDOW, Replay
 from ...lab.replay.script import MOST_FLOWS, make_script
 from ...lab.replay.tally import is_flawless
@@ -92,7 +92,7 @@ def group_size(args: argparse.Namespace, switches: int) -> int:
 
 
 def run(args: argparse.Namespace) -> int:
-    lab = Lab.attach(args.lab) if args.lab else None
+    lab = attach(args.lab) if args.lab else None
     base = Spec(numbered_edges(1)) if lab else base_spec(args)
     edges = min(args.edges, len(lab.spec.edges)) if lab else args.edges
     given = read_groups(args.groups) if args.groups else None

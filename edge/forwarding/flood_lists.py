@@ -12,12 +12,12 @@ from functools import lru_cache
 from ...wire.addresses import dotted, unpack_addresses
 from ...wire.layout import TENANT, to_peer
 from ...wire.links import messages as m
+from ...wire.notifier import Notifier
 from ...wire.openflow.actions import output
 from ..group.filters import Filters
 from ..group.peering import Peering
 from ..hosts.lfib import LocalFib
 from ..hosts.ports import Port
-from ..notifier import Notifier
 from ..part import Common, Part
 from ..pipeline.rules import Rule, rule
 from ..pipeline.tables import FloodLocal, FloodRemote

@@ -17,9 +17,9 @@ from collections.abc import Iterable, Mapping
 
 from ...wire.errors import ProtocolError
 from ...wire.links import messages as m
+from ...wire.notifier import Notifier
 from ...wire.tls.signer import Signer
 from ..failover.control_link import ControlLink
-from ..notifier import Notifier
 from ..part import Common, Part
 from .designated import Designated
 from .filters import Filters

@@ -1,4 +1,9 @@
-"""The agent's end of the control link: to central, or through a ring neighbour when that path is cut."""
+"""The agent's end of the control link: to central, or through a ring neighbour when that path is cut.
+
+The agent dials all controllers at once, and keeps the link that says `Welcome`. When it stops hearing central
+while a ring neighbour still does, it dials through that neighbour, and lends its bridge the same way for
+OpenFlow. It keeps trying the direct path meanwhile, and central always takes an edge's newest link.
+"""
 
 import asyncio
 import contextlib
@@ -11,7 +16,8 @@ from ...wire.addresses import dotted
 from ...wire.layout import CONTROL_PORT, OPENFLOW_PORT, RELAY_PORTS
 from ...wire.links import messages as m
 from ...wire.links.link import Link
-from ...wire.streams import Pipe, dial, dial_unix
+from ...wire.streams import Pipe
+from ...wire.system import System
 from ...wire.tls.security import CONTROLLER, Security
 from ..core import Edge
 
@@ -30,6 +36,7 @@ class Control:
         centrals: Sequence[str],
         management: Path,
         security: Security,
+        system: System,
         flush: Callable[[], None],
     ) -> None:
         self.central: str | None = None  # the address, while the link is direct
@@ -39,6 +46,7 @@ class Control:
         self._centrals = list(centrals)
         self._management = management
         self._tls = security.dialling(CONTROLLER)
+        self._system = system
         self._flush = flush
         self._link: Link | None = None
         self._attempts: dict[tuple[str, int | None], asyncio.Task[None]] = {}
@@ -141,7 +149,7 @@ class Control:
 
         link, port = Link(received, lost), CONTROL_PORT if relay is None else RELAY_PORTS[CONTROL_PORT]
         try:
-            await dial(lambda: link, host, port, self._source(relay), self._tls)
+            await self._system.dial(lambda: link, host, port, self._source(relay), self._tls)
             link.send(m.Hello(self._identity(), relay))
             reply = await asyncio.wait_for(answer, _WELCOME_TIMEOUT)
         except ssl.SSLError as error:
@@ -207,7 +215,7 @@ class Control:
             with contextlib.suppress(OSError):
                 port, source = RELAY_PORTS[OPENFLOW_PORT], self._source(neighbor)
                 self._openflow = await asyncio.wait_for(
-                    dial(Pipe, dotted(neighbor), port, source, self._tls), _PATIENCE
+                    self._system.dial(Pipe, dotted(neighbor), port, source, self._tls), _PATIENCE
                 )
-                self._openflow.join(await dial_unix(Pipe, self._management))
+                self._openflow.join(await self._system.dial_unix(Pipe, self._management))
                 return

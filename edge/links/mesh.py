@@ -10,7 +10,7 @@ from ...wire.errors import ProtocolError
 from ...wire.layout import PEER_PORT
 from ...wire.links import messages as m
 from ...wire.links.link import Link
-from ...wire.streams import dial, listen
+from ...wire.system import System
 from ...wire.tls.security import EDGE, Security
 from ..core import Edge
 from ..group.member import QUIET_TICKS
@@ -22,9 +22,10 @@ MAX_ACCEPTED = 4096
 
 
 class Mesh:
-    def __init__(self, edge: Edge, security: Security, flush: Callable[[], None]) -> None:
+    def __init__(self, edge: Edge, security: Security, system: System, flush: Callable[[], None]) -> None:
         self._edge = edge
         self._security = security
+        self._system = system
         self._flush = flush
         self._dialling: dict[int, asyncio.Task[None]] = {}
         self._up: dict[int, Link] = {}
@@ -32,9 +33,11 @@ class Mesh:
         self._callers: dict[Link, int | None] = {}  # None until it has greeted
         self._silence: dict[Link, int] = {}
 
-    async def listen(self) -> asyncio.Server:
+    async def listen(self) -> object:
         accept = functools.partial(Link, self._received, self._lost, made=self._accepted)
-        return await listen(accept, dotted(self._edge.address), PEER_PORT, self._security.accepting(EDGE))
+        return await self._system.listen(
+            accept, dotted(self._edge.address), PEER_PORT, self._security.accepting(EDGE)
+        )
 
     def carry_out(self) -> None:
         outbox = self._edge.outbox
@@ -44,9 +47,9 @@ class Mesh:
                     links[address].send(message)
         wanted = self._edge.member.silence.keys()
         if wanted != self._dialling.keys():
-            for address in self._dialling.keys() - wanted:
+            for address in sorted(self._dialling.keys() - wanted):
                 self._dialling.pop(address).cancel()
-            for address in wanted - self._dialling.keys():
+            for address in sorted(wanted - self._dialling.keys()):
                 self._dialling[address] = asyncio.create_task(self._keep(address))
 
     def tick(self) -> None:
@@ -75,7 +78,7 @@ class Mesh:
             link = None
             try:
                 source = dotted(self._edge.address)
-                link = await dial(
+                link = await self._system.dial(
                     lambda: Link(received, lambda _: ended.set()),
                     dotted(address),
                     PEER_PORT,

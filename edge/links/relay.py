@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 from ...wire.addresses import address_of, dotted
 from ...wire.layout import RELAY_PORTS
-from ...wire.streams import Pipe, dial, listen
+from ...wire.streams import Pipe
+from ...wire.system import System
 from ..core import Edge
 
 MAX_RELAYED = 32
@@ -24,14 +25,15 @@ class _Caller(Pipe):
 
 
 class Relay:
-    def __init__(self, edge: Edge, central: Callable[[], str | None]) -> None:
+    def __init__(self, edge: Edge, system: System, central: Callable[[], str | None]) -> None:
         self._edge = edge
+        self._system = system
         self._central = central
         self._tasks: set[asyncio.Task[None]] = set()
 
-    async def listen(self) -> list[asyncio.Server]:
+    async def listen(self) -> list[object]:
         return [
-            await listen(
+            await self._system.listen(
                 functools.partial(_Caller, functools.partial(self._called, port)),
                 dotted(self._edge.address),
                 own,
@@ -54,7 +56,7 @@ class Relay:
 
     async def _carry(self, caller: Pipe, central: str, port: int) -> None:
         try:
-            caller.join(await dial(Pipe, central, port))
+            caller.join(await self._system.dial(Pipe, central, port))
             await caller.closed.wait()
         except OSError:
             caller.close()

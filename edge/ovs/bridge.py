@@ -25,7 +25,7 @@ from ...wire.openflow import messages as openflow
 from ...wire.openflow.actions import set_field
 from ...wire.openflow.messages import Flow, Meter, MeterCommand, Type
 from ...wire.openflow.switch import Rejected
-from ...wire.service import next_tick
+from ...wire.system import System
 from ..budgets.rules import lanes, oversized
 from ..core import Edge
 from ..fabric.flowsets import READING
@@ -157,11 +157,11 @@ class Bridge(Subscriber):
         before, self._tunneled = self._tunneled, sum(flow.packets for flow in tenants)
         return self._tunneled != before
 
-    async def read_flow_sets(self) -> None:
+    async def read_flow_sets(self, system: System) -> None:
         """Feeds the counters to the flow-sets until the connection ends."""
         assert self._edge is not None
         while True:
-            await next_tick(READING if self._edge.fabric.flow_sets else AUDIT_INTERVAL / 3)
+            await system.next_tick(READING if self._edge.fabric.flow_sets else AUDIT_INTERVAL / 3)
             if (flow_sets := self._edge.fabric.flow_sets) is not None:
                 sets, peers = [
                     openflow.parse_flows(await self.request(openflow.flows_request(table)))

@@ -10,11 +10,12 @@ import numpy as np
 
 from ...central.group.groups import Groups
 from ...central.group.measure import LOAD_WINDOW
+from ...central.group.planner import Planner
 from ...central.group.regrouping import Regrouping
-from ...grouping import Matrix, Plan, Regrouper
+from ...grouping import Matrix, Plan
 from ...traffic import Flows
 from ...wire.links.messages import Settings
-from .costs import Cost, flow_reports
+from .costs import FIRST_ADDRESS, Cost, flow_reports
 from .plane import Census, Gfibs, Plane
 from .routes import Routes, Step
 from .rules import PRELOAD_LIFE, Outcome, Rules
@@ -56,9 +57,7 @@ class Run:
         self._designated, self._groups = plane.designated, groups
         self._keepalives, self._host_change = plane.keepalives(), plane.host_change()
         self._keepalives_since = 0.0
-        self._watch = (
-            _Watch(routes, plane, scenario.limit, scenario.regrouping) if scenario.regrouping else None
-        )
+        self._watch = _Watch(routes, plane, scenario.regrouping) if scenario.regrouping else None
 
     def forward(self, step: Step) -> Outcome:
         outcome = self._rules.forward(step)
@@ -75,14 +74,19 @@ class Run:
     def tick(self, now: int) -> None:
         if self._watch and (plan := self._watch.tick(self._asked, now)) and plan.changed:
             self._moved += len(plan.moved)
-            self.regroup(plan.grouping.groups, plan.grouping.guests, now)
+            self._regrouped(now)
 
     def regroup(self, groups: Iterable[Iterable[str]], guests: Mapping[str, Iterable[str]], now: int) -> None:
         assert self._watch is not None
+        self._watch.plane.central.assigner.regroup(groups, guests, now)
+        self._regrouped(now)
+
+    def _regrouped(self, now: int) -> None:
+        assert self._watch is not None
         self._regroupings[now // self._width] += 1
         self._pay_keepalives(now)
-        for edge, leaving in self._watch.plane.regroup(groups, guests, self._costs["regrouping"]).items():
-            self._rules.reseat(edge, leaving, now)
+        for edge, leaving in self._watch.plane.push_groups(self._costs["regrouping"]).items():
+            self._rules.regrouped(edge, leaving, now)
         self._keepalives = self._watch.plane.keepalives()
 
     def result(self, duration: float) -> dict[str, Any]:
@@ -122,15 +126,13 @@ class Run:
 
 
 class _Watch:
-    """Feeds central's measurements, and asks its regrouper, as the daemon's loop does."""
+    """Feeds central's measurements, and drives its planner."""
 
-    def __init__(self, routes: Routes, plane: Plane, limit: int, config: Regrouping) -> None:
+    def __init__(self, routes: Routes, plane: Plane, config: Regrouping) -> None:
         self.plane = plane
         self._routes, self._interval = routes, config.interval
         self._measurements = plane.central.measurements
-        self._regrouper = Regrouper(
-            limit, filters=config.filters, high=config.high, low=config.low, interval=config.interval
-        )
+        self._planner = Planner(plane.central, config)
         self._unreported = np.zeros(len(routes.pair_edge))
         self._turn = 0.0
 
@@ -143,15 +145,11 @@ class _Watch:
             self._turn = now + self._interval
             self._report()
         self._measurements.tick(requests, now)
-        load = self._measurements.load()
-        if not requests or not self._regrouper.due(load, now):
+        if not requests or not self._planner.is_due(now):
             return None
         self._report()
-        counts, groups = self._measurements.matrix(), self.plane.central.groups
-        ends = np.array(list(counts), np.int64).reshape(-1, 2).T
-        matrix = Matrix.from_indices(self._routes.sites.switches, ends[0], ends[1], list(counts.values()))
-        plan = self._regrouper.job(matrix, groups.members, load, guests=groups.guests).run()
-        self._regrouper.done(plan, now)
+        plan = self._planner.job()()
+        self._planner.done(plan, now)
         return plan
 
     def _report(self) -> None:
@@ -159,7 +157,7 @@ class _Watch:
         rows: defaultdict[int, Counter[int]] = defaultdict(Counter)
         columns = routes.pair_edge[at], routes.pair_owner[at], self._unreported[at].astype(np.int64)
         for edge, owner, count in zip(*(column.tolist() for column in columns), strict=True):
-            rows[edge][owner] = count
+            rows[FIRST_ADDRESS + edge][FIRST_ADDRESS + owner] = count
         self._measurements.add(rows, local=True)
         self._unreported[at] = 0
 

@@ -1,6 +1,6 @@
 """Central's and the agents' own objects, joined without sockets. It counts what they send each other."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -69,15 +69,12 @@ class Plane:
             for message in (hello, self.central.hello(hello, 0), report):
                 self.setup.central(self._size(message))
             self.central.from_agent(address, report)
-        self._brief(self.setup)
+        self._push(self.setup)
 
-    def regroup(
-        self, groups: Iterable[Iterable[str]], guests: Mapping[str, Iterable[str]], cost: Cost
-    ) -> dict[int, set[int]]:
-        """For each edge whose G-FIB changed, the peers that left it."""
+    def push_groups(self, cost: Cost) -> dict[int, set[int]]:
+        """Tells the edges of a regrouping. Returns the peers that have left each changed G-FIB."""
         before = self.peers.copy()
-        self.central.regroup(groups, guests, self._clock)
-        self._brief(cost)
+        self._push(cost)
         changes = enumerate(zip(before, self.peers, strict=True))
         return {edge: set(old) - set(new) for edge, (old, new) in changes if old != new}
 
@@ -85,8 +82,8 @@ class Plane:
         """For each second."""
         central, cost = self.central, Cost()
         health = m.EdgeKeepAlive(_VERSION, FIRST_ADDRESS, ready=True)
-        for message in (m.CentralKeepAlive(interval=central.interval), health):
-            cost.central(self._size(message), len(self._members) / central.interval)
+        for message in (m.CentralKeepAlive(interval=central.monitor.interval), health):
+            cost.central(self._size(message), len(self._members) / central.monitor.interval)
         links = sum(len(member.silence) for member in self._members.values())
         cost.peer(self._size(m.PeerKeepAlive()), links * (1 + 1 / QUIET_TICKS) / central.settings.keepalive)
         return cost
@@ -102,14 +99,14 @@ class Plane:
             total.central(self._size(change))
             total.peer(self._size(change), self._members[address].designated != address)
         self.central.clib.changes.adverts.update(self._members)
-        self._brief(total)
+        self._push(total)
         cost.add(total, 1 / len(self._members))
         return cost
 
-    def _brief(self, cost: Cost) -> None:
+    def _push(self, cost: Cost) -> None:
         central, outbox = self.central, self.central.outbox
         while True:
-            self._clock += 1 + len(self._members)  # past any pause that central makes between briefings
+            self._clock += 1 + len(self._members)  # past any pause that central makes between pushes
             central.timers.expire(self._clock)
             central.settle(self._clock)
             for _, rules in outbox.bridges:
@@ -119,9 +116,9 @@ class Plane:
                 if isinstance(message, m.Assignment):
                     self._assign(address, message, cost)
             for address in outbox.barriers:
-                central.briefing.preloaded(address)
+                central.pusher.preloaded(address)
             outbox.clear()
-            if not central.briefing.due:
+            if not central.pusher.is_due:
                 return
 
     def _assign(self, address: int, assignment: m.Assignment, cost: Cost) -> None:

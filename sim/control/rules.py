@@ -62,7 +62,7 @@ class Rules:
         self._central[at[by_central]] = until[by_central]
         return Outcome(asks * 1.0, counted * 1.0, bounced * wrong)
 
-    def reseat(self, edge: int, leaving: Collection[int], now: float) -> None:
+    def regrouped(self, edge: int, leaving: Collection[int], now: float) -> None:
         """The edge has a new G-FIB, and central has preloaded rules for the peers that left it."""
         span = self._routes.of_edge(edge)
         at = np.arange(span.start, span.stop)

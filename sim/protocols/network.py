@@ -1,16 +1,21 @@
-"""The simulated underlay: ordered streams that stall or break, between machines that may be cut off."""
+"""The simulated underlay: byte streams that stall or break, between machines that may be cut off."""
 
-import heapq
-import itertools
+import asyncio
 import random
+import ssl
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from ...wire.links import link
-from ...wire.links.messages import Message
+from ...wire.addresses import address_of, dotted
+from ...wire.streams import CONNECT_TIMEOUT, P
+from ...wire.system import System
+from .clock import Clock
+from .process import Process
 
 CENTRAL = 0  # as a machine's address
+MANAGEMENT = 0  # as a port: the bridge's Unix socket
 _HICCUPS = 0.02  # the share of delays that are as long as a retransmission's
 
 
@@ -18,49 +23,32 @@ def hop(one: int, other: int) -> tuple[int, int]:
     return (one, other) if one < other else (other, one)
 
 
-class Network:
+class Network(Clock):
     """`blocked` counts the reasons why a hop carries no stream, and `cut` why it carries no tunnel."""
 
     def __init__(self, rng: random.Random) -> None:
+        super().__init__()
         self.rng = rng
-        self.now = 0.0
         self.latency = 0.002
         self.hiccup = 0.0
         self.loss = 0.0
         self.blocked: Counter[tuple[int, int]] = Counter()
         self.cut: Counter[tuple[int, int]] = Counter()
         self.ends: dict[End, None] = {}  # the open ones, in an order that a seed repeats
-        self.messages = 0
+        self.listeners: dict[tuple[int, int], tuple[Program, Callable[[], asyncio.Protocol]]] = {}
+        self.writes = 0
         self._stalled: dict[End, None] = {}
-        self._events: list[tuple[float, int, Callable[..., object], tuple[Any, ...]]] = []
-        self._order = itertools.count()
 
-    def after(self, delay: float, action: Callable[..., object], *arguments: object) -> None:
-        heapq.heappush(self._events, (self.now + delay, next(self._order), action, arguments))
+    def delay(self) -> float:
+        draw = self.rng.random()
+        return self.hiccup * draw / _HICCUPS if draw < _HICCUPS else self.latency * draw
 
     def soon(self, action: Callable[..., object], *arguments: object) -> None:
-        draw = self.rng.random()
-        delay = self.hiccup * draw / _HICCUPS if draw < _HICCUPS else self.latency * draw
-        self.after(delay, action, *arguments)
-
-    def run(self, seconds: float) -> None:
-        events, until = self._events, self.now + seconds
-        while events and events[0][0] <= until:
-            self.now, _, action, arguments = heapq.heappop(events)
-            action(*arguments)
-        self.now = until
-
-    def carries(self, hops: Sequence[tuple[int, int]]) -> bool:
-        return self.blocked.keys().isdisjoint(hops)
+        self.after(self.delay(), action, *arguments)
 
     def tunnels(self, one: int, other: int) -> bool:
         """Whether one datagram gets across."""
         return hop(one, other) not in self.cut and self.rng.random() >= self.loss
-
-    def connect(self, *route: int) -> tuple["End", "End"]:
-        near, far = End(self, route), End(self, route[::-1])
-        near.other, far.other = far, near
-        return near, far
 
     def stall(self, end: "End") -> None:
         self._stalled[end] = None
@@ -71,60 +59,122 @@ class Network:
         for end in stalled:
             self.after(self.rng.uniform(0, 0.4), end.pump)
 
-    def kill(self, machine: int) -> None:
-        """Ends the streams of a process that died. Those that it relayed end on both sides."""
-        for end in list(self.ends):
-            if machine in end.route[:-1]:
-                end.close(tell=end.route[0] != machine)
+
+class Program(System):
+    """One run of a program on a machine: its process, and its sockets."""
+
+    def __init__(self, network: Network, machine: int, wall_clock: float = 0.0) -> None:
+        self.process = Process.start(network)
+        self.network = network
+        self.machine = machine
+        self._wall_clock = wall_clock
+
+    def kill(self) -> None:
+        network = self.network
+        network.listeners = {key: one for key, one in network.listeners.items() if one[0] is not self}
+        self.process.kill()
+        for end in [end for end in network.ends if end.program is self]:
+            end.abort()
+
+    def time_of_day(self) -> float:
+        return self._wall_clock + self.network.now
+
+    async def listen(
+        self, factory: Callable[[], asyncio.Protocol], host: str, port: int, tls: ssl.SSLContext | None = None
+    ) -> object:
+        if self.process.alive:
+            self.network.listeners[self.machine, port] = self, factory
+        return None
+
+    async def dial(
+        self,
+        factory: Callable[[], P],
+        host: str,
+        port: int,
+        source: str | None = None,
+        tls: ssl.SSLContext | None = None,
+    ) -> P:
+        if hop(self.machine, address_of(host)) in self.network.blocked:
+            await asyncio.sleep(CONNECT_TIMEOUT)
+            raise TimeoutError
+        await asyncio.sleep(self.network.delay())
+        return self._connect(factory, address_of(host), port)
+
+    async def dial_unix(self, factory: Callable[[], P], path: Path) -> P:
+        return self._connect(factory, self.machine, MANAGEMENT)
+
+    def _connect(self, factory: Callable[[], P], machine: int, port: int) -> P:
+        if (machine, port) not in self.network.listeners or not self.process.alive:
+            raise ConnectionRefusedError
+        server, accept = self.network.listeners[machine, port]
+        near, far = End(self, machine), End(server, self.machine)
+        near.other, far.other = far, near
+        server.process.enter(far.attach, accept)
+        return near.attach(factory)
 
 
-class End:
-    """One end of a link, at the first machine of `route`. Messages cross it as the real link's bytes."""
+class End(asyncio.Transport):
+    """One end of a stream."""
 
-    def __init__(self, network: Network, route: Sequence[int]) -> None:
-        self.route = route
+    def __init__(self, program: Program, remote: int) -> None:
+        super().__init__({"peername": (dotted(remote), 0)})
+        self.program = program
+        self.hop = hop(program.machine, remote)
         self.other = self
-        self.open = True
-        self.silence = 0
-        self.received: Callable[[End, Message], None] = lambda end, message: None
-        self.lost: Callable[[End], None] = lambda end: None
-        self._network = network
-        self._hops = [hop(*pair) for pair in itertools.pairwise(route)]
-        self._inbound: deque[Message | None] = deque()  # None ends the stream
-        self._framer = link.Framer()
-        network.ends[self] = None
+        self._network = program.network
+        self._protocol = asyncio.Protocol()
+        self._inbound: deque[bytes] = deque()  # nothing ends the stream
+        self._network.ends[self] = None
 
-    def send(self, message: Message) -> None:
-        if self.open:
-            self._network.messages += 1
-            self._framer.unread += link.encode(message)
-            self.other._post(self._framer.next())
+    def attach(self, factory: Callable[[], P]) -> P:
+        self._protocol = protocol = factory()
+        protocol.connection_made(self)
+        return protocol
 
-    def close(self, tell: bool = True) -> None:
-        """Like an abort, this may lose the last messages that were sent."""
-        if self.open:
-            self.open = False
+    def write(self, data: Any) -> None:
+        if data and not self.is_closing():
+            self._network.writes += 1
+            self.other._post(bytes(data))
+
+    def close(self) -> None:
+        if not self.is_closing():
             del self._network.ends[self]
-            while self.other._inbound and self._network.rng.random() < 0.5:
-                self.other._inbound.pop()
-            self.other._post(None)
-            if tell:
-                self._network.after(0, self.lost, self)
+            self.other._post(b"")
+            self.program.process.call_later(0, lambda: self._protocol.connection_lost(None))
+
+    def abort(self) -> None:
+        """May lose the last that was written."""
+        while not self.is_closing() and len(self.other._inbound) > 1 and self._network.rng.random() < 0.5:
+            self.other._inbound.pop()
+        self.close()
+
+    def is_closing(self) -> bool:
+        return self not in self._network.ends
+
+    def get_write_buffer_size(self) -> int:
+        return 0
+
+    def pause_reading(self) -> None:
+        """Memory is not simulated."""
+
+    resume_reading = pause_reading
 
     def pump(self) -> None:
-        if not self._network.carries(self._hops):
+        if self.hop in self._network.blocked:
             self._network.stall(self)
             return
-        if self.open and self._inbound:
-            if (message := self._inbound.popleft()) is None:
-                self.close()
-            else:
-                self.silence = 0
-                self.received(self, message)
-            if self._inbound:
-                self._network.soon(self.pump)
+        data = self._inbound.popleft()
+        if self._inbound:
+            self._network.soon(self.pump)
+        self.program.process.enter(self._deliver, data)
 
-    def _post(self, message: Message | None) -> None:
-        self._inbound.append(message)
+    def _deliver(self, data: bytes) -> None:
+        if not data:
+            self.close()
+        elif not self.is_closing() and self.program.process.alive:
+            self._protocol.data_received(data)
+
+    def _post(self, data: bytes) -> None:
+        self._inbound.append(data)
         if len(self._inbound) == 1:
             self._network.soon(self.pump)

@@ -1,4 +1,4 @@
-"""Runs the agents' and central's own decisions through seeded faults, and checks that all views converge.
+"""Runs the agents' and central's own code through seeded faults, and checks that all views converge.
 
 python -m lazyctrl.sim.protocols --seeds 1000
 python -m lazyctrl.sim.protocols --first 17 --seeds 1 --story
@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     seed: int
     problem: str | None
     seconds: float  # simulated, from the end of the last fault until all views agreed and stayed so
-    messages: int
+    writes: int
     happened: Counter[str]
     story: list[str]
 
@@ -51,7 +51,8 @@ def simulate(seed: int, events: int = _EVENTS) -> Outcome:
         problem = disagreement(world)
         steady = 0 if problem else steady + 1
     seconds = network.now - healed - max(steady - 1, 0) * _LOOK_TICKS * tick
-    return Outcome(seed, problem, seconds, network.messages, world.happened, world.story)
+    world.end()
+    return Outcome(seed, problem, seconds, network.writes, world.happened, world.story)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

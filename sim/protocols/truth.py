@@ -23,8 +23,8 @@ def disagreement(world: World) -> str | None:
 
 def _views(world: World, central: Central, edges: Mapping[int, Edge]) -> Iterator[tuple[str, object, object]]:
     yield "central's failures", central.wheel.failures, set()
-    yield "central's seats", set(central.briefing.seats), set(edges)
-    yield "the edges that are down", [edge for edge in edges if not central.is_up(edge)], []
+    yield "central's memberships", set(central.groups.memberships), set(edges)
+    yield "the edges that are down", [edge for edge in edges if not central.wheel.is_up(edge)], []
     tenants = defaultdict(set)
     for address, machine in world.machines.items():
         for port in machine.ports.values():
@@ -72,19 +72,25 @@ def _views(world: World, central: Central, edges: Mapping[int, Edge]) -> Iterato
     yield "the C-LIB's MACs", central.clib.macs, {key_of(tenant, mac): at for tenant, mac, at in places}
     yield "the C-LIB's IPs", central.clib.ips, {key_of(tenant, ip_of(mac)): at for tenant, mac, at in places}
     yield "the C-LIB's tenants", central.clib.tenants, tenants
-    for address, seat in central.groups.seats(central.by_name).items():
+    for address, membership in central.groups.memberships_of(central.edges.by_name).items():
         edge, name = edges[address], f"e{address}'s"
         told = edge.config.assignment
         limit = min(world.limit, world.machines[address].identity.capacity + 1)
-        yield f"{name} group's excess", seat.group[limit:], ()
-        yield f"{name} seat", told and (told.group, told.ring, told.outages), (seat.group, seat.ring, ())
-        yield f"{name} relays", edge.member.relays, seat.group[: 1 + world.settings.backups]
+        yield f"{name} group's excess", membership.group[limit:], ()
+        yield (
+            f"{name} membership",
+            told and (told.group, told.ring, told.outages),
+            (membership.group, membership.ring, ()),
+        )
+        yield f"{name} relays", edge.member.relays, membership.group[: 1 + world.settings.backups]
         yield (
             f"{name} subscribers",
             set(edge.designated.subscribers),
-            (set(seat.group) if address in edge.member.relays else set()),
+            (set(membership.group) if address in edge.member.relays else set()),
         )
-        peers = {*seat.group, *seat.guests} - {address} if world.settings.mode == "lazy" else set()
+        peers = (
+            {*membership.group, *membership.guests} - {address} if world.settings.mode == "lazy" else set()
+        )
         yield f"{name} adverts", edge.filters.adverts, {peer: edges[peer].announcer.advert for peer in peers}
         yield f"{name} G-FIB", edge.filters.gfib.filters, {peer: filters[peer] for peer in peers}
         yield f"{name} roster", edge.config.roster, set(edges)

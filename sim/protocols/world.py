@@ -1,16 +1,24 @@
 """A small network drawn from a seed, and all that can happen to it. Each fault schedules its own end."""
 
+import functools
 import itertools
 import random
 from collections import Counter
 from collections.abc import Callable, Iterable
+from pathlib import Path
 
+from ...central.daemon import Config
+from ...central.group.regrouping import Regrouping
 from ...edge.hosts.ports import HostKey, Port
-from ...wire.layout import Context, Reason
+from ...wire.addresses import dotted
+from ...wire.layout import REASON, TENANT, Context, Reason
 from ...wire.links import messages as m
+from ...wire.openflow.fields import IN_PORT
+from ..bridge import packet_in
 from .central import Controller
 from .edge import Agent, Machine
 from .network import CENTRAL, Network, hop
+from .switch import Switch
 
 _TENANTS = 3
 _ARP_REPLY = bytes.fromhex("0806 0001 0800 0604 0002")
@@ -34,6 +42,10 @@ class World:
             filter_bits=rng.choice((2.0, 28.0, 28.0)),
         )
         self.limit = rng.randint(2, 5)
+        regrouping = Regrouping(interval=2.0) if rng.random() < 0.25 else None
+        self._config = Config(
+            dotted(CENTRAL), "central", Path(), self.limit, self.settings, regrouping=regrouping
+        )
         self.hosts: dict[HostKey, tuple[int, Port]] = {}
         self.story: list[str] = []
         self.happened: Counter[str] = Counter()
@@ -45,7 +57,7 @@ class World:
         for address in range(1, rng.randint(3, 6) + 1):
             capacity = rng.choice((1, 2, 1000, 1000, 1000, 1000))
             identity = m.Identity(f"e{address}", address, rng.randbytes(6), address.to_bytes(8), capacity)
-            self.machines[address] = Machine(identity)
+            self.machines[address] = Machine(identity, 1e9 + rng.random(), Switch(self.network, address))
         for _ in self.machines:
             self._add_host()
         self._start_central()
@@ -59,6 +71,7 @@ class World:
             self._remove_host: 3,
             self._move_host: 5,
             self._regroup: 3,
+            self._ask_central: 3,
             self._crash_agent: 4,
             self._power_off: 1,
             self._restart_switch: 1,
@@ -84,8 +97,16 @@ class World:
                 tables = machine.tables
                 for key, number in sorted(tables.heard):
                     if self.hosts.get(key) != (address, machine.ports.get(number)):
-                        agent.edge.learner.host_idle(key, number if key in tables.shared else 0)
-                        agent.flush()
+                        port = number if key in tables.shared else 0
+                        agent.handle(functools.partial(agent.edge.learner.host_idle, key, port))
+
+    def end(self) -> None:
+        """Lets every task unwind."""
+        machines = self.machines.values()
+        for daemon in (self.controller, *(one.agent for one in machines), *(one.switch for one in machines)):
+            if daemon is not None:
+                daemon.program.kill()
+        self.network.run(0)
 
     def _tell(self, text: str) -> None:
         self.story.append(f"{self.network.now:.3f} {text}")
@@ -139,10 +160,8 @@ class World:
         self._rewire(machine)
 
     def _rewire(self, machine: Machine) -> None:
-        if machine.agent is not None and machine.agent.frozen:
-            self.network.after(0.1, self._rewire, machine)
-        elif machine.agent is not None:
-            machine.agent.rewired()
+        if machine.agent is not None:
+            machine.agent.ports_changed()
 
     def _speak(self, key: HostKey) -> None:
         if key not in self.hosts:
@@ -165,13 +184,11 @@ class World:
     def _start_agent(self, machine: Machine) -> None:
         if machine.agent is None:
             self._tell(f"{machine.identity.name} starts")
-            Agent(self.network, machine, self.machines, lambda: self.controller)
+            Agent(self.network, machine, self.machines)
 
     def _start_central(self) -> None:
         self._tell("central starts")
-        self.controller = Controller(
-            self.network, self.settings, self.limit, self._store, lambda edge: self.machines[edge].switch_up
-        )
+        self.controller = Controller(self.network, self._config, self._store)
 
     def _crash_agent(self, machine: Machine | None = None) -> object:
         machine = machine or self._pick()
@@ -188,7 +205,7 @@ class World:
 
     def _power_off(self) -> object:
         machine = self._pick()
-        if machine.agent is None or not machine.switch_up:
+        if machine.agent is None or machine.switch is None:
             return None
         hops = self._hops_of(machine.identity.address)
         self._sever(hops, streams=True, tunnels=True)
@@ -197,14 +214,15 @@ class World:
 
     def _restart_switch(self, machine: Machine | None = None) -> object:
         machine = machine or self._pick()
-        if not machine.switch_up:
+        if machine.switch is None:
             return None
 
         def power(up: bool) -> None:
-            machine.switch_up, machine.tables = up, None
+            machine.switch = Switch(self.network, machine.identity.address) if up else None
             if machine.agent is not None:
                 machine.agent.switch_changed()
 
+        machine.switch.program.kill()
         power(False)
         self._undo(power, True)
         return machine.identity.name
@@ -212,7 +230,7 @@ class World:
     def _crash_central(self) -> object:
         if self.controller is None:
             return None
-        self.controller.kill()
+        self.controller.program.kill()
         self.controller = None
         state = self.rng.choice(("kept", "stale", "lost"))
         if state != "kept":
@@ -222,27 +240,34 @@ class World:
 
     def _freeze(self) -> object:
         address = self.rng.choice((CENTRAL, *self.machines))
-        process = self.controller if address == CENTRAL else self.machines[address].agent
-        if process is None:
+        daemon = self.controller if address == CENTRAL else self.machines[address].agent
+        if daemon is None:
             return None
-
-        def thaw() -> None:
-            process.frozen -= 1
-
-        process.frozen += 1
-        self._sever(self._hops_of(address), streams=True, tunnels=False, then=thaw)
+        daemon.program.process.freeze()
+        self._undo(daemon.program.process.thaw)
         return address
 
+    def _ask_central(self) -> object:
+        """New flows, from which central may regroup by itself."""
+        machine = self._pick()
+        far = [key for key, (at, _) in self.hosts.items() if at != machine.identity.address]
+        if machine.switch is None or not far:
+            return None
+        tenant, mac = self.rng.choice(far)
+        match = IN_PORT(1) + TENANT(tenant) + REASON(Reason.ROUTE)
+        machine.switch.send(packet_in(match, mac + _NOBODY + bytes(48)))
+        return f"{machine.identity.name} for {tenant}/{mac[-1]}"
+
     def _regroup(self) -> object:
-        if self.controller is None or self.controller.frozen:
+        if self.controller is None or self.controller.program.process.frozen:
             return None
         rng, names = self.rng, [machine.identity.name for machine in self.machines.values()]
         rng.shuffle(names)
         size = rng.randint(1, self.limit)
         groups = [names[first : first + size] for first in range(0, len(names), size)]
         guests = {name: rng.sample(names, rng.randint(0, 2)) for name in names}
-        self.controller.central.regroup(groups, guests, self.network.now)
-        self.controller.flush()
+        self.controller.central.assigner.regroup(groups, guests, self.network.now)
+        self.controller.program.process.enter(self.controller.flush)
         return f"{groups} with {guests}"
 
     # The underlay.
@@ -250,13 +275,7 @@ class World:
     def _hops_of(self, address: int) -> list[tuple[int, int]]:
         return [hop(address, other) for other in (CENTRAL, *self.machines) if other != address]
 
-    def _sever(
-        self,
-        hops: Iterable[tuple[int, int]],
-        streams: bool,
-        tunnels: bool,
-        then: Callable[[], None] = lambda: None,
-    ) -> object:
+    def _sever(self, hops: Iterable[tuple[int, int]], streams: bool, tunnels: bool) -> object:
         network, severed = self.network, Counter(hops)
         blocked, cut = (severed if kind else Counter() for kind in (streams, tunnels))
         network.blocked += blocked
@@ -266,7 +285,6 @@ class World:
             network.blocked -= blocked
             network.cut -= cut
             network.resume()
-            then()
             self._tell(f"mended {list(severed)}")
 
         self._undo(mend)
@@ -292,5 +310,5 @@ class World:
         if not self.network.ends:
             return None
         end = self.rng.choice(list(self.network.ends))
-        end.close()
-        return end.route
+        end.abort()
+        return end.hop

@@ -36,7 +36,7 @@ class Network:
 
     def regroup(self, groups, guests, now):
         self._expire(now)
-        self.central.regroup(groups, guests, now)
+        self.central.assigner.regroup(groups, guests, now)
         self._brief(now)
 
     def send(self, src, dst, now):
@@ -88,7 +88,7 @@ class Network:
 
     def _brief(self, now):
         outbox = self.central.outbox
-        for _ in range(2):  # preloading, then the new seats
+        for _ in range(2):  # preloading, then the new memberships
             self._briefings += 1
             self.central.settle(self._briefings)
             for at, data in outbox.bridges:
@@ -96,7 +96,7 @@ class Network:
             for at, message in outbox.agents:
                 self.edges[at].from_central(message, now)
             for at in outbox.barriers:
-                self.central.briefing.preloaded(at)
+                self.central.pusher.preloaded(at)
             outbox.clear()
         self._carry_out(now)
 

@@ -8,7 +8,8 @@ from lazyctrl.bloom import BloomFilter
 from lazyctrl.central.api import routes
 from lazyctrl.central.daemon import Config, Daemon
 from lazyctrl.central.fabric.power import FabricConfig, Order, Power
-from lazyctrl.central.store.records import GroupsRecord, Records
+from lazyctrl.central.group.groups import GroupsRecord
+from lazyctrl.central.store.records import Records
 from lazyctrl.wire.addresses import address_of
 from lazyctrl.wire.http.server import Api
 from lazyctrl.wire.links import messages as m
@@ -46,13 +47,13 @@ class StandIns:
         advert = m.Advert(address, 1, BloomFilter.of([]).encode(), tuple(host.tenant for host in listed))
         central.from_agent(address, m.Report(advert, 1, None, tuple(listed)))
         central.from_agent(address, m.EdgeKeepAlive(1, ready=True))
-        central.wheel.vitals[address].bridge_silence = 0
+        central.wheel.liveness[address].bridge_silence = 0
         central.settle(now + number)  # past the pause between briefings
 
     def count_flows(self, source, target, flows):
         """Central gets to see those between groups."""
-        one, other = (self.central.by_name[name].address for name in (source, target))
-        local = other in self.central.briefing.seats[one].group
+        one, other = (self.central.edges.by_name[name].address for name in (source, target))
+        local = other in self.central.groups.memberships[one].group
         self.central.measurements.add({one: {other: flows}}, local)
         self.central.router.requests[one] += 0 if local else flows
 

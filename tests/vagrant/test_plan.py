@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lazyctrl.lab.network import Lab
+from lazyctrl.lab.attach import attach
 from lazyctrl.lab.vagrant.plan import Settings, machine_files, plan, read_settings
 from lazyctrl.wire.tls.security import CONTROLLER, EDGE, Security
 
@@ -98,7 +98,7 @@ def test_settings_saved_on_windows_read_the_same(tmp_path, encoding):
 
 def test_attaching_to_a_folder_without_a_lab_says_what_to_do(tmp_path):
     with pytest.raises(ValueError, match="vagrant up"):
-        Lab.attach(f"vagrant:{tmp_path}")
+        attach(f"vagrant:{tmp_path}")
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lazyctrl.wire import service
+from lazyctrl.wire.system import System
 
 
 @given(st.floats(0, 2e9), st.floats(0.01, 60))
@@ -18,7 +19,7 @@ def test_a_tick_falls_on_a_multiple_and_never_hurries_to_make_up_for_a_stall(now
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(time, "time", lambda: now)
         patch.setattr(asyncio, "sleep", sleep)
-        asyncio.run(service.next_tick(period))
+        asyncio.run(System().next_tick(period))
     assert 0.499 * period <= slept[0] <= 1.501 * period
     assert (ticks := (now + slept[0]) / period) == pytest.approx(round(ticks), abs=1e-3)
 

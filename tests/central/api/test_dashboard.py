@@ -35,8 +35,8 @@ def test_it_follows_central_live_and_says_when_it_cannot(page, tmp_path):
         def change():
             network.count_flows("e1", "e2", 30)
             network.count_flows("e1", "e4", 10)
-            central.lost(central.by_name["e5"].address)
-            central.wheel.failures.add(Failure(Fault.SWITCH, central.by_name["e5"].address))
+            central.lost(central.edges.by_name["e5"].address)
+            central.wheel.failures.add(Failure(Fault.SWITCH, central.edges.by_name["e5"].address))
 
         network.do(change)
         page.expect("#matrix-note", "75.0% of 40 flows")
@@ -74,7 +74,7 @@ def test_272_edges_and_their_fabric_fit_the_page(page, tmp_path, width):
 
 def test_an_edge_name_that_holds_html_shows_as_text(page, tmp_path):
     with central_with(tmp_path, [[HTML, "e2"]]) as network:
-        network.central.wheel.failures.add(Failure(Fault.AGENT, network.central.by_name[HTML].address))
+        network.central.wheel.failures.add(Failure(Fault.AGENT, network.central.edges.by_name[HTML].address))
         fabric = Fabric.leaf_spine(2, 1, edges=[HTML, "e2"])
         network.add_sleeping_fabric(fabric)
         page.open(network.url)

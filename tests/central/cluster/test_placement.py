@@ -2,16 +2,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lazyctrl.central.cluster.election import Election
-from lazyctrl.central.cluster.messages import Beat, Load
-from lazyctrl.central.cluster.placement import Standing, View
-from lazyctrl.central.cluster.registry import Leader, Master
+from lazyctrl.central.cluster.messages import ControllerKeepAlive, Load
+from lazyctrl.central.cluster.placement import ControllerState, View
+from lazyctrl.central.cluster.records import Leader, Master
 
 EDGES = range(1, 7)
 GROUPS = [(1, 2, 3), (4, 5), (6,)]
 NAMES = st.sampled_from("abc")
 
 standings = st.builds(
-    Standing,
+    ControllerState,
     st.just(Load(100.0)),
     st.sets(st.sampled_from(EDGES)) | st.just(set(EDGES)),
     draining=st.booleans(),
@@ -46,28 +46,33 @@ def test_tidying_comes_to_rest_and_never_fills_a_draining_controller(view):
 
 
 def test_a_dead_masters_groups_are_shared_out_whole():
-    controllers = {name: Standing(Load(100.0), EDGES) for name in "bc"}
+    controllers = {name: ControllerState(Load(100.0), EDGES) for name in "bc"}
     view = View(controllers, dict.fromkeys(EDGES, Master("a", 1)), GROUPS)
     assert view.rescues() == {1: "b", 2: "b", 3: "b", 4: "c", 5: "c", 6: "c"}
 
 
 def beats_until_running(election, *situation):
-    return next((beats for beats in range(1, 30) if election.should_run(*situation)), None)
+    return next((ticks for ticks in range(1, 30) if election.should_run(*situation)), None)
 
 
 def test_candidates_run_in_turn_when_the_leader_falls_silent():
     leader, waits = Leader("a", 1), []
     for name, other in ("bc", "cb"):
         election = Election(name)
-        assert not election.should_run(leader, {"a": Beat("a"), other: Beat(other)}, "abc", False)
-        waits.append(beats_until_running(election, leader, {other: Beat(other)}, "abc", False))
+        assert not election.should_run(
+            leader, {"a": ControllerKeepAlive("a"), other: ControllerKeepAlive(other)}, "abc", False
+        )
+        waits.append(beats_until_running(election, leader, {other: ControllerKeepAlive(other)}, "abc", False))
     assert waits == [1, 4]
 
 
 def test_nobody_runs_against_a_leader_that_another_still_hears():
     election, leader = Election("b"), Leader("a", 1)
-    election.should_run(leader, {"a": Beat("a")}, "abc", False)
-    assert beats_until_running(election, leader, {"c": Beat("c", hears=("a",))}, "abc", False) is None
+    election.should_run(leader, {"a": ControllerKeepAlive("a")}, "abc", False)
+    assert (
+        beats_until_running(election, leader, {"c": ControllerKeepAlive("c", hears=("a",))}, "abc", False)
+        is None
+    )
 
 
 def test_a_leader_that_was_never_heard_stays_until_its_lease_lapses():

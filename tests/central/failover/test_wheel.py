@@ -1,6 +1,6 @@
 import pytest
 
-from lazyctrl.central.failover.wheel import Failure, Fault, Vitals, Wheel
+from lazyctrl.central.failover.wheel import Failure, Fault, Liveness, Wheel
 from lazyctrl.central.group.groups import Groups
 from lazyctrl.wire.links.messages import EdgeKeepAlive
 from support.overlay_parts import identity
@@ -12,20 +12,20 @@ GONE = EdgeKeepAlive(unheard=(2,), unreachable=(2,))
 class Network:
     def __init__(self, *groups):
         edges = {f"e{edge}": identity(edge) for group in groups for edge in group}
-        self.seats = Groups([f"e{edge}" for edge in group] for group in groups).seats(edges)
+        self.memberships = Groups([f"e{edge}" for edge in group] for group in groups).memberships_of(edges)
         self.wheel = Wheel(MISSES)
-        self.wheel.vitals = {edge: Vitals(linked=True, bridge_silence=0) for edge in self.seats}
+        self.wheel.liveness = {edge: Liveness(linked=True, bridge_silence=0) for edge in self.memberships}
         self.began = []
 
     def run(self, ticks=30, agents=(), bridges=(), reports=None):
         """Central hears all but these `agents` and `bridges`. Returns the failures that stand at the end."""
         for _ in range(ticks):
-            for edge, vitals in self.wheel.vitals.items():
+            for edge, liveness in self.wheel.liveness.items():
                 if edge not in agents:
-                    vitals.silence, vitals.health = 0, (reports or {}).get(edge, EdgeKeepAlive())
+                    liveness.silence, liveness.health = 0, (reports or {}).get(edge, EdgeKeepAlive())
                 if edge not in bridges:
-                    vitals.bridge_silence = 0
-            self.began += self.wheel.tick(self.seats)[0]
+                    liveness.bridge_silence = 0
+            self.began += self.wheel.tick(self.memberships)[0]
         return self.wheel.failures
 
 

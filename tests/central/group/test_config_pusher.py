@@ -34,7 +34,7 @@ def test_an_edge_loses_a_filter_only_after_rules_for_its_hosts_are_loaded_or_ove
     central = connected(1, 2)
     central.settle(0)
     central.outbox.clear()
-    central.regroup(APART, {}, 1)
+    central.assigner.regroup(APART, {}, 1)
     assert told(central, 1, m.Assignment) == []
     assert central.outbox.barriers == [1] and mac(2) in central.outbox.bridges[0][1]
     assert told(central, 1 + PRELOAD_PATIENCE, m.Assignment)[0].guests == ()
@@ -43,12 +43,12 @@ def test_an_edge_loses_a_filter_only_after_rules_for_its_hosts_are_loaded_or_ove
 def test_a_guest_that_changes_between_two_regroupings_that_cancel_out_is_not_missed():
     central = connected(1, 2)
     told(central, 0, m.Assignment)
-    central.regroup(APART, {}, 1)
+    central.assigner.regroup(APART, {}, 1)
     central.settle(1)
     central.from_agent(2, m.Report(advert(2, 2), 2, 1))
     central.settle(1.1)
-    central.regroup(APART, GUESTS, 1.2)
-    central.briefing.preloaded(1)
+    central.assigner.regroup(APART, GUESTS, 1.2)
+    central.pusher.preloaded(1)
     assert [one.adverts for one in told(central, 1.2, m.Assignment | m.Adverts)] == [(advert(2, 2),)]
 
 

@@ -12,8 +12,8 @@ EDGES = {f"e{edge}": identity(edge) for edge in range(1, 6)}
 
 def test_the_ring_is_in_mac_order_whatever_the_order_of_succession():
     edges = EDGES | {"e2": msgspec.structs.replace(EDGES["e2"], mac=mac(99))}
-    seat = Groups([["e3", "e1", "e4", "e2"]]).seats(edges)[1]
-    assert (seat.group, seat.ring) == ((3, 1, 4, 2), (2, 3))
+    membership = Groups([["e3", "e1", "e4", "e2"]]).memberships_of(edges)[1]
+    assert (membership.group, membership.ring) == ((3, 1, 4, 2), (2, 3))
 
 
 def test_a_demoted_edge_stays_last_through_a_regrouping():
@@ -31,7 +31,7 @@ def test_a_newcomer_joins_the_group_with_room_that_it_has_most_in_common_with():
 
 def test_guests_that_are_members_absent_or_repeated_take_no_slot():
     groups = Groups([["e1", "e2"], ["e3", "e4", "e5"]], {"e1": ["e2", "absent", "e3", "e3", "e4", "e5"]})
-    assert groups.seats(EDGES | {"e1": identity(1, capacity=3)})[1].guests == (3, 4)
+    assert groups.memberships_of(EDGES | {"e1": identity(1, capacity=3)})[1].guests == (3, 4)
 
 
 def test_the_limits_hold_and_each_edge_has_one_seat_whatever_joins_leaves_or_is_planned():
@@ -47,15 +47,17 @@ def test_the_limits_hold_and_each_edge_has_one_seat_whatever_joins_leaves_or_is_
                 central.forget(edge)
             else:
                 names = [f"e{edge}" for edge in rng.sample(range(1, 10), 8)]
-                central.regroup(
+                central.assigner.regroup(
                     [names[:edge], names[edge:]], {one: rng.sample(names, 3) for one in names}, now
                 )
             central.settle(now)
-            seats = central.briefing.seats
-            assert seats.keys() == central.edges.keys(), seed
-            for edge, seat in seats.items():
-                assert seat.group.count(edge) == 1 and len(seat.group) <= limit, seed
-                assert len(seat.group) - 1 + len(seat.guests) <= central.edges[edge].capacity, seed
-                assert all(seats[other].group == seat.group for other in seat.group), seed
-                assert all(edge in seats[other].ring for other in seat.ring), seed
-                assert seat.ring or len(seats) == 1, seed
+            memberships = central.groups.memberships
+            assert memberships.keys() == central.edges.keys(), seed
+            for edge, membership in memberships.items():
+                assert membership.group.count(edge) == 1 and len(membership.group) <= limit, seed
+                assert len(membership.group) - 1 + len(membership.guests) <= central.edges[edge].capacity, (
+                    seed
+                )
+                assert all(memberships[other].group == membership.group for other in membership.group), seed
+                assert all(edge in memberships[other].ring for other in membership.ring), seed
+                assert membership.ring or len(memberships) == 1, seed

@@ -4,9 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lazyctrl.central.changes import Unsaved
 from lazyctrl.central.core import Central
+from lazyctrl.central.group.groups import GroupsRecord
 from lazyctrl.central.hosts.clib import key_of
-from lazyctrl.central.store.records import GroupsRecord, Records
+from lazyctrl.central.store.records import Records
 from lazyctrl.central.store.store import FILE_NAME, SqliteStore
 from lazyctrl.wire.links import messages as m
 from support.damage import any_bytes
@@ -35,13 +37,13 @@ def test_records_of_version_1_are_read_and_written_back_the_same():
     records, central = started(VERSION_1)
     assert (central.clib.macs, central.clib.ips) == ({key_of(7, mac(9)): 1}, {key_of(7, ip(9)): 1})
     assert central.groups.members == [["e2", "e1"]]
-    assert records.changes(central, {"", "e1"}) == VERSION_1
+    assert records.changes(central, Unsaved({"e1"}, groups=True)) == VERSION_1
 
 
 def test_a_forgotten_edge_is_deleted():
     records, central = started(VERSION_1)
     central.forget(1)
-    assert records.changes(central, central.unsaved)["edge/e1"] is None
+    assert records.changes(central, central.changes.take_unsaved())["edge/e1"] is None
 
 
 @pytest.mark.parametrize(
@@ -65,7 +67,7 @@ def test_records_of_a_later_release_are_refused():
         ("groups", b'"e2"', b'"e1"'),
         ("groups", b'"abc"', b'"","x":' + b"[" * 100_000),
     ],
-    ids=["partial report", "another's report", "two seats", "deep"],
+    ids=["partial report", "another's report", "two memberships", "deep"],
 )
 def test_a_record_that_makes_no_sense_is_called_damaged(key, old, new):
     with pytest.raises(ValueError, match="the store is damaged"):
@@ -80,7 +82,7 @@ def test_any_bytes_give_a_working_central_or_an_error_that_names_the_store(key, 
     except ValueError as error:
         assert str(error).startswith("the store")
     else:
-        assert central.briefing.seats.keys() == central.edges.keys()
+        assert central.groups.memberships.keys() == central.edges.keys()
 
 
 def test_the_store_keeps_what_was_written_and_not_what_was_deleted(tmp_path):

@@ -1,9 +1,11 @@
 import pytest
 
-from lazyctrl.central.group.config_pusher import Briefing
+from lazyctrl.central.group.config_pusher import ConfigPusher
 from lazyctrl.central.hosts.clib import Clib
+from lazyctrl.central.links.bridges import Bridges
 from lazyctrl.edge.failover.detours import Detours
 from lazyctrl.edge.group.designated import Designated
+from lazyctrl.edge.links.mesh import Mesh
 from lazyctrl.sim.protocols.runner import main, simulate
 
 
@@ -21,10 +23,12 @@ def test_a_seed_repeats_exactly():
     ("part", "method", "complaint"),
     [
         (Designated, "unsubscribe", "subscribers"),
-        (Briefing, "send_guest_filters", "adverts"),
-        (Briefing, "_send_tenants", "tenants' edges"),
+        (ConfigPusher, "settle", "adverts"),
+        (ConfigPusher, "_send_tenants", "tenants' edges"),
         (Clib, "_bind", "IPs"),
         (Detours, "end", "troubles"),
+        (Mesh, "carry_out", "failures"),
+        (Bridges, "bind", "failures"),
     ],
 )
 def test_a_broken_protocol_is_found_out(monkeypatch, part, method, complaint):

@@ -13,7 +13,8 @@ from typing import TypeVar
 import msgspec
 
 from ...wire.addresses import address_of, dotted
-from ...wire.links.messages import Address, Count, Name, Record
+from ...wire.links.messages import Record
+from ..cluster.records import Choice, Leader, Master, Member
 from ..store.etcd import EtcdStore
 from ..store.store import MAX_CHANGES, Entry
 
@@ -25,25 +26,6 @@ _MEMBER, _MASTER = PREFIX + "controller/", PREFIX + "master/"
 LEASE = 3
 
 R = TypeVar("R", bound=Record)
-
-
-class Member(Record, frozen=True):
-    address: Address
-
-
-class Leader(Record, frozen=True):
-    controller: Name
-    term: Count
-
-
-class Master(Record, frozen=True):
-    controller: Name
-    epoch: Count  # the OpenFlow generation id
-    alone: bool = False  # it was moved without its group, and stays apart
-
-
-class Choice(Record, frozen=True):
-    policy: str
 
 
 def after(number: int) -> int:

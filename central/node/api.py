@@ -3,33 +3,41 @@
 import asyncio
 import functools
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 from ...balancing import POLICIES
 from ...wire.addresses import dotted
 from ...wire.http.server import Handler
-from .colleagues import Colleagues
+from ..cluster.placement import View
+from ..daemon import Daemon
+from .links import ControllerLinks
 from .registry import Registry
 from .steering import Steering
-
-if TYPE_CHECKING:
-    from .node import Node
 
 TIMEOUT = 60.0
 _STATUS_TIMEOUT = 2.0
 
 
-class Desk:
-    def __init__(self, node: "Node", registry: Registry, colleagues: Colleagues, steering: Steering) -> None:
+class ClusterApi:
+    def __init__(
+        self,
+        node: Daemon,
+        view: Callable[[], View],
+        registry: Registry,
+        links: ControllerLinks,
+        steering: Steering,
+    ) -> None:
         self._node = node
+        self._view = view
         self._registry = registry
-        self._colleagues = colleagues
+        self._links = links
         self._steering = steering
         self._status = node.gets["/status"]
         node.gets["/status"] = self._describe
         node.posts |= {"/migrate": self._migrate, "/drain": self._drain, "/policy": self._choose}
         self._handlers = {"/status": self._describe, "/matrix": node.gets["/matrix"], **node.posts}
-        colleagues.methods["ask"] = self._answer
+        links.methods["ask"] = self._answer
         for routes in (node.gets, node.posts):
             for path in routes.keys() & self._handlers.keys():
                 routes[path] = functools.partial(self._ask, path, routes is node.gets)
@@ -44,9 +52,7 @@ class Desk:
             if leader is None:
                 raise OSError("the cluster has no leader yet")
             timeout = _STATUS_TIMEOUT if reading else TIMEOUT
-            return await self._colleagues.call(
-                leader.controller, "ask", timeout, path=path, arguments=arguments
-            )
+            return await self._links.call(leader.controller, "ask", timeout, path=path, arguments=arguments)
         except OSError:
             if not reading:
                 raise
@@ -58,14 +64,14 @@ class Desk:
 
     def _describe(self, arguments: dict[str, Any]) -> dict[str, Any]:
         status: Any = self._status(arguments)
-        central, registry, view = self._node.central, self._registry, self._node.view()
+        central, registry, view = self._node.central, self._registry, self._view()
         for edge in status["edges"]:
-            address = central.by_name[edge["name"]].address
+            address = central.edges.by_name[edge["name"]].address
             master = view.master(address)
             edge["master"] = master if master and address in view.controllers[master].served else None
             edge["up"] = edge["up"] and edge["master"] is not None
             edge["epoch"] = registry.masters[address].epoch if address in registry.masters else None
-        addresses = {name: one.address for name, one in self._colleagues.known.items()}
+        addresses = {name: one.address for name, one in self._links.known.items()}
         addresses |= {name: one.address for name, one in registry.members.items()}
         status["controllers"] = []
         for name, address in sorted(addresses.items()):
@@ -87,7 +93,7 @@ class Desk:
         recent = [
             {
                 "time": round(at + offset, 3),
-                "edge": central.name(edge),
+                "edge": central.edges.name(edge),
                 "from": old,
                 "to": new,
                 "seconds": round(took, 6),
@@ -107,14 +113,14 @@ class Desk:
         }
 
     def _controller(self, arguments: dict[str, Any]) -> str:
-        name, live = str(arguments.get("controller")), self._node.view().controllers
+        name, live = str(arguments.get("controller")), self._view().controllers
         if name not in live:
             raise ValueError(f"no controller named {name!r} is up; these are: {', '.join(sorted(live))}")
         return name
 
     async def _migrate(self, arguments: dict[str, Any]) -> dict[str, object]:
         edge = self._node.edge_named(arguments)
-        target, alone, view = self._controller(arguments), arguments.get("alone") is True, self._node.view()
+        target, alone, view = self._controller(arguments), arguments.get("alone") is True, self._view()
         if view.controllers[target].draining:
             raise ValueError(f"{target} is being drained: undo that first")
         group = next((unit for unit in view.groups if edge in unit), (edge,))
@@ -123,16 +129,16 @@ class Desk:
         seconds = await self._steering.move(edges, target, alone)
         async with asyncio.timeout(_STATUS_TIMEOUT):  # so that the status which follows shows it
             while not set(edges).issubset(
-                self._node.view().controllers.get(target, view.controllers[target]).served
+                self._view().controllers.get(target, view.controllers[target]).served
             ):
                 await asyncio.sleep(0.002)
         return {"controller": target, "seconds": seconds}
 
     async def _drain(self, arguments: dict[str, Any]) -> dict[str, object]:
         name, on = self._controller(arguments), arguments.get("undo") is not True
-        if on and all(one.draining or other == name for other, one in self._node.view().controllers.items()):
+        if on and all(one.draining or other == name for other, one in self._view().controllers.items()):
             raise ValueError(f"no other controller could take the edges of {name}")
-        await self._colleagues.call(name, "drain", TIMEOUT, on=on)
+        await self._links.call(name, "drain", TIMEOUT, on=on)
         return {"controller": name, "draining": on}
 
     async def _choose(self, arguments: dict[str, Any]) -> dict[str, object]:

@@ -8,9 +8,9 @@ import signal
 import subprocess
 from collections.abc import Mapping, Sequence
 
-from ..wire.addresses import dotted
-from .core import Central
-from .failover.wheel import Failure, Fault
+from ...wire.addresses import dotted
+from ..core import Central
+from ..failover.wheel import Failure, Fault
 
 log = logging.getLogger(__name__)
 
@@ -46,16 +46,16 @@ async def keep_restarting(central: Central, command: Sequence[str], delay: float
     due: dict[Failure, float] = {}
     running: dict[int, asyncio.Task[bool]] = {}
     while True:
-        await asyncio.sleep(central.interval)
+        await asyncio.sleep(central.monitor.interval)
         dead = [failure for failure in central.wheel.failures if failure.fault in (Fault.SWITCH, Fault.AGENT)]
         due = {failure: due.get(failure, loop.time() + delay) for failure in dead}
         running = {edge: task for edge, task in running.items() if not task.done()}
         for failure in dead:
             if due[failure] <= loop.time() and failure.edge not in running and len(running) < _AT_ONCE:
                 due[failure] = loop.time() + AGAIN_AFTER
-                log.warning("running the restart hook for the %s", central.describe(failure))
+                log.warning("running the restart hook for the %s", central.monitor.describe(failure))
                 variables = {
-                    "LAZYCTRL_EDGE": central.name(failure.edge),
+                    "LAZYCTRL_EDGE": central.edges.name(failure.edge),
                     "LAZYCTRL_ADDRESS": dotted(failure.edge),
                     "LAZYCTRL_FAILURE": failure.fault.value,
                 }

@@ -6,8 +6,8 @@ import os
 
 import pytest
 
-from lazyctrl.central.cluster.colleagues import Colleagues
-from lazyctrl.central.cluster.messages import Beat
+from lazyctrl.central.cluster.messages import ControllerKeepAlive
+from lazyctrl.central.node.links import ControllerLinks
 from lazyctrl.wire.addresses import dotted
 from lazyctrl.wire.tls.security import Security
 
@@ -18,7 +18,9 @@ async def linked(misses=4):
     members, pair = {"a": first + 1, "b": first + 2}, []
     async with contextlib.AsyncExitStack() as stack, asyncio.timeout(30):
         for name, address in members.items():
-            one = Colleagues(name, misses, Security(), lambda name=name: Beat(name), print, print)
+            one = ControllerLinks(
+                name, misses, Security(), lambda name=name: ControllerKeepAlive(name), print, print
+            )
             server = await one.listen(dotted(address))
             stack.callback(server.close)  # from Python 3.12, `async with` would wait for the links to end
             one.set_members(members)
@@ -53,9 +55,9 @@ def test_a_call_fails_at_once_when_its_callee_leaves_the_cluster():
 def test_a_silent_controller_is_borne_with_for_as_many_beats_as_an_edge_and_at_least_five(misses, borne):
     async def beats_borne():
         async with linked(misses) as (a, _):
-            beats = 0
+            ticks = 0
             while a.tick() or a.live():
-                beats += 1
-            return beats
+                ticks += 1
+            return ticks
 
     assert asyncio.run(beats_borne()) == borne

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Protocol
 
 from ...wire.addresses import address_of, dotted
-from ..hook import run_hook
+from ..jobs.hook import run_hook
 
 log = logging.getLogger(__name__)
 

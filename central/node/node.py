@@ -18,18 +18,28 @@ from ...wire.addresses import address_of, pack_addresses, unpack_addresses
 from ...wire.http.server import Handler
 from ...wire.links import messages as m
 from ...wire.tls.security import Security
+from ..cluster import replication
+from ..cluster.election import Election
+from ..cluster.messages import (
+    BridgeSets,
+    CatchUp,
+    ControllerKeepAlive,
+    Gossip,
+    Journal,
+    Load,
+    ToAgent,
+    ToBridge,
+)
+from ..cluster.placement import ControllerState, View
 from ..daemon import Config, Daemon
+from ..group.groups import GroupsRecord
 from ..store.etcd import EtcdStore
-from ..store.records import GroupsRecord, Records, groups_record
-from . import replication
-from .colleagues import BEAT, Colleagues
-from .desk import Desk
-from .election import Election
+from ..store.records import Records
+from .api import ClusterApi
+from .links import TICK, ControllerLinks
 from .mastership import Mastership
-from .messages import Beat, CatchUp, Gossip, Journal, Load, Reach, ToAgent, ToBridge
 from .meter import NOMINAL_CAPACITY, Meter
 from .migration import Migrations
-from .placement import Standing, View
 from .registry import LEADER, Registry
 from .steering import PERIOD, Pool, Steering
 
@@ -57,68 +67,70 @@ class Node(Daemon):
         self.draining = False
         self._cluster = cluster
         self._registry = Registry(store, config.name, address_of(config.listen), self._registry_changed)
-        self._colleagues = Colleagues(
-            config.name, config.settings.misses, security, self._beat, self._received, self._linked
+        self._links = ControllerLinks(
+            config.name, config.settings.misses, security, self._keepalive, self._received, self._linked
         )
-        self._tasks = self._colleagues.tasks
+        self._tasks = self._links.tasks
         self._bridges: Mastership = Mastership(
             self.central, self.flush, config.name, self._registry, self._tasks
         )
-        self._bridges.claimed = self._share_reach_soon
-        self._migrations = Migrations(self._bridges, self._colleagues, cluster.eager)
+        self._bridges.claimed = self._share_bridges_soon
+        self._migrations = Migrations(self._bridges, self._links, cluster.eager)
         self._meter = Meter(self._bridges, self.central.router, cluster.capacity)
-        self._steering = Steering(self.central, self._registry, self._colleagues, self.view, cluster.pool)
+        self._steering = Steering(self.central, self._registry, self._links, self.view, cluster.pool)
         self._election = Election(config.name)
-        self._desk = Desk(self, self._registry, self._colleagues, self._steering)
-        self._reach: dict[str, tuple[frozenset[int], frozenset[int]]] = {}
+        self._api = ClusterApi(self, self.view, self._registry, self._links, self._steering)
+        self._bridge_sets: dict[str, tuple[frozenset[int], frozenset[int]]] = {}
         self._loads: dict[str, Load] = {}
-        self._own_reach = Reach()
+        self._own_bridges = BridgeSets()
         self._sharing = False
         self._controllers = m.Controllers(())
         self._groups: GroupsRecord | None = None
         self._term = 0  # the revision of the leader's record
         self._campaign: asyncio.Task[None] | None = None
-        self._colleagues.methods |= {"drain": self._drain, "barrier": self._barrier}
+        self._links.methods |= {"drain": self._drain, "barrier": self._barrier}
         self._steering.set_policy(cluster.policy, self._meter.latest.capacity)
         self._agents.turn_away(m.Refusal("the cluster has no leader yet"))
 
     def view(self) -> View:
-        def standing(name: str, draining: bool) -> Standing:
-            heard, served = self._reach.get(name, ((), ()))
-            return Standing(self._loads.get(name) or Load(NOMINAL_CAPACITY), heard, served, draining)
+        def state(name: str, draining: bool) -> ControllerState:
+            heard, served = self._bridge_sets.get(name, ((), ()))
+            return ControllerState(self._loads.get(name) or Load(NOMINAL_CAPACITY), heard, served, draining)
 
-        live = {name: beat.draining for name, beat in self._colleagues.live().items()} | {
+        live = {name: keepalive.draining for name, keepalive in self._links.live().items()} | {
             self.name: self.draining
         }
-        seats = self.central.briefing.seats
+        memberships = self.central.groups.memberships
         groups = (
-            {seat.group for seat in seats.values()} if self._cluster.by_group else {(edge,) for edge in seats}
+            {membership.group for membership in memberships.values()}
+            if self._cluster.by_group
+            else {(edge,) for edge in memberships}
         )
         return View(
-            {name: standing(name, draining) for name, draining in live.items()},
+            {name: state(name, draining) for name, draining in live.items()},
             self._registry.masters,
             sorted(tuple(sorted(group)) for group in groups),
         )
 
     def add_leaders_route(self, path: str, handler: Handler) -> None:
-        self._desk.add_reading(path, handler)
+        self._api.add_reading(path, handler)
 
     def flush(self) -> None:
         central, leader = self.central, self._registry.leader
         central.settle(asyncio.get_running_loop().time())
         outbox = central.outbox
         if self.leading:
-            groups = groups_record(central) if "" in central.unsaved else self._groups
+            groups = central.groups.record() if central.changes.groups_unsaved else self._groups
             for journal in replication.changes(central, groups if groups != self._groups else None):
-                self._colleagues.broadcast(journal)
+                self._links.broadcast(journal)
             self._groups = groups
             self._send_to_masters()
         else:
             for edge, message in outbox.agents:
                 if isinstance(message, m.Flood) and leader is not None:
-                    self._colleagues.send(leader.controller, ToAgent(edge, message))
+                    self._links.send(leader.controller, ToAgent(edge, message))
             outbox.clear()
-            central.unsaved.clear()
+            central.changes.take_unsaved()
         self._carry_out()
 
     def _send_to_masters(self) -> None:
@@ -126,7 +138,7 @@ class Node(Daemon):
         for edge, data in outbox.bridges:
             if (master := master_of(edge)) not in (self.name, None):
                 for start in range(0, len(data), _MAX_FORWARDED):
-                    self._colleagues.send(str(master), ToBridge(edge, data[start : start + _MAX_FORWARDED]))
+                    self._links.send(str(master), ToBridge(edge, data[start : start + _MAX_FORWARDED]))
         for edge in outbox.barriers:
             if (master := master_of(edge)) is not None:
                 self._tasks.spawn(self._preloaded(edge, master))
@@ -134,27 +146,27 @@ class Node(Daemon):
         outbox.barriers.clear()
 
     async def _preloaded(self, edge: int, master: str) -> None:
-        await self._colleagues.call(master, "barrier", 1.0, edge=edge)
-        self.central.briefing.preloaded(edge)
+        await self._links.call(master, "barrier", 1.0, edge=edge)
+        self.central.pusher.preloaded(edge)
         self.flush()
 
     async def _barrier(self, edge: int) -> None:
-        if edge in self._bridges.posts:
-            await self._bridges.posts[edge].connection.barrier()
+        if edge in self._bridges.roles:
+            await self._bridges.roles[edge].connection.barrier()
 
     async def _start(self) -> list[Coroutine[Any, Any, None]]:
-        self._servers.append(await self._colleagues.listen(self._config.listen))
+        self._servers.append(await self._links.listen(self._config.listen))
         return [
             self._registry.follow(),
             self._registry.stay_registered(),
-            self._keep_beating(),
+            self._keep_ticking(),
             self._keep_balancing(),
         ]
 
     async def _stop(self) -> None:
         """Hands the edges over first, so that stopping a controller costs no packet."""
         with contextlib.suppress(OSError):
-            if any(not beat.draining for beat in self._colleagues.live().values()):
+            if any(not keepalive.draining for keepalive in self._links.live().values()):
                 await asyncio.wait_for(self._drain(on=True), _DRAIN_TIME)
         if self._cluster.pool is not None:
             await self._cluster.pool.provider.close()
@@ -167,9 +179,9 @@ class Node(Daemon):
         """Returns when this controller has no edge and does not lead."""
         self.draining = on
         while self.draining and (self.leading or self._bridges.served()):
-            await asyncio.sleep(BEAT)
+            await asyncio.sleep(TICK)
         if retire:
-            asyncio.get_running_loop().call_later(BEAT, self.stopping.set)
+            asyncio.get_running_loop().call_later(TICK, self.stopping.set)
 
     def _fence(self) -> dict[str, int]:
         return {LEADER: self._term}
@@ -178,12 +190,14 @@ class Node(Daemon):
         super()._greeted(edge)
         self.central.outbox.agents.append((edge, self._controllers))
 
-    def _beat(self) -> Beat:
+    def _keepalive(self) -> ControllerKeepAlive:
         leader = self._registry.leader
-        return Beat(self.name, leader.term if leader else 0, self._colleagues.fresh(), self.draining)
+        return ControllerKeepAlive(
+            self.name, leader.term if leader else 0, self._links.fresh(), self.draining
+        )
 
     def _linked(self, name: str) -> None:
-        self._colleagues.send(name, self._own_reach)
+        self._links.send(name, self._own_bridges)
         if self.leading:
             self._received(name, CatchUp())
 
@@ -191,8 +205,8 @@ class Node(Daemon):
         central, leader = self.central, self._registry.leader
         from_leader = leader is not None and leader.controller == name
         match message:
-            case Reach():
-                self._reach[name] = unpack_addresses(message.heard), unpack_addresses(message.served)
+            case BridgeSets():
+                self._bridge_sets[name] = unpack_addresses(message.heard), unpack_addresses(message.served)
             case Load():
                 self._loads[name] = message
                 if self.leading:
@@ -202,15 +216,15 @@ class Node(Daemon):
             case CatchUp() if self.leading:
                 self.flush()
                 for journal in replication.snapshot(central):
-                    self._colleagues.send(name, journal)
+                    self._links.send(name, journal)
             case Journal() if from_leader:
                 if not replication.follow(central, message):
-                    self._colleagues.send(name, CatchUp())
+                    self._links.send(name, CatchUp())
                 for identity in message.identities:
                     self._bridges.bind(identity.address)
                 self.flush()
-            case ToBridge() if from_leader and message.edge in self._bridges.posts:
-                self._bridges.posts[message.edge].connection.send(message.data)
+            case ToBridge() if from_leader and message.edge in self._bridges.roles:
+                self._bridges.roles[message.edge].connection.send(message.data)
             case ToAgent() if self.leading:
                 central.outbox.agents.append((message.edge, message.flood))
                 self.flush()
@@ -225,65 +239,67 @@ class Node(Daemon):
 
     def _review(self) -> None:
         """Follows the registry in who is a member and who leads."""
-        registry, colleagues, leader = self._registry, self._colleagues, self._registry.leader
-        colleagues.set_members({name: member.address for name, member in registry.members.items()})
-        for name in self._loads.keys() - colleagues.known.keys() - {self.name}:
+        registry, links, leader = self._registry, self._links, self._registry.leader
+        links.set_members({name: member.address for name, member in registry.members.items()})
+        for name in self._loads.keys() - links.known.keys() - {self.name}:
             del self._loads[name]
         # Cut off from etcd, a leader can learn only from others, or from the bridges, that it was replaced.
         outdated = (
             not registry.store.healthy
             and leader is not None
             and (
-                self._bridges.overtaken or any(beat.term > leader.term for beat in colleagues.live().values())
+                self._bridges.overtaken
+                or any(keepalive.term > leader.term for keepalive in links.live().values())
             )
         )
         leading = leader is not None and leader.controller == self.name and not outdated
         term, self._term = self._term, registry.revision(LEADER)
-        addresses = {address_of(self._config.listen), *(one.address for one in colleagues.known.values())}
+        addresses = {address_of(self._config.listen), *(one.address for one in links.known.values())}
         controllers, self._controllers = self._controllers, m.Controllers(tuple(sorted(addresses)))
         if leading and (not self.leading or term != self._term):
-            self.central.journal, self._groups = [], None
+            self.central.changes.keep_journal(True)
+            self._groups = None
             self._set_leading(True)
             self._agents.turn_away(None)
-            self.central.note(f"{self.name} leads the cluster", asyncio.get_running_loop().time())
-            for name in colleagues.known:
+            self.central.events.note(f"{self.name} leads the cluster", asyncio.get_running_loop().time())
+            for name in links.known:
                 self._received(name, CatchUp())
         elif not leading:
-            self.central.journal = None
+            self.central.changes.keep_journal(False)
             self._set_leading(False)
-            known = colleagues.known.get(leader.controller) if leader else None
+            known = links.known.get(leader.controller) if leader else None
             self._agents.turn_away(
                 m.Refusal("this controller does not lead", leader=known.address if known else None)
             )
             if leader is not None and term != self._term:
-                colleagues.send(leader.controller, CatchUp())
+                links.send(leader.controller, CatchUp())
         if leading and controllers != self._controllers:
             self._agents.broadcast(self._controllers)
 
-    async def _keep_beating(self) -> None:
-        registry, colleagues = self._registry, self._colleagues
+    async def _keep_ticking(self) -> None:
+        registry, links = self._registry, self._links
         await registry.loaded.wait()
         started = last = time.monotonic()
         woke = -math.inf
         while True:
-            await asyncio.sleep(BEAT)
+            await asyncio.sleep(TICK)
             before, last = last, time.monotonic()
-            if last - before > colleagues.misses * BEAT:
+            if last - before > links.misses * TICK:
                 woke = last
-            self._share_reach()
-            colleagues.tick()
+            self._share_bridges()
+            links.tick()
             self._review()
-            live = colleagues.live()
+            live = links.live()
             # After a pause all that this controller knows of the others is old, so it judges nobody yet.
-            if last - woke < _GRACE / 2 or (
-                last - started < _GRACE and colleagues.known.keys() - live.keys()
-            ):
+            if last - woke < _GRACE / 2 or (last - started < _GRACE and links.known.keys() - live.keys()):
                 continue
             successor = None
             if self._election.should_run(registry.leader, live, registry.members, self.draining):
                 successor = self.name
             elif self.leading and self.draining:
-                successor = min((name for name, beat in live.items() if not beat.draining), default=None)
+                successor = min(
+                    (name for name, keepalive in live.items() if not keepalive.draining), default=None
+                )
             if successor is not None and (self._campaign is None or self._campaign.done()):
                 self._campaign = self._tasks.spawn(self._elect(successor))
             if self.leading:
@@ -293,27 +309,27 @@ class Node(Daemon):
         if await self._registry.elect(name) and self.leading:
             self._steering.rescue()
 
-    def _share_reach_soon(self) -> None:
+    def _share_bridges_soon(self) -> None:
         if not self._sharing:
             self._sharing = True
-            asyncio.get_running_loop().call_soon(self._share_reach)
+            asyncio.get_running_loop().call_soon(self._share_bridges)
 
-    def _share_reach(self) -> None:
+    def _share_bridges(self) -> None:
         self._sharing = False
         heard = frozenset(
-            filter(self.central.wheel.hears_bridge, self._bridges.posts.keys() & self.central.edges.keys())
+            filter(self.central.wheel.hears_bridge, self._bridges.roles.keys() & self.central.edges.keys())
         )
-        reach = heard, frozenset(self._bridges.served())
-        if reach != self._reach.get(self.name):
-            self._reach[self.name] = reach
-            self._own_reach = Reach(*map(pack_addresses, reach))
-            self._colleagues.broadcast(self._own_reach)
+        sets = heard, frozenset(self._bridges.served())
+        if sets != self._bridge_sets.get(self.name):
+            self._bridge_sets[self.name] = sets
+            self._own_bridges = BridgeSets(*map(pack_addresses, sets))
+            self._links.broadcast(self._own_bridges)
 
     async def _keep_balancing(self) -> None:
         await self._registry.loaded.wait()
         while True:
             await asyncio.sleep(PERIOD)
             self._loads[self.name] = self._meter.measure(self.leading)
-            self._colleagues.broadcast(self._loads[self.name])
+            self._links.broadcast(self._loads[self.name])
             self._bridges.check_roles()
             await self._steering.balance(self.leading, asyncio.get_running_loop().time())

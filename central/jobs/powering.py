@@ -7,8 +7,8 @@ from collections.abc import Callable
 from ...flowsets import rebalance
 from ...wire.links.messages import FabricReport, Moves
 from ..core import Central
-from ..hook import run_hook
-from .power import Order, Power
+from ..fabric.power import Order, Power
+from .hook import run_hook
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ _AFTER_FAILURE = 2.0
 def _reports(central: Central, power: Power) -> dict[str, FabricReport]:
     addresses = power.plan.addresses
     return {
-        name: central.fabric_reports[at] for name, at in addresses.items() if at in central.fabric_reports
+        name: central.fabric.reports[at] for name, at in addresses.items() if at in central.fabric.reports
     }
 
 
@@ -37,12 +37,14 @@ async def _keep_planning(central: Central, power: Power, flush: Callable[[], Non
     while True:
         await asyncio.sleep(STEP)
         addresses = {
-            name: central.by_name[name].address
+            name: central.edges.by_name[name].address
             for name in power.config.fabric.edges
-            if name in central.by_name
+            if name in central.edges.by_name
         }
         reports = _reports(central, power)
-        order = power.step(addresses, reports, set(map(central.name, central.outages())), loop.time())
+        order = power.step(
+            addresses, reports, set(map(central.edges.name, central.wheel.outages())), loop.time()
+        )
         if power.plan is not sent or loop.time() - sent_at >= RESEND:
             if (
                 power.plan.subnet
@@ -50,7 +52,7 @@ async def _keep_planning(central: Central, power: Power, flush: Callable[[], Non
                 and (found := power.plan.subnet.faults.links - sent.subnet.faults.links)
             ):
                 links = ", ".join(f"{lower} to {upper}" for lower, upper in sorted(found))
-                central.note(f"failed in the fabric: {links}", loop.time(), logging.WARNING)
+                central.events.note(f"failed in the fabric: {links}", loop.time(), logging.WARNING)
             sent, sent_at = power.plan, loop.time()
             behind = (
                 at
@@ -69,7 +71,7 @@ async def _drive(central: Central, power: Power, order: Order) -> None:
     worked = not power.config.hook or await run_hook(power.config.hook, variables)
     power.done(order, worked)
     if worked:
-        central.note(
+        central.events.note(
             f"powered {action}: {variables['LAZYCTRL_SWITCHES']}"[:300], asyncio.get_running_loop().time()
         )
     else:

@@ -1,6 +1,6 @@
 import asyncio
 
-from lazyctrl.central.cluster.pool import CommandHook
+from lazyctrl.central.node.pool import CommandHook
 from lazyctrl.wire.addresses import address_of
 
 

@@ -3,9 +3,9 @@
 import time
 
 from ...balancing import apportion
+from ..cluster.messages import Load
 from ..forwarding.router import Router
 from .mastership import Mastership
-from .messages import Load
 
 NOMINAL_CAPACITY = 20_000.0
 
@@ -25,17 +25,17 @@ class Meter:
         """A follower's counts of flows go along, since the leader keeps the matrix."""
         now = time.monotonic(), time.process_time()
         elapsed, used = (after - before for before, after in zip(self._then, now, strict=True))
-        requests, posts = self._mastership.requests, self._mastership.posts
+        requests, roles = self._mastership.requests, self._mastership.roles
         served = set(self._mastership.served())
         for edge in served & self._whole:  # one that has just come keeps the rate that came with it
-            posts[edge].rate = requests[edge] / elapsed
-        rates = {edge: posts[edge].rate for edge in served if posts[edge].rate}
+            roles[edge].rate = requests[edge] / elapsed
+        rates = {edge: roles[edge].rate for edge in served if roles[edge].rate}
         if not self._stated:
             shares = apportion(
                 used / elapsed * NOMINAL_CAPACITY, {str(edge): rate for edge, rate in rates.items()}
             )
             rates = {int(edge): share for edge, share in shares.items()}
-        rtt = {edge: post.rtt for edge, post in posts.items() if post.rtt is not None}
+        rtt = {edge: bridge.rtt for edge, bridge in roles.items() if bridge.rtt is not None}
         counted = ({}, {}, {}) if leading else self._router.take_counts()
         self.latest = Load(self.latest.capacity, used / elapsed, rates, rtt, *counted)
         self._then, self._whole = now, served

@@ -11,38 +11,39 @@ from typing import Any
 from ...wire.addresses import dotted
 from ...wire.errors import ProtocolError
 from ...wire.layout import CLUSTER_PORT
-from ...wire.links.link import Link
+from ...wire.links.link import Link, Vocabulary
 from ...wire.links.messages import Message
 from ...wire.streams import dial, listen
 from ...wire.tls.security import CONTROLLER, Security
+from ..cluster.messages import KINDS, Call, ControllerKeepAlive, Return
 from ..links.calls import Calls
-from .messages import VOCABULARY, Beat, Call, Return
 
 log = logging.getLogger(__name__)
 
-BEAT = 0.1
+TICK = 0.1
 LEAST_MISSES = 5
 _REDIAL = 0.05
+_VOCABULARY = Vocabulary(KINDS)
 
 Method = Callable[..., Awaitable[object]]
 
 
 @dataclass
-class Colleague:
+class Controller:
     address: int
     calls: Calls[Return]
-    beat: Beat | None = None
-    silence: int = 0  # in this controller's own beats
+    keepalive: ControllerKeepAlive | None = None
+    silence: int = 0  # in this controller's own ticks
     outgoing: Link | None = None
     incoming: Link | None = None
     dialler: asyncio.Task[None] | None = None
 
-    def heard_within(self, beats: int) -> bool:
-        return self.beat is not None and self.silence <= beats
+    def heard_within(self, ticks: int) -> bool:
+        return self.keepalive is not None and self.silence <= ticks
 
 
 class Tasks:
-    """Background work for which a refusal or no answer is no error: the next beat tries again."""
+    """Background work for which a refusal or no answer is no error: the next tick tries again."""
 
     def __init__(self) -> None:
         self._running: set[asyncio.Task[None]] = set()
@@ -61,7 +62,7 @@ class Tasks:
         return task
 
 
-class Colleagues:
+class ControllerLinks:
     """`methods` are what others may `call`. `linked` is told of each new outgoing link."""
 
     def __init__(
@@ -69,25 +70,27 @@ class Colleagues:
         name: str,
         misses: int,
         security: Security,
-        beat: Callable[[], Beat],
+        keepalive: Callable[[], ControllerKeepAlive],
         received: Callable[[str, Message], None],
         linked: Callable[[str], None],
     ) -> None:
         self.name = name
         self.misses = max(misses, LEAST_MISSES)
-        self.known: dict[str, Colleague] = {}
+        self.known: dict[str, Controller] = {}
         self.methods: dict[str, Method] = {}
         self.tasks = Tasks()
         self._security = security
-        self._beat = beat
+        self._keepalive = keepalive
         self._received = received
         self._linked = linked
         self._callers: dict[Link, str] = {}
         self._host = ""
 
-    def live(self) -> dict[str, Beat]:
+    def live(self) -> dict[str, ControllerKeepAlive]:
         return {
-            name: one.beat for name, one in self.known.items() if one.beat and one.heard_within(self.misses)
+            name: one.keepalive
+            for name, one in self.known.items()
+            if one.keepalive and one.heard_within(self.misses)
         }
 
     def fresh(self) -> tuple[str, ...]:
@@ -96,7 +99,7 @@ class Colleagues:
 
     async def listen(self, host: str) -> asyncio.Server:
         self._host = host
-        accept = functools.partial(Link, self._from_caller, self._caller_lost, VOCABULARY)
+        accept = functools.partial(Link, self._from_caller, self._caller_lost, _VOCABULARY)
         return await listen(accept, host, CLUSTER_PORT, self._security.accepting(CONTROLLER))
 
     def set_members(self, addresses: Mapping[str, int]) -> None:
@@ -109,11 +112,11 @@ class Colleagues:
                 if one.incoming is not None:
                     one.incoming.close()
         for name in addresses.keys() - self.known.keys() - {self.name}:
-            self.known[name] = one = Colleague(addresses[name], Calls(f"the controller {name}"))
+            self.known[name] = one = Controller(addresses[name], Calls(f"the controller {name}"))
             one.dialler = self.tasks.spawn(self._keep(name, one))
 
     def tick(self) -> None:
-        self.broadcast(self._beat())
+        self.broadcast(self._keepalive())
         for one in self.known.values():
             one.silence += 1
             if one.outgoing is not None and one.silence % (4 * self.misses) == 0:
@@ -143,26 +146,26 @@ class Colleagues:
             raise OSError(answer.failed)
         return answer.result
 
-    async def _keep(self, name: str, one: Colleague) -> None:
+    async def _keep(self, name: str, one: Controller) -> None:
         while True:
             with contextlib.suppress(OSError):
                 await self._speak(name, one)
             await asyncio.sleep(_REDIAL)
 
-    async def _speak(self, name: str, one: Colleague) -> None:
+    async def _speak(self, name: str, one: Controller) -> None:
         ended = asyncio.Event()
 
         def returned(_: Link, message: Message) -> None:
             if isinstance(message, Return):
                 one.calls.answer(message.id, message)
 
-        make = functools.partial(Link, returned, lambda _: ended.set(), VOCABULARY)
+        make = functools.partial(Link, returned, lambda _: ended.set(), _VOCABULARY)
         link = await dial(
             make, dotted(one.address), CLUSTER_PORT, self._host, self._security.dialling(CONTROLLER)
         )
         try:
             one.outgoing = link
-            link.send(self._beat())
+            link.send(self._keepalive())
             self._linked(name)
             await ended.wait()
         finally:
@@ -172,8 +175,8 @@ class Colleagues:
 
     def _from_caller(self, link: Link, message: Message) -> None:
         if link not in self._callers:
-            if not isinstance(message, Beat):
-                raise ProtocolError("a link between controllers opens with a beat")
+            if not isinstance(message, ControllerKeepAlive):
+                raise ProtocolError("a link between controllers opens with a keep-alive")
             if message.name not in self.known:  # its registration has yet to reach us, and it will dial again
                 link.close()
                 return
@@ -184,8 +187,8 @@ class Colleagues:
         name = self._callers[link]
         one = self.known[name]
         one.silence = 0
-        if isinstance(message, Beat):
-            one.beat = message
+        if isinstance(message, ControllerKeepAlive):
+            one.keepalive = message
         elif isinstance(message, Call):
             self.tasks.spawn(self._answer(link, message))
         else:

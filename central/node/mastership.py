@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.messages import Role
 from ...wire.openflow.switch import Rejected
+from ..cluster.gate import Gate, State
 from ..core import Central
 from ..links.bridges import Bridges, Connection
-from .colleagues import Tasks
-from .gate import Gate, State
+from .links import Tasks
 from .registry import Registry
 
 log = logging.getLogger(__name__)
@@ -26,8 +26,8 @@ _CHECKED_AT_ONCE = 64
 
 
 @dataclass
-class Post:
-    """This controller's standing with one bridge, for the life of one connection."""
+class BridgeRole:
+    """This controller's state with one bridge, for the life of one connection."""
 
     connection: Connection
     gate: Gate = field(default_factory=Gate)
@@ -53,7 +53,7 @@ class Mastership(Bridges):
         super().__init__(central, flush)
         self.name = name
         self.registry = registry
-        self.posts: dict[int, Post] = {}
+        self.roles: dict[int, BridgeRole] = {}
         self.requests: Counter[int] = Counter()  # since the last measurement
         self.overtaken = False  # a switch knows a later epoch than the registry does
         self._tasks = tasks
@@ -61,110 +61,110 @@ class Mastership(Bridges):
         self.claimed: Callable[[], None] = lambda: None
 
     def served(self) -> list[int]:
-        return [edge for edge, post in self.posts.items() if post.epoch is not None]
+        return [edge for edge, bridge in self.roles.items() if bridge.epoch is not None]
 
     def master_of(self, edge: int) -> str | None:
         record = self.registry.masters.get(edge)
         return record.controller if record else None
 
     def bound(self, edge: int, connection: Connection) -> None:
-        self.posts[edge] = Post(connection)
+        self.roles[edge] = BridgeRole(connection)
         self.settle(edge)
 
     def lost(self, connection: Connection) -> None:
         super().lost(connection)
-        if connection.edge in self.posts and self.posts[connection.edge].connection is connection:
-            del self.posts[connection.edge]
+        if connection.edge in self.roles and self.roles[connection.edge].connection is connection:
+            del self.roles[connection.edge]
 
     def packets(self, connection: Connection, edge: int, packet_ins: list[bytes]) -> None:
-        post = self.posts.get(edge)
-        if post is None or post.connection is not connection:
+        bridge = self.roles.get(edge)
+        if bridge is None or bridge.connection is not connection:
             return
-        if post.migration is not None and post.epoch is None and time.monotonic() > post.deadline:
-            self.give_up(edge, post)  # we have been paused, and the old master has gone on
-        self.serve(edge, post, post.gate.feed(packet_ins))
-        if post.migration is not None and post.gate.cut is not None:
-            post.cut.set()
+        if bridge.migration is not None and bridge.epoch is None and time.monotonic() > bridge.deadline:
+            self.give_up(edge, bridge)  # we have been paused, and the old master has gone on
+        self.serve(edge, bridge, bridge.gate.feed(packet_ins))
+        if bridge.migration is not None and bridge.gate.cut is not None:
+            bridge.cut.set()
 
-    def serve(self, edge: int, post: Post, packet_ins: list[bytes]) -> None:
+    def serve(self, edge: int, bridge: BridgeRole, packet_ins: list[bytes]) -> None:
         if packet_ins:
             self.requests[edge] += len(packet_ins)
-            post.answered += len(packet_ins)
-            super().packets(post.connection, edge, packet_ins)
+            bridge.answered += len(packet_ins)
+            super().packets(bridge.connection, edge, packet_ins)
 
-    def give_up(self, edge: int, post: Post) -> None:
-        post.migration = None
-        post.gate.shut()
+    def give_up(self, edge: int, bridge: BridgeRole) -> None:
+        bridge.migration = None
+        bridge.gate.shut()
         self.settle(edge)
 
     def settle(self, edge: int) -> None:
         """Call when the edge's record has changed."""
-        post = self.posts.get(edge)
-        if post is None:
+        bridge = self.roles.get(edge)
+        if bridge is None:
             return
-        if post.epoch is not None and self.master_of(edge) != self.name:
-            post.epoch = None
-            post.gate.shut()
-        post.unsettled = True
-        if post.migration is None and (post.settling is None or post.settling.done()):
-            post.settling = self._tasks.spawn(self._settle(edge, post))
+        if bridge.epoch is not None and self.master_of(edge) != self.name:
+            bridge.epoch = None
+            bridge.gate.shut()
+        bridge.unsettled = True
+        if bridge.migration is None and (bridge.settling is None or bridge.settling.done()):
+            bridge.settling = self._tasks.spawn(self._settle(edge, bridge))
 
     def check_roles(self) -> None:
         """Times a few bridges' round trips, and notices any whose role is not what the registry says."""
-        edges = list(self.posts)
+        edges = list(self.roles)
         for turn in range(min(len(edges), _CHECKED_AT_ONCE)):
             edge = edges[(self._checked + turn) % len(edges)]
-            self._tasks.spawn(self._check(edge, self.posts[edge]))
+            self._tasks.spawn(self._check(edge, self.roles[edge]))
         self._checked += _CHECKED_AT_ONCE
         if self.registry.store.healthy:
             self.overtaken = False
 
-    async def _check(self, edge: int, post: Post) -> None:
+    async def _check(self, edge: int, bridge: BridgeRole) -> None:
         started = time.monotonic()
-        role, generation = await post.role(Role.NO_CHANGE)
-        post.rtt = 1000 * (time.monotonic() - started)
+        role, generation = await bridge.role(Role.NO_CHANGE)
+        bridge.rtt = 1000 * (time.monotonic() - started)
         record = self.registry.masters.get(edge)
         if record and generation > record.epoch and not self.registry.store.healthy:
             self.overtaken = True
-        if post.migration is None and role != (
+        if bridge.migration is None and role != (
             Role.MASTER if self.master_of(edge) == self.name else Role.SLAVE
         ):
-            post.epoch = None
+            bridge.epoch = None
             self.settle(edge)
 
-    async def _settle(self, edge: int, post: Post) -> None:
-        while post.unsettled and post.migration is None:
-            post.unsettled = False
+    async def _settle(self, edge: int, bridge: BridgeRole) -> None:
+        while bridge.unsettled and bridge.migration is None:
+            bridge.unsettled = False
             record = self.registry.masters.get(edge)
             if record is None or record.controller != self.name:
-                post.gate.shut()
-                role, generation = await post.role(Role.NO_CHANGE)
-                if role != Role.SLAVE and post.migration is None and not post.unsettled:
-                    await post.role(Role.SLAVE, generation)
-            elif post.epoch != record.epoch or post.gate.state is not State.OPEN:
-                await self._claim(edge, post, record.epoch)
+                bridge.gate.shut()
+                role, generation = await bridge.role(Role.NO_CHANGE)
+                if role != Role.SLAVE and bridge.migration is None and not bridge.unsettled:
+                    await bridge.role(Role.SLAVE, generation)
+            elif bridge.epoch != record.epoch or bridge.gate.state is not State.OPEN:
+                await self._claim(edge, bridge, record.epoch)
 
-    async def _claim(self, edge: int, post: Post, epoch: int) -> None:
-        inherited = post.gate.state is State.SHUT
-        post.gate.hold()
+    async def _claim(self, edge: int, bridge: BridgeRole, epoch: int) -> None:
+        inherited = bridge.gate.state is State.SHUT
+        bridge.gate.hold()
         try:
-            await post.role(Role.MASTER, epoch)
+            await bridge.role(Role.MASTER, epoch)
         except Rejected:
             # Either our copy of the registry is behind, and this fails, or the store is, and this mends it.
-            post.epoch = None
-            post.gate.shut()
-            _, generation = await post.role(Role.NO_CHANGE)
+            bridge.epoch = None
+            bridge.gate.shut()
+            _, generation = await bridge.role(Role.NO_CHANGE)
             if self.master_of(edge) == self.name and await self.registry.appoint(
                 {edge: self.name}, above=generation
             ):
                 log.warning(
                     "the store was behind the bridge of %s, and now has a later epoch",
-                    self._central.name(edge),
+                    self._central.edges.name(edge),
                 )
             return
         if self.master_of(edge) == self.name:
-            post.epoch = epoch
-            self.serve(edge, post, post.gate.release())
+            bridge.epoch = epoch
+            self.serve(edge, bridge, bridge.gate.release())
             self.claimed()
             if inherited:
-                self.audit(post.connection)
+                self.audit(bridge.connection)

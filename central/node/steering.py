@@ -7,18 +7,18 @@ from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 from ...balancing import DISTRIBUTED, Actions, Adapter, Message, Peer, Settings, make_peer
+from ..cluster.messages import Gossip
+from ..cluster.placement import Unit, View
 from ..core import Central
-from .colleagues import Colleagues
-from .messages import Gossip
+from .links import ControllerLinks
 from .migration import TIMEOUT
-from .placement import Unit, View
 from .pool import PREFIX, Provider
 from .registry import Registry
 
 log = logging.getLogger(__name__)
 
 PERIOD = 0.5
-_CLAIM_BEATS = 50  # how long LBDC's distributed initial assignment may leave a new edge unclaimed
+_CLAIM_TICKS = 50  # how long LBDC's distributed initial assignment may leave a new edge unclaimed
 _AT_ONCE = 32
 
 
@@ -40,7 +40,7 @@ class Steering:
         self,
         central: Central,
         registry: Registry,
-        colleagues: Colleagues,
+        links: ControllerLinks,
         view: Callable[[], View],
         pool: Pool | None,
     ) -> None:
@@ -49,7 +49,7 @@ class Steering:
         self.migrations = 0
         self._central = central
         self._registry = registry
-        self._colleagues = colleagues
+        self._links = links
         self._view = view
         self._pool = pool
         self._settings = Settings(period=PERIOD)
@@ -60,19 +60,19 @@ class Steering:
         self._orphaned: dict[int, int] = {}
         self._rescue: asyncio.Task[None] | None = None
         self._slots = asyncio.Semaphore(_AT_ONCE)
-        colleagues.methods["move"] = self.move
+        links.methods["move"] = self.move
 
     def set_policy(self, policy: str, capacity: float) -> None:
         if policy != self.policy:
             self.policy, self._adapter = policy, None
             self._peer = (
-                make_peer(policy, self._colleagues.name, capacity, self._settings)
+                make_peer(policy, self._links.name, capacity, self._settings)
                 if policy in DISTRIBUTED
                 else None
             )
 
     def rescue(self) -> None:
-        """The leader calls this each beat."""
+        """The leader calls this each tick."""
         view = self._view()
         rescues = view.rescues()
         self._orphaned = {edge: self._orphaned.get(edge, 0) + 1 for edge in rescues}
@@ -80,13 +80,13 @@ class Steering:
             edge: name for edge, name in rescues.items() if self._orphaned[edge] > self._patience(view, edge)
         }
         if due and (self._rescue is None or self._rescue.done()):
-            self._rescue = self._colleagues.tasks.spawn(self._take_over(due))
+            self._rescue = self._links.tasks.spawn(self._take_over(due))
 
     async def balance(self, leading: bool, now: float) -> None:
         """Every controller calls this each period."""
         view = self._view()
         units = {unit.name: unit for unit in view.units()}
-        name = self._colleagues.name
+        name = self._links.name
         if self._peer is not None and not view.controllers[name].draining:
             own = (
                 unit for unit in units.values() if unit.master == name or unit.edges[0] not in view.masters
@@ -109,12 +109,12 @@ class Steering:
         for migration in decision.migrations:
             self._spawn_move(units[migration.switch], migration.target)
         if self._pool is not None and decision.grow:
-            self._central.note("growing the pool of controllers", now)
+            self._central.events.note("growing the pool of controllers", now)
             members = {other: member.address for other, member in self._registry.members.items()}
-            self._colleagues.tasks.spawn(self._pool.provider.start(members))
+            self._links.tasks.spawn(self._pool.provider.start(members))
         if self._pool is not None and decision.retire in self._registry.members:
-            self._central.note(f"retiring the controller {decision.retire}", now)
-            self._colleagues.tasks.spawn(self._retire(self._pool.provider, decision.retire))
+            self._central.events.note(f"retiring the controller {decision.retire}", now)
+            self._links.tasks.spawn(self._retire(self._pool.provider, decision.retire))
 
     def gossip(self, message: Message, now: float) -> None:
         if self._peer is not None:
@@ -140,22 +140,20 @@ class Steering:
         seconds = {}
         for edge, outcome in zip(edges, outcomes, strict=True):
             if isinstance(outcome, BaseException):
-                log.warning("%s stays with its master: %s", self._central.name(edge), outcome)
+                log.warning("%s stays with its master: %s", self._central.edges.name(edge), outcome)
                 raise outcome
-            seconds[self._central.name(edge)] = outcome
+            seconds[self._central.edges.name(edge)] = outcome
         return seconds
 
     async def _move(self, edge: int, target: str, alone: bool) -> float:
         record, revision = self._registry.masters.get(edge), self._registry.master_revision(edge)
         if record is None:
-            raise OSError(f"{self._central.name(edge)} has no master yet")
+            raise OSError(f"{self._central.edges.name(edge)} has no master yet")
         if record.controller == target:
             return 0.0
         async with self._slots:
             arguments = {"edge": edge, "target": target, "alone": alone}
-            seconds = float(
-                await self._colleagues.call(record.controller, "emigrate", 5 * TIMEOUT, **arguments)
-            )
+            seconds = float(await self._links.call(record.controller, "emigrate", 5 * TIMEOUT, **arguments))
         await self._registry.until_changed(edge, revision, 1.0)
         self.migrations += 1
         self.recent.append(Moved(asyncio.get_running_loop().time(), edge, record.controller, target, seconds))
@@ -169,13 +167,13 @@ class Steering:
         ):
             alone = self._registry.masters[unit.edges[0]].alone
             arguments = {"edges": list(unit.edges), "target": target, "alone": alone}
-            self._colleagues.tasks.spawn(
-                self._colleagues.call(self._registry.leader.controller, "move", 60.0, **arguments)
+            self._links.tasks.spawn(
+                self._links.call(self._registry.leader.controller, "move", 60.0, **arguments)
             )
 
     def _act(self, actions: Actions, units: dict[str, Unit] | None) -> None:
         for name, message in actions.messages:
-            self._colleagues.send(name, Gossip(message))
+            self._links.send(name, Gossip(message))
         if actions.migrations and units is None:
             units = {unit.name: unit for unit in self._view().units()}
         for migration in actions.migrations:
@@ -184,15 +182,15 @@ class Steering:
                 self._spawn_move(unit, migration.target)
             elif unit is not None and migration.source is None:
                 claims = dict.fromkeys(self._unclaimed(unit.edges), migration.target)
-                self._colleagues.tasks.spawn(self._registry.appoint(claims))
+                self._links.tasks.spawn(self._registry.appoint(claims))
 
     def _unclaimed(self, edges: Iterable[int]) -> list[int]:
         return [edge for edge in edges if edge not in self._registry.masters]
 
     def _patience(self, view: View, edge: int) -> int:
-        """Beats to wait. A bridge that is reconnecting reaches the controllers one after another."""
+        """Ticks to wait. A bridge that is reconnecting reaches the controllers one after another."""
         if edge not in view.masters:
-            return _CLAIM_BEATS if self.policy == "lbdc-di" else 1
+            return _CLAIM_TICKS if self.policy == "lbdc-di" else 1
         return 2 if view.masters[edge].controller in view.controllers else 0
 
     async def _take_over(self, masters: dict[int, str]) -> None:
@@ -200,11 +198,11 @@ class Steering:
         if await self._registry.appoint(masters):
             for old in {record.controller for record in before.values() if record}:
                 count = sum(record is not None and record.controller == old for record in before.values())
-                self._central.note(
+                self._central.events.note(
                     f"gave {count} edges of {old} new masters", asyncio.get_running_loop().time()
                 )
 
     async def _retire(self, provider: Provider, name: str) -> None:
         address = self._registry.members[name].address
-        await self._colleagues.call(name, "drain", 60.0, on=True, retire=True)
+        await self._links.call(name, "drain", 60.0, on=True, retire=True)
         await provider.stopped(name, address)

@@ -1,0 +1,67 @@
+"""An agent without its switch: the decisions of `Edge`, joined to central, the peers and the clock.
+
+The daemon adds Open vSwitch to this. The protocol simulation and the benchmarks add a model of it.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...wire.links import messages as m
+from ...wire.service import Alarm
+from ...wire.system import System
+from ...wire.tls.security import Security
+from ..core import Edge
+from .control import Control
+from .mesh import Mesh
+from .relay import Relay
+
+
+class Shell:
+    def __init__(
+        self, edge: Edge, centrals: Sequence[str], management: Path, security: Security, system: System
+    ) -> None:
+        self.edge = edge
+        self._system = system
+        self._control = Control(edge, self._identity, centrals, management, security, system, self.flush)
+        self._mesh = Mesh(edge, security, system, self.flush)
+        self._relay = Relay(edge, system, lambda: self._control.central)
+        self._alarm = Alarm(edge.timers, self.flush)
+        self._servers: list[object] = []
+
+    def flush(self) -> None:
+        """Call after each batch of events."""
+        self.edge.settle(asyncio.get_running_loop().time())
+        self._update_switch()
+        self._control.carry_out()
+        self._mesh.carry_out()
+        self.edge.outbox.clear()
+        self._alarm.set()
+
+    def _identity(self) -> m.Identity:
+        raise NotImplementedError
+
+    def _update_switch(self) -> None:
+        """Gives the switch its rules, and the outbox's frames and signals."""
+        raise NotImplementedError
+
+    def _check_switch(self, now: float) -> None:
+        """Called at each tick, to tell the edge whether its switch answers."""
+
+    async def _listen(self) -> None:
+        self._servers += [await self._mesh.listen(), *await self._relay.listen()]
+
+    async def _keep_linked(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._control.run())
+            tasks.create_task(self._keep_time())
+
+    async def _keep_time(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            await self._system.next_tick(self.edge.config.settings.keepalive)
+            self._check_switch(loop.time())
+            self.edge.tick(loop.time())
+            self._mesh.tick()
+            self._control.tick(loop.time())
+            self.flush()
