@@ -13,7 +13,7 @@ from lazyctrl.cli.output import progress
 from lazyctrl.wire.addresses import dotted
 from lazyctrl.wire.links import messages as m
 from lazyctrl.wire.tls import pki
-from lazyctrl.wire.tls.security import CONTROLLER, EDGE
+from lazyctrl.wire.tls.certificates import CONTROLLER, EDGE
 
 SIZES = ((272, 6_509), (2_713, 65_090))  # the paper's trace, and its largest synthetic one
 FLOW_PEERS = 8

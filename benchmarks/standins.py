@@ -14,7 +14,8 @@ from lazyctrl.wire.links.link import Link
 from lazyctrl.wire.openflow import actions
 from lazyctrl.wire.openflow.messages import Type
 from lazyctrl.wire.streams import dial
-from lazyctrl.wire.tls.security import CONTROLLER, KEY, make_context
+from lazyctrl.wire.tls.certificates import CONTROLLER, KEY
+from lazyctrl.wire.tls.security import make_context
 from lazyctrl.wire.tls.signatures import KeySigner
 from lazyctrl.wire.tls.signer import Signer
 

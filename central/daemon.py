@@ -14,7 +14,8 @@ from ..wire.layout import API_PORT, CONTROL_PORT, OPENFLOW_PORT
 from ..wire.links.messages import Settings
 from ..wire.service import Alarm
 from ..wire.system import System
-from ..wire.tls.security import EDGE, Security
+from ..wire.tls.certificates import EDGE
+from ..wire.tls.security import Security
 from .api import routes, status
 from .core import Central
 from .fabric.power import FabricConfig, Power

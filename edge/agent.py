@@ -14,7 +14,8 @@ from ..wire.layout import VXLAN_OVERHEAD
 from ..wire.links import messages as m
 from ..wire.service import claim
 from ..wire.system import System
-from ..wire.tls.security import EDGE, Security
+from ..wire.tls.certificates import EDGE
+from ..wire.tls.security import Security
 from . import saved_state
 from .api import routes, status
 from .core import Edge

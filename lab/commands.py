@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..central.store.etcd import CLIENT_PORT
 from ..wire.tls import pki
-from ..wire.tls.security import CERTIFICATE, CONTROLLER, EDGE, KEY, authority_file
+from ..wire.tls.certificates import CERTIFICATE, CONTROLLER, EDGE, KEY, authority_file
 from .spec import Spec
 
 COMMAND = (sys.executable, "-P", "-m", f"{__name__.partition('.')[0]}.cli")

@@ -61,7 +61,8 @@ def graph():
     found = {str(path.relative_to(ROOT)): set() for one in FOLDERS for path in (ROOT / one).rglob("*.py")}
     for path, name in (pair for folder in FOLDERS for pair in imports(folder)):
         stems = ("/".join(name[1:end]) for end in (len(name), len(name) - 1))
-        files = (file for stem in stems for file in (f"{stem}.py", f"{stem}/__init__.py") if file in found)
+        files = (stem + end for stem in stems for end in (".py", ".pyi", "/__init__.py"))
+        files = (file for file in files if (ROOT / file).exists())
         found[path].add(next(files) if name[0] == "lazyctrl" else name[0])
     return found
 

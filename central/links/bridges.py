@@ -11,7 +11,8 @@ from ...wire.errors import ProtocolError
 from ...wire.layout import CENTRAL_ID, CENTRALS_TABLES
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.switch import Switch
-from ...wire.tls.security import Certified, certified
+from ...wire.tls.certificates import Certified
+from ...wire.tls.security import certified
 from ..core import Central
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,8 @@ from ...wire.layout import CLUSTER_PORT
 from ...wire.links.link import Link, Vocabulary
 from ...wire.links.messages import Message
 from ...wire.streams import dial, listen
-from ...wire.tls.security import CONTROLLER, Security
+from ...wire.tls.certificates import CONTROLLER
+from ...wire.tls.security import Security
 from ..cluster.messages import KINDS, Call, ControllerKeepAlive, Return
 from ..links.calls import Calls
 

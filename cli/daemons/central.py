@@ -12,7 +12,8 @@ from ...central.store.store import SqliteStore
 from ...wire.layout import API_PORT
 from ...wire.links.messages import Settings
 from ...wire.service import claim, run_until_stopped
-from ...wire.tls.security import CONTROLLER, Security
+from ...wire.tls.certificates import CONTROLLER
+from ...wire.tls.security import Security
 from ..values import ipv4, number, whole
 from . import central_cluster, common
 from .central_files import read_groups, read_policy, starting_groups

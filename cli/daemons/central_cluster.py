@@ -10,7 +10,8 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from ...central.daemon import Config, load_records
-from ...wire.tls.security import CONTROLLER, Security
+from ...wire.tls.certificates import CONTROLLER
+from ...wire.tls.security import Security
 from ..values import ipv4, number, whole
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from ...central.store.etcd import parse_url
 from ...edge.ovs.ovsdb import switch_rundir
-from ...wire.tls.security import CONTROLLER, EDGE
+from ...wire.tls.certificates import CONTROLLER, EDGE
 from ..daemons import central, common, edge
 from ..output import print_json, printable
 from ..values import ipv4, whole

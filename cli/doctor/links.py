@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...wire.layout import CONTROL_PORT, OPENFLOW_PORT, PEER_PORT, VXLAN_OVERHEAD
-from ...wire.tls.security import CERTIFICATE, CONTROLLER, EDGE, KEY, ROLES, authority_file, make_context
+from ...wire.tls.certificates import CERTIFICATE, CONTROLLER, EDGE, KEY, ROLES, authority_file
+from ...wire.tls.security import make_context
 from ...wire.tls.signatures import check_bundle, load_certificate
 from .finding import Finding
 

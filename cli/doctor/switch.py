@@ -12,7 +12,7 @@ from ...edge.ovs.underlay import interface_with
 from ...wire.jsonrpc import Rpc
 from ...wire.layout import VXLAN_OVERHEAD
 from ...wire.streams import dial_unix
-from ...wire.tls.security import EDGE
+from ...wire.tls.certificates import EDGE
 from ...wire.tls.signatures import check_bundle
 from .finding import Finding
 from .offload import check_offloads

@@ -10,7 +10,8 @@ from ...central.store.etcd import EtcdStore, parse_url
 from ...central.store.records import PREFIX
 from ...central.store.store import FILE_NAME, SqliteStore, write_all
 from ...wire.service import claim
-from ...wire.tls.security import CONTROLLER, Security
+from ...wire.tls.certificates import CONTROLLER
+from ...wire.tls.security import Security
 from ..output import print_json, printable
 from .status import add_api_arguments, post
 

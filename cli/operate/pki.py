@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from ...wire.tls import pki
-from ...wire.tls.security import CERTIFICATE, EDGE, ROLES
+from ...wire.tls.certificates import CERTIFICATE, EDGE, ROLES
 from ..daemons.common import name
 from ..output import progress
 from ..values import ipv4, whole

@@ -18,7 +18,8 @@ from ...wire.links import messages as m
 from ...wire.links.link import Link
 from ...wire.streams import Pipe
 from ...wire.system import System
-from ...wire.tls.security import CONTROLLER, Security
+from ...wire.tls.certificates import CONTROLLER
+from ...wire.tls.security import Security
 from ..core import Edge
 
 log = logging.getLogger(__name__)

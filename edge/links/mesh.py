@@ -11,7 +11,8 @@ from ...wire.layout import PEER_PORT
 from ...wire.links import messages as m
 from ...wire.links.link import Link
 from ...wire.system import System
-from ...wire.tls.security import EDGE, Security
+from ...wire.tls.certificates import EDGE
+from ...wire.tls.security import Security
 from ..core import Edge
 from ..group.member import QUIET_TICKS
 

@@ -15,7 +15,7 @@ from ...wire.layout import (
     OPENFLOW_PORT,
     VXLAN_PORT,
 )
-from ...wire.tls.security import CERTIFICATE, CONTROLLER, KEY, authority_file
+from ...wire.tls.certificates import CERTIFICATE, CONTROLLER, KEY, authority_file
 from ..hosts.ports import Port
 from ..pipeline.rules import Tunnels
 from .numbering import Numbering

@@ -15,7 +15,7 @@ from typing import Annotated
 import msgspec
 
 from ...wire.tls import pki
-from ...wire.tls.security import CERTIFICATE, CONTROLLER, EDGE
+from ...wire.tls.certificates import CERTIFICATE, CONTROLLER, EDGE
 from ..commands import Commands
 from ..spec import CENTRAL, MAX_CONTROLLERS, UNDERLAY_NETWORK, Spec, numbered_edges, spread_hosts
 

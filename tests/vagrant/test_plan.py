@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 from lazyctrl.lab.attach import attach
 from lazyctrl.lab.vagrant.plan import Settings, machine_files, plan, read_settings
-from lazyctrl.wire.tls.security import CONTROLLER, EDGE, Security
+from lazyctrl.wire.tls.certificates import CONTROLLER, EDGE
+from lazyctrl.wire.tls.security import Security
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 

@@ -14,7 +14,8 @@ from typing import Any, cast
 import msgspec
 
 from ..errors import ProtocolError
-from ..tls.security import Certified, certified
+from ..tls.certificates import Certified
+from ..tls.security import certified
 from .messages import KINDS, VERSION, Message, Refusal
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from .security import CERTIFICATE, KEY, ROLES, authority_file
+from .certificates import CERTIFICATE, KEY, ROLES, authority_file
 
 AUTHORITY_DAYS, DAYS = 7300, 825
 MAX_NAME_BYTES = 64  # of an X.509 common name

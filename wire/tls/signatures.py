@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import NameOID
 
-from .security import CERTIFICATE, KEY, ROLES, Certified, authority_file
+from .certificates import CERTIFICATE, KEY, ROLES, Certified, authority_file
 from .signer import Signer
 
 _ECDSA = ec.ECDSA(hashes.SHA256())

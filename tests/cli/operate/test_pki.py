@@ -4,7 +4,8 @@ import pytest
 
 from lazyctrl.cli.main import main
 from lazyctrl.wire.tls import pki
-from lazyctrl.wire.tls.security import CONTROLLER, EDGE, KEY, Security
+from lazyctrl.wire.tls.certificates import CONTROLLER, EDGE, KEY
+from lazyctrl.wire.tls.security import Security
 
 DAEMONS = {
     "central": ["central", "--listen", "127.0.0.1", "--api", "none"],

@@ -23,7 +23,8 @@ from lazyctrl.wire.links import messages as m
 from lazyctrl.wire.links.link import Framer, encode
 from lazyctrl.wire.openflow import messages as openflow
 from lazyctrl.wire.tls import pki
-from lazyctrl.wire.tls.security import CONTROLLER, EDGE, Security, authority_file, make_context
+from lazyctrl.wire.tls.certificates import CONTROLLER, EDGE, authority_file
+from lazyctrl.wire.tls.security import Security, make_context
 from support.labs import BROADCAST, Tap, answers, datagram, new_hosts, rules, running, who_has
 
 EMPTY = BloomFilter.of([]).encode()

@@ -28,7 +28,7 @@ def test_a_seed_repeats_exactly():
         (Clib, "_bind", "IPs"),
         (Detours, "end", "troubles"),
         (Mesh, "carry_out", "failures"),
-        (Bridges, "bind", "failures"),
+        (Bridges, "bind", "down"),
     ],
 )
 def test_a_broken_protocol_is_found_out(monkeypatch, part, method, complaint):
