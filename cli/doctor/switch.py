@@ -7,11 +7,11 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...edge.ovs.ovsdb import Database, Row, Tables, members, optional
+from ...edge.ovs.appctl import appctl
+from ...edge.ovs.ovsdb import Database
+from ...edge.ovs.rows import BridgeRow, InterfaceRow, Tables
 from ...edge.ovs.underlay import interface_with
-from ...wire.jsonrpc import Rpc
 from ...wire.layout import VXLAN_OVERHEAD
-from ...wire.streams import dial_unix
 from ...wire.tls.certificates import EDGE
 from ...wire.tls.signatures import check_bundle
 from .finding import Finding
@@ -37,52 +37,44 @@ def check_switch(rundir: Path, args: argparse.Namespace, needed: bool) -> Iterat
         yield _check_mtu(args.tunnel_ip, args.tenant_mtu)
         return
     yield from _check_version(version, "bloom/" in commands, args.gfib)
-    bridges = {row["name"]: row for row in tables["Bridge"].values()}
+    bridges = {row.name: row for row in tables.bridges.values()}
     yield _check_datapath(bridges, args)
     own = _interfaces(tables, bridges[args.bridge]) if args.bridge in bridges else []
     for row in own:
-        if trouble := optional(row["error"]):
+        if row.error:
             yield Finding(
-                "ports", "warning", trouble, f"make its device, or `ovs-vsctl del-port {row['name']}`"
+                "ports", "warning", row.error, f"make its device, or `ovs-vsctl del-port {row.name}`"
             )
     address = args.tunnel_ip or _certified_address(tables)
     yield _check_mtu(address, args.tenant_mtu)
     in_userspace = [
         row
         for bridge in bridges.values()
-        if bridge["datapath_type"] == "netdev"
+        if bridge.datapath_type == "netdev"
         for row in _interfaces(tables, bridge)
     ]
-    if bridges.get(args.bridge, {}).get("datapath_type") == "netdev" and address:
-        yield from _check_tunnel_bridge(address, {row["name"] for row in in_userspace if row["type"]})
-    yield from check_offloads([row["name"] for row in in_userspace if row["type"] in ("", "system")])
+    if args.bridge in bridges and bridges[args.bridge].datapath_type == "netdev" and address:
+        yield from _check_tunnel_bridge(address, {row.name for row in in_userspace if row.type})
+    yield from check_offloads([row.name for row in in_userspace if row.type in ("", "system")])
 
 
 async def _read(rundir: Path) -> tuple[Tables, str, str]:
-    database = Database(lambda: None)
-    try:
-        await database.open(rundir / "db.sock")
-    finally:
-        database.rpc.close()
-    pid = int((rundir / "ovs-vswitchd.pid").read_text())
-    rpc = await dial_unix(Rpc, rundir / f"ovs-vswitchd.{pid}.ctl")
-    try:
-        return database.tables, await rpc.call("version"), await rpc.call("list-commands")
-    finally:
-        rpc.close()
+    async with Database.open(rundir / "db.sock") as database:
+        tables = database.read()
+    return tables, await appctl(rundir, "version"), await appctl(rundir, "list-commands")
 
 
 def _certified_address(tables: Tables) -> str | None:
     """The tunnel address, as the certificate that an agent has given the switch names it."""
-    for row in tables["SSL"].values():
+    for row in tables.ssl.values():
         with contextlib.suppress(OSError, ValueError):
-            return min(check_bundle(Path(row["certificate"]).parent, EDGE).addresses)
+            return min(check_bundle(Path(row.certificate).parent, EDGE).addresses)
     return None
 
 
-def _interfaces(tables: Tables, bridge: Row) -> list[Row]:
-    ports = (tables["Port"][uuid] for uuid in members(bridge["ports"]))
-    return [tables["Interface"][uuid] for port in ports for uuid in members(port["interfaces"])]
+def _interfaces(tables: Tables, bridge: BridgeRow) -> list[InterfaceRow]:
+    ports = (tables.ports[uuid] for uuid in bridge.ports)
+    return [tables.interfaces[uuid] for port in ports for uuid in port.interfaces]
 
 
 def _check_version(version: str, patched: bool, gfib: str) -> Iterator[Finding]:
@@ -96,12 +88,12 @@ def _check_version(version: str, patched: bool, gfib: str) -> Iterator[Finding]:
         yield Finding("Open vSwitch", "ok", detail)
 
 
-def _check_datapath(bridges: dict[str, Row], args: argparse.Namespace) -> Finding:
+def _check_datapath(bridges: dict[str, BridgeRow], args: argparse.Namespace) -> Finding:
     loaded, bridge = Path("/sys/module/openvswitch").exists(), bridges.get(args.bridge)
     if bridge is not None:
-        kind, detail = bridge["datapath_type"] or "system", f"{args.bridge} is on"
+        kind, detail = bridge.datapath_type or "system", f"{args.bridge} is on"
     else:
-        in_kernel = loaded and all(row["datapath_type"] != "netdev" for row in bridges.values())
+        in_kernel = loaded and all(row.datapath_type != "netdev" for row in bridges.values())
         kind = args.datapath or ("system" if in_kernel else "netdev")
         detail = f"{args.bridge} will be made on"
     detail += " the kernel datapath" if kind == "system" else " the userspace datapath"

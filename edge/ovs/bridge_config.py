@@ -1,10 +1,11 @@
-"""Reads the bridge's ports from the OVSDB replica, and works out what the bridge still lacks."""
+"""Reads the bridge's ports from OVSDB's rows, and works out what the bridge still lacks."""
 
 import hashlib
 import ipaddress
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
+from uuid import UUID
 
 from ...wire.addresses import mac_of
 from ...wire.layout import (
@@ -19,7 +20,7 @@ from ...wire.tls.certificates import CERTIFICATE, CONTROLLER, KEY, authority_fil
 from ..hosts.ports import Port
 from ..pipeline.rules import Tunnels
 from .numbering import Numbering
-from .ovsdb import Row, Tables, as_map, mapping, members, optional, set_keys, where
+from .rows import BridgeRow, FlowTableRow, InterfaceRow, Operation, SslRow, Tables, as_map, set_keys, where
 
 LIVE_KEY = "lazyctrl-live"
 MAX_PORTS = 4000  # what one rule can replicate a broadcast to
@@ -44,7 +45,7 @@ class Plan(NamedTuple):
 
 
 class BridgeConfig:
-    """A reading of the replica. It is `ready` once the bridge has all that the agent needs."""
+    """A reading of the tables. It is `ready` once the bridge has all that the agent needs."""
 
     def __init__(self, tables: Tables, plan: Plan) -> None:
         self.ports: list[Port] = []
@@ -58,9 +59,9 @@ class BridgeConfig:
         self.datapath_id = b""
         self._tables = tables
         self._plan = plan
-        self._interfaces: dict[str, tuple[str, Row]] = {}
+        self._interfaces: dict[str, tuple[UUID, InterfaceRow]] = {}
         self._numbering = Numbering({})
-        found = [item for item in tables["Bridge"].items() if item[1]["name"] == plan.bridge]
+        found = [item for item in tables.bridges.items() if item[1].name == plan.bridge]
         if not found:
             self.operations = list(self._create())
             return
@@ -70,9 +71,7 @@ class BridgeConfig:
         lacking = [*self._configure_tls(), *self._configure(uuid, bridge), *self._add_tunnels(uuid)]
         self.operations = [*lacking, *self._limit_tables(uuid, bridge), *self._numbering.settle_disputes()]
         self.tunnels = Tunnels(*map(self._tunnel_number, self._tunnel_options()))
-        self.ready = (
-            not lacking and all(self.tunnels) and optional(bridge["datapath_id"]) == self.datapath_id.hex()
-        )
+        self.ready = not lacking and all(self.tunnels) and bridge.datapath_id == self.datapath_id.hex()
         for name, (number, holder) in self._numbering.refused.items():
             self.problems.append(f"port {name!r} cannot have the number {number}, which {holder!r} has")
 
@@ -80,12 +79,12 @@ class BridgeConfig:
     def interfaces(self) -> int:
         return len(self._interfaces)
 
-    def marks(self, live: Collection[Port]) -> list[Row]:
+    def marks(self, live: Collection[Port]) -> list[Operation]:
         """Operations that pin these ports and mark them as live, with their tenants, and unmark others."""
         wanted = {port.name: str(port.tenant) for port in self.ports if port in live}
         operations = [one for name in wanted for one in self._numbering.pin(name)]
         for name, (uuid, row) in self._interfaces.items():
-            if mapping(row["external_ids"]).get(LIVE_KEY) != wanted.get(name):
+            if row.external_ids.get(LIVE_KEY) != wanted.get(name):
                 operations.append(
                     set_keys("Interface", uuid, "external_ids", {LIVE_KEY: wanted.get(name, "")})
                 )
@@ -94,35 +93,35 @@ class BridgeConfig:
         return operations
 
     def _tunnel_number(self, name: str) -> int:
-        is_tunnel = name in self._interfaces and self._interfaces[name][1]["type"] == "vxlan"
+        is_tunnel = name in self._interfaces and self._interfaces[name][1].type == "vxlan"
         return self._numbering.number(name) if is_tunnel else 0
 
-    def _read_ports(self, bridge: Row) -> None:
-        self.userspace = bridge["datapath_type"] == "netdev"
+    def _read_ports(self, bridge: BridgeRow) -> None:
+        self.userspace = bridge.datapath_type == "netdev"
         owners = {}
-        for port in (self._tables["Port"][uuid] for uuid in members(bridge["ports"])):
-            for uuid in members(port["interfaces"]):
-                row = self._tables["Interface"][uuid]
-                self._interfaces[row["name"]], owners[row["name"]] = (uuid, row), port
+        for port in (self._tables.ports[uuid] for uuid in bridge.ports):
+            for uuid in port.interfaces:
+                row = self._tables.interfaces[uuid]
+                self._interfaces[row.name], owners[row.name] = (uuid, row), port
         self._numbering = Numbering(self._interfaces)
         tunnels = self._tunnel_options()
         for name, (_, row) in self._interfaces.items():
             if name not in tunnels:
                 port = owners[name]
-                self._read_port(row, optional(port["tag"]), bonded=len(members(port["interfaces"])) > 1)
-            elif error := optional(row["error"]):
-                self.problems.append(f"the tunnel port {name} does not work: {error}")
+                self._read_port(row, port.tag, bonded=len(port.interfaces) > 1)
+            elif row.error:
+                self.problems.append(f"the tunnel port {name} does not work: {row.error}")
         self.ports.sort(key=lambda port: port.number)
         if len(self.ports) > MAX_PORTS:
             self.problems.append(f"only the first {MAX_PORTS} of {len(self.ports)} ports carry traffic")
             del self.ports[MAX_PORTS:]
 
-    def _read_port(self, row: Row, tag: int | None, bonded: bool) -> None:
-        name, ids = row["name"], mapping(row["external_ids"])
+    def _read_port(self, row: InterfaceRow, tag: int | None, bonded: bool) -> None:
+        name, ids = row.name, row.external_ids
         if "tenant" not in ids and not tag:
             return
-        if self.userspace and row["type"] in ("", "system") and (index := optional(row["ifindex"])):
-            self.exposed[name] = index
+        if self.userspace and row.type in ("", "system") and row.ifindex:
+            self.exposed[name] = row.ifindex
         tenant = ids.get("tenant", str(tag)).strip()
         if not (
             tenant.isascii() and tenant.isdecimal() and len(tenant) < 20 and 1 <= int(tenant) <= MAX_TENANT
@@ -145,14 +144,13 @@ class BridgeConfig:
         if number := self._numbering.number(name):
             self.ports.append(Port(name, number, int(tenant), mac, lock))
 
-    def _configure_tls(self) -> Iterator[Row]:
+    def _configure_tls(self) -> Iterator[Operation]:
         """Open vSwitch has one such setting for all its bridges."""
         if (folder := self._plan.pki) is None:
             return
-        files = {"private_key": KEY, "certificate": CERTIFICATE, "ca_cert": authority_file(CONTROLLER)}
-        row = {column: str(folder / name) for column, name in files.items()}
-        if row not in self._tables["SSL"].values():
-            yield {"op": "insert", "table": "SSL", "row": row, "uuid-name": "tls"}
+        row = SslRow(str(folder / KEY), str(folder / CERTIFICATE), str(folder / authority_file(CONTROLLER)))
+        if row not in self._tables.ssl.values():
+            yield {"op": "insert", "table": "SSL", "row": row._asdict(), "uuid-name": "tls"}
             yield {
                 "op": "update",
                 "table": "Open_vSwitch",
@@ -160,8 +158,8 @@ class BridgeConfig:
                 "row": {"ssl": ["named-uuid", "tls"]},
             }
 
-    def _create(self) -> Iterator[Row]:
-        others = {row["datapath_type"] for row in self._tables["Bridge"].values()}
+    def _create(self) -> Iterator[Operation]:
+        others = {row.datapath_type for row in self._tables.bridges.values()}
         in_kernel = Path("/sys/module/openvswitch").exists() and "netdev" not in others
         name = self._plan.bridge
         yield from _new_port("local", name, {"type": "internal"})
@@ -175,32 +173,32 @@ class BridgeConfig:
         mutation = ["bridges", "insert", ["named-uuid", "bridge"]]
         yield {"op": "mutate", "table": "Open_vSwitch", "where": [], "mutations": [mutation]}
 
-    def _configure(self, uuid: str, bridge: Row) -> Iterator[Row]:
+    def _configure(self, uuid: UUID, bridge: BridgeRow) -> Iterator[Operation]:
         config = {
             "datapath-id": self.datapath_id.hex(),
             "disable-in-band": "true",
             "controller-queue-size": "512",
         }
-        if not config.items() <= mapping(bridge["other_config"]).items():
+        if not config.items() <= bridge.other_config.items():
             yield set_keys("Bridge", uuid, "other_config", config)
-        changes: Row = {}
-        if optional(bridge["fail_mode"]) != "secure":
+        changes: dict[str, object] = {}
+        if bridge.fail_mode != "secure":
             changes["fail_mode"] = "secure"
-        if (protocols := members(bridge["protocols"])) and not _PROTOCOLS.issubset(protocols):
+        if (protocols := bridge.protocols) and not _PROTOCOLS.issubset(protocols):
             changes["protocols"] = ["set", sorted(_PROTOCOLS.union(protocols))]
         # The list is replaced in one step: the switch wipes its tables if it is ever empty.
-        present = {self._tables["Controller"][one]["target"]: one for one in members(bridge["controller"])}
+        present = {self._tables.controllers[one].target: one for one in bridge.controller}
         scheme = "ssl" if self._plan.pki else "tcp"
         targets = [f"{scheme}:{address}:{OPENFLOW_PORT}" for address in self._plan.controllers]
         backoff = {"max_backoff": 1000 * (self._plan.backoff or 1)}
         for one in present.values() if self._plan.backoff else ():
-            if self._tables["Controller"][one]["max_backoff"] != backoff["max_backoff"]:
+            if self._tables.controllers[one].max_backoff != backoff["max_backoff"]:
                 yield {"op": "update", "table": "Controller", "where": where(one), "row": backoff}
         if present.keys() != set(targets):
             references = []
             for place, target in enumerate(targets):
                 references.append(
-                    ["uuid", present[target]] if target in present else ["named-uuid", f"c{place}"]
+                    ["uuid", str(present[target])] if target in present else ["named-uuid", f"c{place}"]
                 )
                 if target not in present:
                     row = {"target": target, "connection_mode": "out-of-band", **backoff}
@@ -209,12 +207,13 @@ class BridgeConfig:
         if changes:
             yield {"op": "update", "table": "Bridge", "where": where(uuid), "row": changes}
 
-    def _limit_tables(self, uuid: str, bridge: Row) -> Iterator[Row]:
+    def _limit_tables(self, uuid: UUID, bridge: BridgeRow) -> Iterator[Operation]:
         """In a full table of central's, the tenant that has most rules loses the one that would end first."""
-        row = {"flow_limit": MAX_CENTRAL_RULES, "overflow_policy": "evict", "groups": "NXM_NX_REG0[]"}
-        present = {table: self._tables["Flow_Table"][one] for table, (_, one) in bridge["flow_tables"][1]}
+        wanted = FlowTableRow(MAX_CENTRAL_RULES, "evict", ["NXM_NX_REG0[]"])
+        row = wanted._asdict() | {"groups": ["set", wanted.groups]}
+        present = {table: self._tables.flow_tables[one] for table, one in bridge.flow_tables.items()}
         for table in map(int, sorted(CENTRALS_TABLES)):
-            if present.get(table) != row:
+            if present.get(table) != wanted:
                 yield {"op": "insert", "table": "Flow_Table", "row": row, "uuid-name": f"f{table}"}
                 mutations = [
                     ["flow_tables", "delete", ["set", [table]]],
@@ -230,10 +229,10 @@ class BridgeConfig:
             for kind, udp_port in (("vxlan", VXLAN_PORT), ("detour", DETOUR_PORT))
         }
 
-    def _add_tunnels(self, bridge: str) -> Iterator[Row]:
+    def _add_tunnels(self, bridge: UUID) -> Iterator[Operation]:
         free = self._numbering.free_numbers()
         for place, (name, options) in enumerate(self._tunnel_options().items()):
-            wanted: Row = {"type": "vxlan", "options": as_map(options)}
+            wanted: dict[str, object] = {"type": "vxlan", "options": as_map(options)}
             if name not in self._interfaces:
                 yield from _new_port(f"t{place}", name, wanted | {"ofport_request": next(free)})
                 mutation = ["ports", "insert", ["named-uuid", f"t{place}"]]
@@ -241,7 +240,7 @@ class BridgeConfig:
                 continue
             yield from self._numbering.pin(name)
             uuid, row = self._interfaces[name]
-            if row["type"] != "vxlan" or not options.items() <= mapping(row["options"]).items():
+            if row.type != "vxlan" or not options.items() <= row.options.items():
                 yield {"op": "update", "table": "Interface", "where": where(uuid), "row": wanted}
 
 
@@ -262,7 +261,7 @@ def _read_lock(ids: dict[str, str], mac: bytes | None) -> tuple[bytes, ...] | No
     return ips
 
 
-def _new_port(handle: str, name: str, interface: Row) -> Iterator[Row]:
+def _new_port(handle: str, name: str, interface: dict[str, object]) -> Iterator[Operation]:
     yield {
         "op": "insert",
         "table": "Interface",

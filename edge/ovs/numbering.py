@@ -6,8 +6,9 @@ also withdraws a request for a pinned number, which the switch would grant the i
 """
 
 from collections.abc import Iterator, Mapping
+from uuid import UUID
 
-from .ovsdb import Row, optional, where
+from .rows import InterfaceRow, Operation, where
 
 LAST_NUMBER = 0xFEFF
 
@@ -15,12 +16,12 @@ LAST_NUMBER = 0xFEFF
 class Numbering:
     """A reading of a bridge's interfaces, each with its UUID, by name."""
 
-    def __init__(self, interfaces: Mapping[str, tuple[str, Row]]) -> None:
+    def __init__(self, interfaces: Mapping[str, tuple[UUID, InterfaceRow]]) -> None:
         self.refused: dict[str, tuple[int, str]] = {}  # the number asked for, and its holder
         self._interfaces = interfaces
-        self._requests = {name: optional(row["ofport_request"]) for name, (_, row) in interfaces.items()}
-        given = {name: optional(row["ofport"]) for name, (_, row) in interfaces.items()}
-        self._numbers = {name: number for name, number in given.items() if 0 < (number or 0) <= LAST_NUMBER}
+        self._requests = {name: row.ofport_request for name, (_, row) in interfaces.items()}
+        given = {name: row.ofport or 0 for name, (_, row) in interfaces.items()}
+        self._numbers = {name: number for name, number in given.items() if 0 < number <= LAST_NUMBER}
         self._moving: set[str] = set()
         self._threatened: set[str] = set()
         holders = {number: name for name, number in self._numbers.items()}
@@ -44,17 +45,17 @@ class Numbering:
         taken = {*self._numbers.values(), *self._requests.values()}
         return (number for number in range(LAST_NUMBER, 0, -1) if number not in taken)
 
-    def pin(self, name: str) -> list[Row]:
+    def pin(self, name: str) -> list[Operation]:
         """Operations that pin a port, unless it is on its way to a number that it has asked for."""
         number = self._numbers.get(name)
         if number is None or self._requests[name] == number or name in self._moving:
             return []
-        request = self._interfaces[name][1]["ofport_request"]
-        unchanged = [["ofport", "==", number], ["ofport_request", "==", request]]
+        # A condition skips this one operation, where the IDL's `verify` would fail the whole transaction.
+        unchanged = [["ofport", "==", number], ["ofport_request", "==", self._requests[name] or ["set", []]]]
         condition = where(self._interfaces[name][0]) + unchanged
         return [{"op": "update", "table": "Interface", "where": condition, "row": {"ofport_request": number}}]
 
-    def settle_disputes(self) -> list[Row]:
+    def settle_disputes(self) -> list[Operation]:
         return [
             operation for name in sorted({*self.refused, *self._threatened}) for operation in self.pin(name)
         ]

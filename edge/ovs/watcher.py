@@ -42,38 +42,29 @@ class Watcher:
 
     async def run(self) -> None:
         while True:
-            database = Database(self._note_update)
-            ended = asyncio.ensure_future(database.rpc.closed.wait())
-            ended.add_done_callback(lambda _: self._work.set())
             try:
-                await database.open(self._socket)
-                await self._follow(database)
+                async with Database.open(self._socket) as database:
+                    await self._follow(database)
             except OSError as error:
                 trouble = f"cannot set up the bridge through ovsdb-server: {error}"
                 if trouble != self.trouble:
                     log.warning("%s; trying on (OVS_RUNDIR says where Open vSwitch is)", trouble)
                 self.trouble = trouble
-            finally:
-                ended.cancel()
-                database.rpc.close()
             await asyncio.sleep(_RETRY)
 
     def _follow_plan(self, plan: Plan) -> None:
         if plan != self._plan:
             self._plan = plan
-            self._note_update()
-
-    def _note_update(self) -> None:
-        self._stale = True
-        self._work.set()
+            self._stale = True
+            self._work.set()
 
     async def _follow(self, database: Database) -> None:
-        while not database.rpc.closed.is_set():
+        while database.is_current:
             self._work.clear()
-            if self._stale or self.bridge_config is None:
+            if self._stale or database.has_changed or self.bridge_config is None:
                 self._stale = False
                 known = self.bridge_config.problems if self.bridge_config else []
-                self.bridge_config = BridgeConfig(database.tables, self._plan)
+                self.bridge_config = BridgeConfig(database.read(), self._plan)
                 self.bridge_config.problems += self._seals.keep(self.bridge_config.exposed)
                 for problem in self.bridge_config.problems:
                     if problem not in known:
@@ -83,4 +74,5 @@ class Watcher:
             if self.bridge_config.operations or marks:
                 await database.transact(self.bridge_config.operations + marks)
             self.trouble = None
-            await self._work.wait()
+            if not database.has_changed:
+                await database.follow(self._work)

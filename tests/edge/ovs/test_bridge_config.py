@@ -1,69 +1,74 @@
-from collections import defaultdict
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from lazyctrl.edge.hosts.ports import Port
 from lazyctrl.edge.ovs.bridge_config import LIVE_KEY, BridgeConfig, Plan, backoff_for
-from lazyctrl.edge.ovs.ovsdb import as_map
+from lazyctrl.edge.ovs.rows import (
+    BridgeRow,
+    ControllerRow,
+    FlowTableRow,
+    InterfaceRow,
+    PortRow,
+    Tables,
+    as_map,
+)
 from support.overlay_parts import mac
 
 PLAN = Plan("e1", "br-int", "192.0.2.1", ("192.0.2.9",), "netdev")
-NONE = ["set", []]
 
 
-def add_port(tables, name, number, ids=(), tag=NONE, **columns):
-    row = {"name": name, "type": "", "ofport": number, "options": as_map({}), "error": NONE}
-    row |= {"ofport_request": number if isinstance(number, int) and number > 0 else NONE, "ifindex": 9}
-    tables["Interface"][name] = row | {"external_ids": as_map(dict(ids))} | columns
-    tables["Port"][name] = {"name": name, "interfaces": ["uuid", name], "tag": tag}
-    tables["Bridge"]["b"]["ports"][1].append(["uuid", name])
+def add_port(tables, name, number, ids=(), tag=None, **columns):
+    request = number if number and number > 0 else None
+    row = InterfaceRow(name, "", number, request, ifindex=9, options={}, external_ids=dict(ids), error=None)
+    tables.interfaces[name] = row._replace(**columns)
+    tables.ports[name] = PortRow([name], tag)
+    tables.bridges["b"].ports.append(name)
+
+
+def no_bridge():
+    return Tables(*({} for _ in Tables._fields))
 
 
 def bare_bridge():
-    tables = defaultdict(dict)
-    unset = dict.fromkeys(("controller", "datapath_id", "fail_mode", "protocols"), NONE)
-    row = {"name": "br-int", "ports": ["set", []], "datapath_type": "", "other_config": as_map({})}
-    tables["Bridge"]["b"] = row | unset | {"flow_tables": ["map", []]}
+    tables = no_bridge()
+    tables.bridges["b"] = BridgeRow("br-int", [], [], "", None, None, [], other_config={}, flow_tables={})
     return tables
 
 
 def wired_bridge():
     """A bare bridge after ovsdb-server and the switch have done what the agent asked."""
     tables = bare_bridge()
-    config, bridge = BridgeConfig(tables, PLAN), tables["Bridge"]["b"]
+    config, bridge = BridgeConfig(tables, PLAN), tables.bridges["b"]
     for operation in config.operations:
         match operation:
             case {"op": "insert", "table": "Interface", "row": row}:
-                add_port(tables, number=row["ofport_request"], **row)
+                add_port(tables, number=row["ofport_request"], **row | {"options": dict(row["options"][1])})
+            case {"op": "insert", "table": "Controller", "row": row, "uuid-name": handle}:
+                tables.controllers[handle] = ControllerRow(row["target"], row["max_backoff"])
+            case {"op": "insert", "table": "Flow_Table", "row": row, "uuid-name": handle}:
+                tables.flow_tables[handle] = FlowTableRow(**row | {"groups": row["groups"][1]})
             case {
-                "op": "insert",
-                "table": "Controller" | "Flow_Table" as table,
-                "row": row,
-                "uuid-name": handle,
+                "table": "Bridge",
+                "mutations": [_, ["flow_tables", "insert", [_, [[table, [_, handle]]]]]],
             }:
-                tables[table][handle] = row
-            case {"table": "Bridge", "mutations": [_, ["flow_tables", "insert", [_, pairs]]]}:
-                bridge["flow_tables"][1] += pairs
+                bridge.flow_tables[table] = handle
             case {"op": "update", "table": "Bridge", "row": row}:
-                bridge |= row
-            case {"table": "Bridge", "mutations": [_, ["other_config", "insert", config]]}:
-                bridge["other_config"] = config
-    bridge["datapath_id"] = config.datapath_id.hex()
+                bridge = bridge._replace(**row | {"controller": [one for _, one in row["controller"][1]]})
+            case {"table": "Bridge", "mutations": [_, ["other_config", "insert", [_, pairs]]]}:
+                bridge.other_config.update(pairs)
+    tables.bridges["b"] = bridge._replace(datapath_id=config.datapath_id.hex())
     return tables
 
 
-def reading(ids=(), tag=NONE, number=5):
+def reading(ids=(), tag=None, number=5):
     tables = wired_bridge()
     add_port(tables, "p", number, ids, tag)
     return BridgeConfig(tables, PLAN)
 
 
 def test_a_missing_bridge_is_created_closed():
-    (row,) = [
-        one["row"] for one in BridgeConfig(defaultdict(dict), PLAN).operations if one["table"] == "Bridge"
-    ]
+    (row,) = [one["row"] for one in BridgeConfig(no_bridge(), PLAN).operations if one["table"] == "Bridge"]
     assert (row["name"], row["fail_mode"], row["datapath_type"]) == ("br-int", "secure", "netdev")
 
 
@@ -72,9 +77,7 @@ def test_an_adopted_bridge_is_ready_after_one_transaction():
     tables = wired_bridge()
     config = BridgeConfig(tables, PLAN)
     assert (config.ready, config.operations, config.ports, config.problems) == (True, [], [], [])
-    assert config.tunnels == tuple(
-        tables["Interface"][f"br-int-{kind}"]["ofport"] for kind in ("vxlan", "detour")
-    )
+    assert config.tunnels == tuple(tables.interfaces[f"br-int-{kind}"].ofport for kind in ("vxlan", "detour"))
 
 
 def test_controllers_are_replaced_in_one_step_that_keeps_those_that_stay():
@@ -87,7 +90,8 @@ def test_controllers_are_replaced_in_one_step_that_keeps_those_that_stay():
 
 def test_a_tunnel_port_that_was_changed_is_put_right():
     tables = wired_bridge()
-    tables["Interface"]["br-int-vxlan"]["options"] = as_map({"remote_ip": "192.0.2.7"})
+    tunnel = tables.interfaces["br-int-vxlan"]
+    tables.interfaces["br-int-vxlan"] = tunnel._replace(options={"remote_ip": "192.0.2.7"})
     (update,) = BridgeConfig(tables, PLAN).operations
     assert ["remote_ip", "flow"] in update["row"]["options"][1]
 
@@ -99,10 +103,10 @@ def test_a_tunnel_port_that_was_changed_is_put_right():
         ({}, 9, Port("p", 5, 9)),
         (
             {"tenant": " 16777215 ", "attached-mac": "02-00-00-00-00-0A"},
-            NONE,
+            None,
             Port("p", 5, 2**24 - 1, mac(10)),
         ),
-        ({}, NONE, None),
+        ({}, None, None),
         ({}, 0, None),
     ],
 )
@@ -120,7 +124,7 @@ def test_a_port_with_a_bad_tenant_carries_nothing_even_with_a_tag(tenant):
     assert "is not 1 to 16777215" in config.problems[0]
 
 
-@pytest.mark.parametrize("number", [NONE, -1, 65_534])
+@pytest.mark.parametrize("number", [None, -1, 65_534])
 def test_a_port_without_a_usable_number_is_left_out(number):
     assert reading({"tenant": "7"}, number=number).ports == []
 
@@ -151,7 +155,7 @@ def numbered(**ports):
 
 def test_a_port_is_pinned_to_its_number_as_it_goes_live():
     tables = wired_bridge()
-    add_port(tables, "p", 5, {"tenant": "7"}, ofport_request=NONE)
+    add_port(tables, "p", 5, {"tenant": "7"}, ofport_request=None)
     config = BridgeConfig(tables, PLAN)
     assert config.marks(config.ports)[0]["row"] == {"ofport_request": 5}
 
@@ -162,8 +166,8 @@ def test_a_request_for_a_pinned_number_is_withdrawn():
 
 def test_no_rule_names_a_number_that_may_be_about_to_change_hands():
     assert numbered(a=(1, 2), b=(2, 1), c=(3, 3)) == ({"c": 3}, {})
-    assert numbered(a=(1, NONE), b=(NONE, 1)) == ({}, {"a": 1})
-    assert numbered(a=(1, NONE), missing=(-1, 1)) == ({"a": 1}, {})
+    assert numbered(a=(1, None), b=(None, 1)) == ({}, {"a": 1})
+    assert numbered(a=(1, None), missing=(-1, 1)) == ({"a": 1}, {})
 
 
 def test_a_bridge_waits_longer_for_a_central_that_has_many_to_greet():
