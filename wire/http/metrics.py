@@ -1,9 +1,10 @@
-"""Writes metrics in Prometheus's text exposition format."""
+"""Describes the daemons' metrics, and has prometheus-client write them."""
 
 import os
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Literal, NamedTuple
 
 from .server import Response
@@ -41,15 +42,16 @@ def process_families() -> Iterator[Family]:
 
 
 def exposition(families: Iterable[Family]) -> Response:
-    lines = []
-    for family in families:
-        name = f"lazyctrl_{family.name}"
-        lines += [f"# HELP {name} {family.meaning}", f"# TYPE {name} {family.kind}"]
-        for labels, value in family.samples:
-            pairs = ",".join(f'{key}="{_escaped(str(text))}"' for key, text in labels.items())
-            lines.append(f"{name}{{{pairs}}} {value + 0!r}" if pairs else f"{name} {value + 0!r}")
-    return Response("".join(f"{line}\n" for line in lines).encode(errors="replace"), CONTENT_TYPE)
+    # A daemon that nobody scrapes need not hold the library, which brings an HTTP server and client.
+    from prometheus_client import Metric, generate_latest
 
+    def metrics() -> Iterator[Metric]:
+        for family in families:
+            name = f"lazyctrl_{family.name}"
+            metric = Metric(name.removesuffix("_total"), family.meaning, family.kind)
+            for labels, value in family.samples:
+                texts = {key: str(text).encode(errors="replace").decode() for key, text in labels.items()}
+                metric.add_sample(name, texts, value)
+            yield metric
 
-def _escaped(text: str) -> str:
-    return text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+    return Response(generate_latest(SimpleNamespace(collect=metrics)), CONTENT_TYPE)

@@ -11,3 +11,8 @@ def test_any_label_and_value_are_read_back(values):
     text = exposition([gauge("up", "Up.", labelled("edge", values)), counter("packets", "Packets.", 7)]).body
     expected = {("up", name): value for name, value in values.items()}
     assert read_metrics(text.decode()) == expected | {"packets_total": 7}
+
+
+def test_a_label_that_is_no_valid_text_does_not_spoil_the_answer():
+    text = exposition([gauge("up", "Up.", labelled("edge", {"e\udcff": 1}))]).body
+    assert read_metrics(text.decode()) == {("up", "e?"): 1}
