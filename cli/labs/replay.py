@@ -4,8 +4,7 @@ import argparse
 import math
 import os
 import shlex
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from ...grouping import evaluate, group
@@ -18,13 +17,13 @@ from ...lab.sandbox import living_labs
 from ...lab.spec import MAX_EDGES, Spec, numbered_edges
 from ..daemons.central_files import read_groups
 from ..output import print_json, print_table, printable, progress
+from ..progress_bar import ProgressBar
 from ..study.inputs import add_idle_timeout_argument, add_input_arguments, add_seed_argument, open_input
 from ..values import number, whole
 from .lab import add_switch_arguments
 
 MODES = ("normal", "lazy")
 _SHORTEST = 5.0  # seconds that a replay lasts at its default speed, unless the trace is shorter
-_BAR = 30
 
 
 def add_lab_arguments(parser: argparse.ArgumentParser, flows: int, rate: int) -> None:
@@ -137,7 +136,8 @@ def play(replay: Replay, modes: Sequence[str]) -> dict[str, Any]:
     script, results = replay.script, {}
     for mode in modes:
         progress(f"{mode} mode: starting {len(replay.edges)} edges and {len(script.hosts):,} hosts")
-        results[mode] = replay.run(mode, _progress_bar(mode, len(script)))
+        with ProgressBar(f"{mode} mode", len(script)) as bar:
+            results[mode] = replay.run(mode, bar.show)
     in_use = evaluate(script.matrix, results[modes[-1]]["groups"])
     return {
         "rules": replay.rules,
@@ -194,18 +194,3 @@ def _column(result: dict[str, Any], report: dict[str, Any], detailed: bool) -> d
         cells["flows a second"] = f"{result['flows_per_second'] or 0:,.0f}"
         cells["most behind schedule"] = f"{result['lag_seconds']:.2f} s"
     return cells
-
-
-def _progress_bar(label: str, total: int) -> Callable[[int], None]:
-    """Redrawn in place on a terminal. A log gets a line for each quarter."""
-    terminal, shown = sys.stderr.isatty(), 0
-
-    def show(done: int) -> None:
-        nonlocal shown
-        step = done if terminal else 4 * done // total
-        if step > shown:
-            shown = step
-            line = f"{label} mode: [{'#' * (_BAR * done // total):<{_BAR}}] {done:,} of {total:,}"
-            print(line, end="\r" if terminal and done < total else "\n", file=sys.stderr, flush=True)
-
-    return show

@@ -5,7 +5,8 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..output import print_json, print_table, progress
+from ..output import print_json, print_table
+from ..progress_bar import ProgressBar
 from ..values import number, whole
 
 if TYPE_CHECKING:
@@ -57,10 +58,6 @@ def run(args: argparse.Namespace) -> int:
     from ...sim.flowsets.experiment import Experiment, simulate
     from ...sim.flowsets.traffic import SLOTS
 
-    def tell(slot: int) -> None:
-        if slot % 31 == 0:
-            progress(f"slot {slot} of {SLOTS}")
-
     experiment = Experiment(
         pods=args.pods,
         seed=args.seed,
@@ -74,7 +71,8 @@ def run(args: argparse.Namespace) -> int:
         power=PowerModel(args.switch_watts, args.port_watts, args.sleep_watts),
         sizes=sizes,
     )
-    report = simulate(experiment, tell)
+    with ProgressBar("slots", SLOTS) as bar:
+        report = simulate(experiment, lambda slot: bar.show(slot + 1))
     (print_json if args.json else _print_report)(report)
     if args.plot:
         from ...sim.flowsets.plot import draw
