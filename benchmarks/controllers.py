@@ -1,7 +1,8 @@
 """Packet-ins answered in a second by central, an os-ken application and ovs-testcontroller. Needs root.
 
-Sixteen stand-in switches ask for random hosts over plain TCP, and every answer is checked. A controller has
-one core, and the generator another.
+Sixteen stand-in switches ask for random hosts, and every answer is checked. A controller has one core, and
+the generator another. Unless a row says otherwise, the links are plain TCP and each switch has 256 requests
+open.
 """
 
 import asyncio
@@ -18,14 +19,21 @@ import uvloop
 
 from benchmarks.figures import Figure, cpu_seconds, main
 from benchmarks.loopback import Loopback, loopback
-from benchmarks.standins import FIRST_ADDRESS, StandIn, StandInBridge, connect_all, spread_hosts
+from benchmarks.standins import (
+    FIRST_ADDRESS,
+    StandIn,
+    StandInBridge,
+    certified_crowd,
+    connect_all,
+    spread_hosts,
+)
 from lazyctrl.cli.output import progress
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.sim.bridge import packet_in
 from lazyctrl.wire.http.client import fetch
 from lazyctrl.wire.layout import OPENFLOW_PORT, REASON, TENANT, Reason
 from lazyctrl.wire.openflow import fields
-from lazyctrl.wire.streams import dial
+from lazyctrl.wire.streams import Pipe, dial
 
 HOSTS, SWITCHES, TENANT_SIZE = 65_000, 16, 50
 LEARNED = 1000  # ovs-testcontroller's table for a switch holds 8,192 at most
@@ -73,6 +81,7 @@ class Generator:
     def __init__(self, folder: Path, seconds: float, repeats: int) -> None:
         self._program, self._records = folder / "loadgen", folder / "records"
         self._seconds, self._repeats = seconds, repeats
+        self.window = WINDOW
         self.busy: dict[str, list[float]] = {}  # cores that the last runs took, of each side
         subprocess.run(
             ["cc", "-O2", "-Wall", "-o", self._program, Path(__file__).with_name("loadgen.c")], check=True
@@ -88,7 +97,7 @@ class Generator:
             self._records,
             len(records[0]) - 4,
             seconds,
-            WINDOW,
+            self.window,
             *numbers,
         )
         return list(map(str, words))
@@ -114,11 +123,20 @@ class Generator:
         return rates[1:]  # the first run warms caches
 
     async def on(self, records: list[bytes], bridges: list[StandInBridge], procs: list[Path]) -> list[float]:
+        """Under TLS this process joins each connection to a plain one, which the generator can use."""
+        ends = []
         for bridge in bridges:
-            bridge.transport.pause_reading()
-        return await self.rates(
-            records, [bridge.transport.get_extra_info("socket").fileno() for bridge in bridges], procs
-        )
+            if bridge.transport.get_extra_info("ssl_object") is None:
+                bridge.transport.pause_reading()
+                ends.append(bridge.transport.get_extra_info("socket"))
+                continue
+            near, far = socket.socketpair()
+            _, plain = await asyncio.get_running_loop().create_unix_connection(Pipe, sock=near)
+            bridge.transport.set_protocol(secured := Pipe())
+            secured.connection_made(bridge.transport)
+            secured.join(plain)
+            ends.append(far)
+        return await self.rates(records, [end.fileno() for end in ends], procs)
 
     async def ceiling(self, records: list[bytes]) -> list[float]:
         with socket.create_server(("127.0.0.1", 0)) as server:
@@ -137,9 +155,16 @@ class Generator:
                 blind.kill()
 
 
-async def central(net: Loopback, generator: Generator, count: int) -> list[float]:
+async def central(
+    net: Loopback, generator: Generator, count: int = 1, rules: str = "host", tls: bool = False
+) -> list[float]:
     addresses = [f"127.0.0.{number}" for number in range(1, count + 1)]
-    flags = ["--insecure", "--static-groups", "--misses", 1000, "--group-size", SWITCHES // 2]
+    hosts = spread_hosts(2 * SWITCHES, HOSTS, TENANT_SIZE)
+    stand_ins = (
+        list(certified_crowd(net, hosts).values()) if tls else [StandIn(*one) for one in enumerate(hosts)]
+    )
+    flags = ["--pki", net.folder / "pki"] if tls else ["--insecure"]
+    flags += ["--static-groups", "--misses", 1000, "--group-size", SWITCHES // 2, "--rules", rules]
     if count > 1:
         net.start(
             "etcd",
@@ -157,7 +182,6 @@ async def central(net: Loopback, generator: Generator, count: int) -> list[float
     for place, address in enumerate(addresses):
         net.central(address, address, *flags, core=CORES[place % len(CORES)])
     wait_for(lambda: count == 1 or net.status(addresses[0])["leader"], "a leader")
-    stand_ins = [StandIn(*item) for item in enumerate(spread_hosts(2 * SWITCHES, HOSTS, TENANT_SIZE))]
     await connect_all(stand_ins, addresses)
     askers = {stand_in: addresses[place % count] for place, stand_in in enumerate(stand_ins[:SWITCHES])}
 
@@ -215,6 +239,11 @@ def measure(args):
         ]
         runs = {
             "one": lambda net: central(net, generator, 1),
+            "flow rules": lambda net: central(net, generator, rules="flow"),
+            "TLS": lambda net: central(net, generator, tls=True),
+            "TLS and flow rules": lambda net: central(net, generator, rules="flow", tls=True),
+            "one request open": lambda net: central(net, generator),
+            "ovs-testcontroller, one request open": lambda net: peer(net, generator, testcontroller, True),
             "os-ken": lambda net: peer(
                 net, generator, [sys.executable, "-m", "benchmarks.osken_controller", "127.0.0.1"], False
             ),
@@ -225,11 +254,20 @@ def measure(args):
         rates, busy = {}, {}
         for name, run in runs.items():
             progress(name)
+            generator.window = 1 if "one request" in name else WINDOW
             with loopback() as net:
                 rates[name], busy[name] = uvloop.run(run(net)), generator.busy
     what, unit = f"packet-ins answered, with {HOSTS:,} hosts (stand-in edges)", "a second"
     yield Figure(what, unit, rates["one"], "os-ken", rates["os-ken"], at_least=25)
-    yield Figure(what, unit, rates["one"], "ovs-testcontroller", rates["ovs-testcontroller"], at_least=1.5)
+    yield Figure(what, unit, rates["one"], "ovs-testcontroller", rates["ovs-testcontroller"], at_least=2)
+    for name, least in (
+        ("flow rules", 2),
+        ("TLS", None),
+        ("TLS and flow rules", None),
+        ("one request open", None),
+    ):
+        theirs = rates.get(f"ovs-testcontroller, {name}", rates["ovs-testcontroller"])
+        yield Figure(f"the same with {name}", unit, rates[name], "ovs-testcontroller", theirs, at_least=least)
     yield Figure(
         f"two controllers, sharing {len(CORES)} cores with the generator",
         unit,
@@ -248,7 +286,7 @@ def measure(args):
     yield Figure(
         "the generator's own load, against one controller", "cores", busy["one"]["generator"], at_most=0.9
     )
-    for name in ("one", "os-ken", "ovs-testcontroller", "two"):
+    for name in ("one", "TLS", "os-ken", "ovs-testcontroller", "two"):
         load = busy[name]["controller"], "the generator", busy[name]["generator"]
         yield Figure(f"the load meanwhile ({name})", "cores", *load)
 

@@ -35,7 +35,7 @@ def build() -> Lab:
     hosts = [
         Host(f"h-{edge}", edge, number, 2 if "static" in edge else 1) for number, edge in enumerate(edges, 1)
     ]
-    flags = ["--static-groups"]
+    flags = ["--static-groups", "--no-guests"]  # so that a first packet across groups goes through central
     limits = ["--port-addresses", "4096"]
     return Lab.up(
         Spec(

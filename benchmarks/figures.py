@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import statistics
 from collections.abc import Callable, Iterable, Sequence
@@ -29,26 +30,31 @@ class Figure:
     at_least: float | None = None
 
     @property
-    def value(self) -> float:
-        return statistics.median(self.ours) / (statistics.median(self.theirs) or 1e-12 if self.theirs else 1)
+    def value(self) -> float | None:
+        """None beside a peer's zero, to which there is no ratio."""
+        divisor = statistics.median(self.theirs) if self.theirs else 1
+        return statistics.median(self.ours) / divisor if divisor else None
 
     @property
     def met(self) -> bool | None:
         if self.at_most is None and self.at_least is None:
             return None
-        return self.value <= self.at_most if self.at_most is not None else self.value >= self.at_least
+        if self.value is None:
+            return self.at_most is None or not statistics.median(self.ours)
+        return (self.at_most is None or self.value <= self.at_most) and self.value >= (
+            self.at_least or -math.inf
+        )
 
     def row(self) -> list[str]:
-        bound = (
-            f"at most {self.at_most:g}" if self.at_most is not None else f"at least {self.at_least or 0:g}"
-        )
+        bounds = ("at least", self.at_least), ("at most", self.at_most)
+        bound = " and ".join(f"{words} {number:g}" for words, number in bounds if number is not None)
         verdict = "" if self.met is None else f"{bound}: {'met' if self.met else 'MISSED'}"
         peer = f"{self.peer} {spread(self.theirs)}" if self.theirs else ""
         return [
             f"{self.name}, {self.unit}",
             spread(self.ours),
             peer,
-            _number(self.value) if peer else "",
+            "" if not peer else "none" if self.value is None else _number(self.value),
             verdict,
         ]
 

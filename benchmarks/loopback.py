@@ -3,19 +3,39 @@
 import contextlib
 import os
 import resource
-from collections.abc import Iterator, Sequence
+import shutil
+import subprocess
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 
 from benchmarks.figures import ROOT
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.sandbox import UNDERLAY, Sandbox
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.http.client import fetch
+from lazyctrl.wire.tls import pki
+from lazyctrl.wire.tls.certificates import CONTROLLER, EDGE
+
+RELEASE = "7e40694"
+
+
+def unpack_release(folder: Path) -> Path:
+    """From this checkout's history, with its compiled kernels. Returns what PYTHONPATH must be."""
+    package = folder / "lazyctrl"
+    package.mkdir(parents=True)
+    archive = subprocess.check_output(["git", "-c", "safe.directory=*", "-C", ROOT, "archive", RELEASE])
+    subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
+    (package / "__init__.py").touch()
+    for kernels in ROOT.glob("grouping/*.so"):
+        shutil.copy(kernels, package / "grouping")
+    return folder
 
 
 class Loopback:
     def __init__(self, sandbox: Sandbox) -> None:
         self.sandbox = sandbox
         self.folder = sandbox.folder
+        self._command = COMMAND
 
     def start(self, name: str, argv: Sequence[object], core: int | None = None) -> None:
         pinned = [] if core is None else ["taskset", "--cpu-list", core]
@@ -23,8 +43,21 @@ class Loopback:
 
     def central(self, name: str, address: str, *flags: object, core: int | None = None) -> None:
         own = ["--name", name, "--listen", address, "--state-dir", self.folder / name, "--api", "none"]
-        self.start(name, [*COMMAND, "central", *own, *flags], core)
+        self.start(name, [*self._command, "central", *own, *flags], core)
         wait_for(lambda: self.status(name), "central")
+
+    def certify(self, edges: Iterable[tuple[str, str]]) -> Iterator[Path]:
+        """Makes central's certificate in `pki`, and then in one folder that of each edge in turn."""
+        authority = self.folder / "pki"
+        pki.init(authority)
+        pki.issue(authority, "central", CONTROLLER, [], authority / "central")
+        for name, address in edges:
+            pki.issue(authority, name, EDGE, [address], authority / "edge")
+            yield authority / "edge"
+
+    def use_release(self) -> None:
+        """Controllers are from now on the last release's."""
+        self._command = ("env", f"PYTHONPATH={unpack_release(self.folder / RELEASE)}", *COMMAND)
 
     def status(self, name: str):
         return fetch(f"unix:{self.folder / name}", "/status", timeout=60)

@@ -15,7 +15,9 @@ from .forwarding.router import Router
 from .group.assigner import Assigner
 from .group.config_pusher import ConfigPusher
 from .group.groups import Groups
+from .group.guests import Guests
 from .group.measure import Measurements
+from .group.pressures import Pressures
 from .hosts.clib import Clib
 from .hosts.reports import HostReports
 from .part import Common, Part
@@ -33,20 +35,23 @@ class Central:
         common = Common(settings, signer or Signer())
         self.settings, self.edges, self.events = settings, common.edges, common.events
         self.outbox, self.timers, self.changes = common.outbox, common.timers, common.changes
-        self.groups = groups
+        self.groups, self._key = groups, common.signer.public_key
         clib, wheel = self.clib, self.wheel = Clib(), Wheel(settings.misses)
         self.router = Router(clib, settings, groups.group_of)
         self.measurements = Measurements(window)
 
         self.hosts = HostReports(common, clib, groups, self.measurements)
-        self.pusher = ConfigPusher(common, clib, groups, self.router)
+        self.guests = Guests(common, clib, groups, wheel, self.router, self.measurements)
+        self.pressures = Pressures(common, window)
+        self.pusher = ConfigPusher(common, clib, groups, self.router, self.guests)
         self.assigner = Assigner(common, clib, groups, wheel, self.pusher, limit)
-        self.monitor = Monitor(common, groups, wheel, self.assigner)
+        self.monitor = Monitor(common, groups, wheel, self.assigner, window)
+        forwarder = Forwarder(common, clib, wheel, self.router, self.guests, self.measurements)
         self.fabric = FabricReports(common)
         # In the order in which they hear of each event: the C-LIB before all that follows from it.
         self._parts: tuple[Part, ...] = (
-            *(self.monitor, self.hosts, Forwarder(common, clib, self.router, self.measurements)),
-            *(self.pusher, self.assigner, self.fabric),
+            *(self.monitor, self.hosts, forwarder),
+            *(self.guests, self.pressures, self.pusher, self.assigner, self.fabric),
         )
 
     def recall(self, identity: m.Identity, report: m.Report) -> None:
@@ -64,7 +69,8 @@ class Central:
         self._register(identity)
         for part in self._parts:
             part.connected(hello, now)
-        return m.Welcome(self.clib.version(identity.address))
+        quiet = self.monitor.quiet if identity.revision else 0.0
+        return m.Welcome(self.clib.version(identity.address), quiet, self._key)
 
     def forget(self, edge: int, keep_place: bool = False) -> None:
         identity = self.edges.remove(edge)
@@ -95,7 +101,7 @@ class Central:
         return True
 
     def tick(self, now: float) -> None:
-        """Call once every `monitor.interval`, while this controller leads."""
+        """Call once every keep-alive interval, while this controller leads."""
         for part in self._parts:
             part.tick(now)
 

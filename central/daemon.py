@@ -85,6 +85,7 @@ class Daemon:
         self._agents = Agents(central, self._greeted, self.flush)
         self._alarm = Alarm(central.timers, self.flush)
         self._servers: list[object] = []
+        self._unsaved = asyncio.Event()
         self._duties: list[asyncio.Task[None]] = []
 
     async def run(self, stopping: asyncio.Event) -> None:
@@ -152,6 +153,8 @@ class Daemon:
         self._agents.carry_out()
         self.central.outbox.clear()
         self._alarm.set()
+        if self.central.changes.any_unsaved:
+            self._unsaved.set()
 
     def _set_leading(self, leading: bool) -> None:
         config, central = self._config, self.central
@@ -208,7 +211,7 @@ class Daemon:
     async def _keep_time(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
-            await self._system.next_tick(self.central.monitor.interval)
+            await self._system.next_tick(self.central.settings.keepalive)
             self._bridges.tick()
             self._agents.tick()
             if self.leading:
@@ -220,7 +223,9 @@ class Daemon:
     async def _keep_saved(self) -> None:
         failing = False
         while True:
+            await self._unsaved.wait()
             await asyncio.sleep(_SAVE_INTERVAL)
+            self._unsaved.clear()
             try:
                 await self._save()
                 failing = False

@@ -1,6 +1,6 @@
 """The edges that central knows, by tunnel address, by name and by datapath id."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from ..wire.addresses import dotted
 from ..wire.links.messages import Identity, Refusal
@@ -23,6 +23,9 @@ class Directory(Mapping[int, Identity]):
 
     def __len__(self) -> int:
         return len(self._by_address)
+
+    def known(self, edges: Iterable[int]) -> Iterator[int]:
+        return filter(self._by_address.__contains__, edges)
 
     def name(self, edge: int) -> str:
         return self[edge].name if edge in self else dotted(edge)

@@ -41,7 +41,6 @@ class Config:
     state_dir: Path
     rundir: Path
     gfib: str = "auto"
-    capacity: int = 1000
     limits: Limits = field(default_factory=Limits)
     api: tuple[str, int] | None = None
 
@@ -130,10 +129,11 @@ class Agent(Shell):
             edge.address,
             self._underlay.mac,
             self._datapath_id,
-            self._config.capacity,
+            edge.limits.filters,
             "native" if edge.switch.native else "agent",
             port_misses=edge.limits.port_misses,
             tenant_misses=edge.limits.tenant_misses,
+            revision=m.REVISION,
         )
 
     def _bridge_changed(self, setup: BridgeConfig) -> None:
@@ -204,8 +204,8 @@ class Agent(Shell):
             asyncio.ensure_future(job)
             for job in (
                 bridge.closed.wait(),
-                bridge.watch(),
-                bridge.read_flow_sets(self._system),
+                bridge.watch(self.pause),
+                bridge.read_flow_sets(self.pause),
                 self._measure(bridge),
             )
         ]
@@ -222,10 +222,12 @@ class Agent(Shell):
         """Polls for the agent's own load, traffic in the tunnel, and the native G-FIB's new flows."""
         while True:
             started, used = time.monotonic(), time.process_time()
-            await self._system.next_tick(min(self.edge.config.settings.report_interval, 1.0))
-            share = (time.process_time() - used) / (time.monotonic() - started)
-            self.edge.keepalive.set_pressure(share)
+            await self.pause(min(self.edge.config.settings.report_interval, 1.0))
+            seconds = time.monotonic() - started
+            self.edge.keepalive.set_pressure((time.process_time() - used) / seconds, seconds)
             self.edge.paths.set_busy(busy := await bridge.is_busy())
+            if busy:
+                self.flush()
             if bridge.native and busy:
                 with contextlib.suppress(OSError, ValueError):
                     words = (
@@ -234,7 +236,12 @@ class Agent(Shell):
                     counts = zip(map(int, words[::2]), map(int, words[1::2]), strict=True)
                     self.edge.cache.add_flows(dict(counts))
 
+    def _is_alert(self) -> bool:
+        bridge, health = self._bridge, self._switch_health
+        return bool(bridge and health and health.is_silent and not bridge.heard) or super()._is_alert()
+
     def _check_switch(self, now: float) -> None:
+        self._watcher.set_resting(self._control.is_well and not self.edge.config.controllers)
         bridge, health, settings = self._bridge, self._switch_health, self.edge.config.settings
         if bridge is not None and health is not None:
             health.tick(bridge.heard, settings.misses, settings.keepalive)

@@ -21,6 +21,7 @@ from .forwarding.flood_lists import FloodLists
 from .forwarding.forwarder import Forwarder
 from .group.designated import Designated
 from .group.filters import Filters
+from .group.guests import Guests
 from .group.member import Member
 from .group.peering import Peering
 from .hosts.announcer import Announcer
@@ -48,12 +49,10 @@ class Edge:
         self.outbox, self.timers, self.counts = common.outbox, common.timers, common.counts
         lfib, filters, cache = self.lfib, self.filters, self.cache = LocalFib(limits), Filters(), Cache()
         self.member, self.designated = Member(address, self.outbox), Designated(self.outbox)
-        pacer = Pacer(self.timers)
+        pacer, signer = Pacer(self.timers), signer or Signer()
 
         self.control = ControlLink(common)
-        self.peering = Peering(
-            common, self.member, self.designated, filters, self.control, signer or Signer()
-        )
+        self.peering = Peering(common, self.member, self.designated, filters, self.control, signer)
         self.floods = floods = FloodLists(common, lfib, filters, self.peering)
         self.conflicts = Conflicts(address, lfib, self.outbox, floods.edges_of, pacer.defer)
         self.learner = Learner(common, lfib, filters, self.conflicts, pacer, self.peering)
@@ -63,13 +62,16 @@ class Edge:
         )
         self.paths = DataPaths(common, filters, self.member, floods)
         self.fabric = FabricRouting(common)
-        self.keepalive = KeepAliveSender(common, self.announcer, self.member, self.paths, self.warnings)
+        self.guests = Guests(common, filters, cache, self.peering, self.control, signer)
+        self.keepalive = KeepAliveSender(
+            common, self.announcer, self.member, self.paths, self.control, self.guests, self.warnings
+        )
         self._intake = Intake(common, lfib)
         # In the order in which they hear of each event: hosts before floods, and what only tells others last.
         self.parts: tuple[Part, ...] = (
             *(self.control, self._intake, Tunneling(common), PolicyList(common)),
             *(self.learner, floods, self.forwarder, self.paths, self.fabric),
-            *(self.announcer, self.peering, self.keepalive),
+            *(self.announcer, self.peering, self.guests, self.keepalive),
         )
         self._by_reason = {int(reason): part for part in self.parts for reason in part.reasons}
 
@@ -95,7 +97,7 @@ class Edge:
             part.signal(sender, signal, now)
 
     def from_central(self, message: Message, now: float) -> None:
-        self.control.heard()
+        self.control.heard(now)
         self.configure(message, now)
 
     def configure(self, message: Message, now: float) -> None:
@@ -114,9 +116,12 @@ class Edge:
             part.committed()
 
     def tick(self, now: float) -> None:
-        """Call once every keep-alive interval, and not more often to make up for a stall."""
+        """Call once every keep-alive interval while `is_alert`, and else now and then. Never more often."""
         for part in self.parts:
             part.tick(now)
+
+    def is_alert(self, now: float) -> bool:
+        return not self.switch.is_well or any(part.is_alert(now) for part in self.parts)
 
     def settle(self, now: float) -> None:
         for part in self.parts:

@@ -1,5 +1,7 @@
 """What central has told this edge of the network as a whole. All parts read it."""
 
+from collections.abc import Mapping
+
 from ..wire.addresses import dotted, unpack_addresses
 from ..wire.links import messages as m
 
@@ -10,6 +12,7 @@ class NetworkConfig:
         self.settings = m.Settings()
         self.roster: frozenset[int] = frozenset()  # all edges
         self.controllers: tuple[int, ...] = ()  # of a cluster
+        self.names: dict[int, str] = {}  # of the guests that it has had on demand
 
     def take(self, message: m.Message) -> bool:
         """Returns whether the message was one of those kept here."""
@@ -25,6 +28,9 @@ class NetworkConfig:
                 return False
         return True
 
+    def learn_names(self, names: Mapping[int, str]) -> None:
+        self.names |= names
+
     def name(self, edge: int) -> str:
         """Central names only the edges that this one deals with most."""
-        return (self.assignment and self.assignment.names.get(edge)) or dotted(edge)
+        return (self.assignment and self.assignment.names.get(edge)) or self.names.get(edge) or dotted(edge)

@@ -64,7 +64,11 @@ class Part:
         """The switch has confirmed a generation of rules."""
 
     def tick(self, now: float) -> None:
-        """A keep-alive interval has passed."""
+        """A keep-alive interval has passed, or several if the agent has rested."""
+
+    def is_alert(self, now: float) -> bool:
+        """Whether it needs a tick at every keep-alive interval. While no part does, the agent rests."""
+        return False
 
     def settle(self, now: float) -> None:
         """A batch of events has ended, and the outbox is about to be carried out."""

@@ -46,6 +46,7 @@ class Saved(_Format, frozen=True):
     controllers: m.Controllers | None = None
     fabric: m.FabricPlan | None = None
     sharers: tuple[tuple[m.Tenant, m.Mac, m.Address], ...] = ()
+    guests: dict[m.Address, str] = {}  # on demand, with their names; the assignment has their adverts
 
 
 def first_version(saved: Saved | None, time_of_day: float) -> int:
@@ -59,7 +60,7 @@ def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
         FORMAT,
         datapath_id,
         edge.announcer.version,
-        msgspec.structs.replace(assignment, adverts=tuple(edge.filters.adverts.values())),
+        msgspec.structs.replace(assignment, adverts=tuple(edge.filters.adverts.values()), kept=()),
         m.Roster(pack_addresses(config.roster), complete=True),
         m.Tenants({tenant: pack_addresses(edges) for tenant, edges in edge.floods.listed.items()}),
         {number: port.name for number, port in lfib.ports.items()},
@@ -69,6 +70,7 @@ def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
         m.Controllers(config.controllers) if config.controllers else None,
         fabric.plan_in_use() if fabric else None,
         tuple((*key, other) for key, edges in edge.conflicts.sharers.items() for other in edges),
+        {guest: config.name(guest) for guest in sorted(edge.filters.on_demand)},
     )
     return msgspec.json.encode(saved)
 
@@ -135,6 +137,7 @@ def restore(edge: Edge, saved: Saved | None, flows: Sequence[Flow], now: float) 
     recall((values[fields.IN_PORT], m.Host(values[TENANT], values.raw(fields.ETH_SRC))) for values in heard)
     edge.forwarder.recall(flows)
     if saved is not None:
+        edge.guests.recall(saved.guests, now)
         for message in (
             saved.keys,
             saved.assignment,

@@ -29,6 +29,10 @@ class SwitchState:
     def is_current(self) -> bool:
         return self.in_force == self.generation
 
+    @property
+    def is_well(self) -> bool:
+        return self.up and not self.lags and self.is_current
+
     def mark_rules_stale(self) -> None:
         self.generation += 1
 

@@ -52,7 +52,8 @@ def _disagreements(spec: Spec, central: Any, agents: Mapping[str, Any]) -> Itera
             yield f"{host.edge} lacks the port {host.name}"
     for name, agent in agents.items():
         group, lazy = groups[name], central["mode"] == "lazy"
-        peers = {*group["members"], *seen[name]["guests"]} - {name} if lazy else set()
+        guests = {*seen[name]["guests"], *seen[name].get("guests_on_demand", ())}
+        peers = {*group["members"], *guests} - {name} if lazy else set()
         checks = {
             "its hosts": seen[name]["version"] == agent["version"],
             "the fabric": spec.fabric is None or _has_plan(agent["fabric"], central.get("fabric")),

@@ -47,6 +47,7 @@ class Table(IntEnum):
     LIMIT_TENANT_BYTES = 80
     LIMIT_TENANT = 81
     PUNT = 82
+    REQUESTED = 83
 
 
 CENTRALS_TABLES = frozenset({Table.CENTRAL, Table.INSPECTED})
@@ -101,6 +102,7 @@ class Reason(IntEnum):
     SIGNAL = 7
     NEW_FLOW_SET = 8  # its number comes in ORIGIN
     STEERED = 9  # central has sent an ARP or ND request to the edge in ORIGIN alone
+    REQUESTED = 10  # has gone to central, which the agent now expects to hear
     ROUTE = 16
     RESOLVE = 17
     MARKER = 18  # the point in a bridge's packet-ins at which one controller hands over to another

@@ -118,6 +118,7 @@ def examine(name: str, bring_up: Callable, site: Site, window: float | None = No
         found["rules"] = [count_rules(system, edge) for edge in REAL]
         progress(f"{name}: first pings and new ports")
         first_pings(system, site, found)
+        found["rules after"] = [count_rules(system, edge) for edge in REAL]
         new_ports(system, site, found, window)
     return found
 
@@ -136,6 +137,7 @@ def measure(args):
 
     yield Figure("on an edge before traffic", "rules", ours["rules"], at_most=350)
     yield beside("rules", "on an edge before traffic, beside OVN", "rules")
+    yield beside("rules after", "on an edge after the first pings", "rules")
     for edge, case in NEW_PORTS.items():
         yield beside(f"reachable {edge}", f"a new port answers ({case})", "ms", 1 / 10)
     yield beside("net", "central's CPU for a new port, net of idling", "ms", 1 / 50)

@@ -85,6 +85,8 @@ def _edge(central: Central, address: int, master: str) -> dict[str, object]:
         "requests": central.router.requests[address],
         "ring": list(map(central.edges.name, membership.ring)) if membership else [],
         "guests": list(map(central.edges.name, membership.guests)) if membership else [],
+        "guests_on_demand": list(map(central.edges.name, central.guests.on_demand(address))),
+        "limit": central.assigner.limit_of(identity.name),
         "warnings": list(central.wheel.liveness[address].health.warnings),
     }
 
@@ -94,5 +96,6 @@ def _group(central: Central, group: tuple[int, ...]) -> dict[str, object]:
     return {
         "members": sorted(names),
         "designated": names[0],
+        "limit": min(map(central.assigner.limit_of, names)),
         "backups": names[1 : 1 + central.settings.backups],
     }

@@ -68,6 +68,12 @@ class ToAgent(ClusterMessage, frozen=True):
     flood: m.Flood
 
 
+class Wishes(ClusterMessage, frozen=True):
+    """From a master to the leader: edges, each with another whose filter would have served it."""
+
+    pairs: tuple[tuple[Address, Address], ...]
+
+
 class Gossip(ClusterMessage, frozen=True):
     """Between the state machines of a distributed balancing policy."""
 

@@ -5,8 +5,14 @@
     switch         all miss it, and its bridge answers nobody
     agent          all miss it, but its bridge still forwards
 
-Silence is counted in central's own ticks, so a stall of its own is never taken for an edge's failure. And an
-edge says beforehand for how long its switch may stall while it is well, and no verdict on it comes sooner.
+Silence is counted in central's own ticks, from the first keep-alive that is unanswered, so a stall of its own
+is never taken for an edge's failure. And an edge says beforehand for how long its switch may stall while it
+is well, and no verdict on it comes sooner.
+
+The wheel looks only at the edges of which something is awaited or amiss, so a tick costs the same in a
+network of any size. It *suspects* an edge, which then gets a keep-alive at every tick, when a neighbour
+doubts it, and the neighbours of an edge that is silent or whose link has closed, since they are its
+witnesses.
 """
 
 from collections.abc import Iterator, Mapping
@@ -30,6 +36,7 @@ class Fault(StrEnum):
 
 
 PEER_FAULTS = frozenset({Fault.PEER_LINK_UP, Fault.PEER_LINK_DOWN, Fault.PEER_LINK})
+DEATHS = frozenset({Fault.SWITCH, Fault.AGENT})
 
 
 class Failure(NamedTuple):
@@ -42,9 +49,12 @@ class Failure(NamedTuple):
 class Liveness:
     linked: bool = False
     relayed: bool = False
-    silence: int = 0  # ticks since the agent was heard
+    silence: int = 0  # ticks since the agent left a keep-alive unanswered
     bridge_silence: int | None = None  # the same for OpenFlow, or None without a connection
+    bridge_pinged: bool = False  # and not heard since
+    bridge_doubted: bool = False  # it is to be pinged, unless it has just been heard
     bridge_relayed: bool = False
+    witnessed: bool = False  # its neighbours have been asked about this silence
     health: EdgeKeepAlive = field(default_factory=EdgeKeepAlive)
 
     @property
@@ -53,44 +63,82 @@ class Liveness:
         direct = self.linked and not self.relayed and not self.bridge_relayed
         return direct and not self.silence and not self.health.switch_down
 
+    @property
+    def is_well(self) -> bool:
+        bridge_is_well = self.bridge_silence == 0 and not self.bridge_doubted
+        return self.vouches_for_bridge and bridge_is_well and not (self.health.unheard or self.health.detours)
+
 
 class Wheel:
     def __init__(self, misses: int) -> None:
         self.liveness: dict[int, Liveness] = {}
         self.failures: set[Failure] = set()
+        self.watched: dict[int, Liveness] = {}  # those that are not known to be well, and the suspects
+        self.suspects: dict[int, int] = {}  # for how many more ticks
         self._misses = misses
-        self._suspected: dict[Failure, int] = {}
+        self._symptomatic: dict[Failure, int] = {}
 
     def add(self, edge: int) -> None:
         self.liveness.setdefault(edge, Liveness())
+        self._watch(edge)
 
     def remove(self, edge: int) -> None:
-        del self.liveness[edge]
+        for table in (self.liveness, self.watched, self.suspects):
+            table.pop(edge, None)
 
     def linked(self, edge: int, relayed: bool) -> None:
-        liveness = self.liveness[edge]
-        liveness.linked, liveness.relayed, liveness.silence = True, relayed, 0
+        liveness = self._watch(edge)
+        liveness.linked, liveness.relayed, liveness.silence, liveness.witnessed = True, relayed, 0, False
         liveness.health = EdgeKeepAlive(ready=liveness.health.ready, stall=liveness.health.stall)
 
     def unlinked(self, edge: int) -> None:
-        self.liveness[edge].linked = False
+        self._watch(edge).linked = False
+
+    def expect(self, edge: int) -> None:
+        """The agent has been sent a keep-alive."""
+        liveness = self._watch(edge)
+        liveness.silence = liveness.silence or 1
 
     def heard(self, edge: int, health: EdgeKeepAlive | None) -> None:
         liveness = self.liveness[edge]
-        liveness.silence, liveness.health = 0, health or liveness.health
+        liveness.silence, liveness.witnessed = 0, False
+        if health is None:
+            return
+        before, liveness.health = liveness.health, health
+        if health.doubted or health.unheard:
+            for other in sorted(
+                set(health.doubted) - set(before.doubted) | set(health.unheard) - set(before.unheard)
+            ):
+                self._suspect(other)
+        if not liveness.is_well:
+            self._watch(edge)
+
+    def doubt_bridge(self, edge: int) -> None:
+        self._watch(edge).bridge_doubted = True
 
     def bridge_connected(self, edge: int, relayed: bool) -> None:
-        self.liveness[edge].bridge_silence, self.liveness[edge].bridge_relayed = 0, relayed
+        liveness = self._watch(edge)
+        liveness.bridge_silence, liveness.bridge_pinged, liveness.bridge_relayed = 0, False, relayed
 
-    def bridge_heard(self, edge: int) -> None:
-        self.liveness[edge].bridge_silence = 0
+    def check_bridge(self, edge: int, heard: bool) -> bool:
+        """Call before each tick, for each watched edge whose bridge is connected. Says whether to ping it."""
+        liveness = self.liveness[edge]
+        if heard:
+            liveness.bridge_silence, liveness.bridge_pinged, liveness.bridge_doubted = 0, False, False
+        liveness.bridge_pinged |= liveness.bridge_doubted or not liveness.vouches_for_bridge
+        return liveness.bridge_pinged
 
     def bridge_lost(self, edge: int) -> None:
-        if liveness := self.liveness.get(edge):
+        if edge in self.liveness:
+            liveness = self._watch(edge)
             liveness.bridge_silence, liveness.bridge_relayed = None, False
 
     def outages(self) -> set[int]:
         return {failure.edge for failure in self.failures if failure.fault is Fault.SWITCH}
+
+    def dead(self) -> set[int]:
+        """The edges that cannot say when their hosts change."""
+        return {failure.edge for failure in self.failures if failure.fault in DEATHS}
 
     def is_up(self, edge: int) -> bool:
         health = self.liveness[edge].health
@@ -111,22 +159,40 @@ class Wheel:
         self, memberships: Mapping[int, Membership], interval: float = 1.0
     ) -> tuple[set[Failure], set[Failure]]:
         """Returns the failures that have begun, and those that have ended."""
-        for liveness in self.liveness.values():
-            liveness.silence += 1
+        self.suspects = {edge: ticks - 1 for edge, ticks in self.suspects.items() if ticks}
+        self.watched = {
+            edge: one for edge, one in self.watched.items() if edge in self.suspects or not one.is_well
+        }
+        for edge, liveness in list(self.watched.items()):
+            liveness.silence += liveness.silence > 0
             if liveness.bridge_silence is not None:
-                liveness.bridge_silence += 1
-        suspected = {}
+                liveness.bridge_silence += liveness.bridge_pinged
+            if (liveness.silence or not liveness.linked) and not liveness.witnessed and edge in memberships:
+                liveness.witnessed = True
+                for neighbor in memberships[edge].ring:
+                    self._suspect(neighbor)
+        symptomatic = {}
         standing = set()
-        for edge in self.liveness.keys() & memberships.keys():
+        for edge in filter(memberships.__contains__, self.watched):
             for failure, patience in self._symptoms(edge, memberships):
-                suspected[failure] = self._suspected.get(failure, 0) + 1
+                symptomatic[failure] = self._symptomatic.get(failure, 0) + 1
                 ends = (self.liveness.get(end or 0) for end in (failure.edge, failure.other))
                 stall = max(liveness.health.stall for liveness in ends if liveness) / interval - self._misses
-                if suspected[failure] > max(patience, stall) or failure in self.failures:
+                if symptomatic[failure] > max(patience, stall) or failure in self.failures:
                     standing.add(failure)
-        self._suspected = suspected
+        self._symptomatic = symptomatic
         before, self.failures = self.failures, standing
         return standing - before, before - standing
+
+    def _watch(self, edge: int) -> Liveness:
+        self.watched[edge] = self.liveness[edge]
+        return self.liveness[edge]
+
+    def _suspect(self, edge: int) -> None:
+        """For longer than the slowest verdict takes."""
+        if edge in self.liveness:
+            self._watch(edge)
+            self.suspects[edge] = 5 * self._misses
 
     def _symptoms(self, edge: int, memberships: Mapping[int, Membership]) -> Iterator[tuple[Failure, int]]:
         """Each with the ticks for which it must last, since witnesses do not all report at once."""
@@ -140,7 +206,9 @@ class Wheel:
             yield Failure(Fault.CONTROL_LINK, edge), 0
         for other in liveness.health.unheard:
             if other in memberships and self.hears(other):
-                yield Failure(_direction(other, edge, memberships[other]), other, edge), self._misses
+                failure = Failure(_direction(other, edge, memberships[other]), other, edge)
+                if not self.liveness[other].silence or failure in self.failures:  # or it may well be dead
+                    yield failure, self._misses
         for other in liveness.health.detours:
             if other in memberships:
                 yield Failure(Fault.DATA_PATH, min(edge, other), max(edge, other)), 0

@@ -1,23 +1,17 @@
 """Answers packet-ins from the C-LIB: a rule for the sending edge, and the packet back to it."""
 
-import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 from ...wire import frames
 from ...wire.budgets import Buckets
 from ...wire.layout import (
     CENTRALS_TABLES,
-    FLAGS,
     FLOW_RULE,
     HOST_RULE,
-    ORIGIN,
-    PEER,
     PEERS_PER_MESSAGE,
     PRELOADED_RULE,
-    REASON,
     TENANT,
     Context,
     Flag,
@@ -27,10 +21,24 @@ from ...wire.layout import (
     to_peer,
 )
 from ...wire.links.messages import Flood, Host, Identity, Settings
-from ...wire.openflow import actions, fields
+from ...wire.openflow import fields
 from ...wire.openflow import messages as openflow
-from ...wire.openflow.messages import MAX_MESSAGE, Command, Flow
+from ...wire.openflow.messages import MAX_MESSAGE, Flow
 from ..hosts.clib import Clib, key_of
+from .answers import (
+    IPV4_DST,
+    MAC_OFFSET,
+    OUT_HEADS,
+    OUT_SIZE,
+    PORTS,
+    SOME_CONNECTION,
+    central_rule,
+    flow_pieces,
+    host_pieces,
+    packet_out,
+    tell_agent,
+    withdrawal,
+)
 from .policing import Policer
 
 FLOODS_PER_SECOND = 500  # for each tenant
@@ -40,11 +48,12 @@ _MAX_TEMPLATES = 200_000
 
 
 class _Template(NamedTuple):
-    """What the answers to one port's packet-ins share."""
+    """What the answers to one port's packet-ins share. The usual ones are put together from these pieces."""
 
     context: Context
     tenant: bytes
-    plain: bool  # the answer is a host rule, which is put together from the pieces below
+    by_host: bool  # the usual answer is a host rule
+    by_flow: bool  # it is a rule for the connection
     rule: bytes  # the flow-mod from after its cookie up to the MAC address
     out: bytes  # the packet-out from after its length up to the egress edge's address
 
@@ -57,6 +66,8 @@ class Router:
         self.counts: Counter[str] = Counter()  # those that were not plainly routed
         self.flows: defaultdict[int, dict[int, int]] = defaultdict(dict)
         self.floods: list[tuple[int, Flood]] = []
+        self.wishes: list[tuple[int, int]] = []  # edges, each with another whose filter would have served it
+        self.grants = settings.mode == "lazy" and settings.filters > 0
         self._clib = clib
         self._settings = settings
         self._group_of = group_of
@@ -70,8 +81,10 @@ class Router:
         if not edge.port_misses:
             return packet_ins, b""
         passed, throttles = [], b""
-        for match, alike in itertools.groupby(packet_ins, _match_of):
-            run = list(alike)
+        runs = defaultdict(list)  # one port's packet-ins are checked together, and keep their order
+        for data in packet_ins:
+            runs[data[24 : 26 + (int.from_bytes(data[26:28]) + 7 & ~7)]].append(data)
+        for match, run in runs.items():
             context = (self._templates.get(match) or self._template(run[0], 24 + len(match))).context
             for first in range(0, len(run), step := edge.port_misses // 8 + 1):
                 part = run[first : first + step]
@@ -80,28 +93,59 @@ class Router:
                 else:
                     self.counts["refused"] += len(part)
                     throttles += throttle
-        return passed, throttles
+        return packet_ins if len(passed) == len(packet_ins) else passed, throttles
 
     def answer(self, edge: int, packet_ins: list[bytes], now: float) -> bytes:
-        """This loop is what limits central, so the usual case makes no call that it can do without."""
+        """This loop is what limits central, so the usual cases make no call that they can do without."""
         self.requests[edge] += len(packet_ins)
         templates, macs, flows = self._templates, self._clib.macs, self.flows[edge]
         latest = self._latest
         answers: list[bytes] = []
         for data in packet_ins:
             start = 26 + (int.from_bytes(data[26:28]) + 7 & ~7)
-            template = templates.get(data[24:start]) or self._template(data, start)
-            key = template.tenant + (mac := data[start : start + 6])
-            egress = macs.get(key, edge)
-            if not template.plain or egress == edge or not 14 <= len(data) - start <= 65_000:
-                answers += self._answer_other(edge, template.context, data[start:], now)
+            context, tenant, by_host, by_flow, rule, out = templates.get(data[24:start]) or self._template(
+                data, start
+            )
+            frame = data[start:]
+            key = tenant + (mac := frame[:6])
+            egress, size = macs.get(key, edge), len(frame)
+            if egress == edge or not 14 <= size <= 65_000:
+                answers += self._answer_other(edge, context, frame, now)
                 continue
-            head, tail, onward = _pieces(egress)
-            size = (_OUT_SIZE + len(data) - start).to_bytes(2)
-            answers += (b"\x04\x0d", size, template.out, onward, data[start:], head, template.rule, mac, tail)
+            if by_host:
+                head, tail, onward = host_pieces(egress)
+                answers += (OUT_HEADS[size], out, onward, frame, head, rule, mac, tail)
+            elif (
+                by_flow
+                and size >= 38
+                and (ports := PORTS.get(frame[12:15] + frame[20:24:3]))
+                and not frame[21]
+            ):
+                head, tail, onward = flow_pieces(egress)
+                source, target = frame[26:30], frame[30:34]
+                answers += (
+                    OUT_HEADS[size],
+                    out,
+                    onward,
+                    frame,
+                    head,
+                    rule,
+                    mac,
+                    ports[0],
+                    source,
+                    IPV4_DST,
+                )
+                answers += (target, ports[1], frame[34:36], ports[2], frame[36:38], tail)
+                key += frame[23:24] + frame[26:38]
+            else:
+                answers += self._answer_other(edge, context, frame, now)
+                continue
             if key != latest.get(edge):  # packets that come before the rule has taken hold are one flow
                 latest[edge] = key
-                flows[egress] = flows.get(egress, 0) + 1
+                if egress in flows:
+                    flows[egress] += 1
+                else:
+                    self._count(edge, egress)
         return b"".join(answers)
 
     def take_flows(self) -> dict[int, dict[int, int]]:
@@ -110,6 +154,13 @@ class Router:
         self.flows.clear()
         self._latest.clear()
         return taken
+
+    def take_wishes(self) -> list[tuple[int, int]]:
+        taken, self.wishes = self.wishes, []
+        return taken
+
+    def add_wishes(self, wishes: Iterable[tuple[int, int]]) -> None:
+        self.wishes += wishes
 
     def take_floods(self) -> list[tuple[int, Flood]]:
         taken, self.floods = self.floods, []
@@ -136,9 +187,9 @@ class Router:
         timeout = self._settings.idle_timeout
         by_host = self._settings.rules == "host"
         return b"".join(
-            _rule(Table.CENTRAL, HOST_RULE, destination(host.tenant, host.mac), egress, idle=timeout)
+            central_rule(Table.CENTRAL, HOST_RULE, destination(host.tenant, host.mac), egress, idle=timeout)
             if by_host
-            else _rule(
+            else central_rule(
                 Table.CENTRAL,
                 PRELOADED_RULE,
                 destination(host.tenant, host.mac),
@@ -165,15 +216,17 @@ class Router:
         context = Context.of(openflow.parse_packet_in(data)[0])
         usual = context.reason == Reason.ROUTE and not context.origin and not context.has(Flag.INSPECT)
         settings = self._settings
-        match = destination(context.tenant, bytes(6))
+        usual &= all(one.tenant != context.tenant for one in settings.excluded)
+        by_host = settings.rules == "host"
+        match = destination(context.tenant, bytes(6)) + (b"" if by_host else SOME_CONNECTION)
+        priority = HOST_RULE if by_host else FLOW_RULE
         template = _Template(
             context,
             context.tenant.to_bytes(4),
-            usual
-            and settings.rules == "host"
-            and all(one.tenant != context.tenant for one in settings.excluded),
-            _rule(Table.CENTRAL, HOST_RULE, match, 0, idle=settings.idle_timeout)[16:_MAC_OFFSET],
-            _packet_out(context, (0,), b"")[4 : _OUT_SIZE - len(to_peer(0))],
+            usual and by_host,
+            usual and not by_host,
+            central_rule(Table.CENTRAL, priority, match, 0, idle=settings.idle_timeout)[16:MAC_OFFSET],
+            packet_out(context, (0,), b"")[4 : OUT_SIZE - len(to_peer(0))],
         )
         if len(self._templates) >= _MAX_TEMPLATES:
             self._templates.clear()
@@ -198,7 +251,7 @@ class Router:
         per_flow = inspected or self._settings.rules == "flow"
         match = destination(tenant, mac) + (frames.connection(frame) if per_flow else b"")
         table = Table.INSPECTED if inspected else Table.CENTRAL
-        rule = _rule(
+        rule = central_rule(
             table, FLOW_RULE if per_flow else HOST_RULE, match, egress, idle=self._settings.idle_timeout
         )
         if inspected:
@@ -207,8 +260,15 @@ class Router:
             self.counts["excluded"] += 1
         elif self._latest.get(edge) != match:
             self._latest[edge] = match
-            self.flows[edge][egress] = self.flows[edge].get(egress, 0) + 1
+            self._count(edge, egress)
         return [*self._send(context, (egress,), frame), rule]
+
+    def _count(self, edge: int, egress: int) -> None:
+        """The first flow of a pair between two takes of `flows` also makes a wish."""
+        row = self.flows[edge]
+        if self.grants and egress not in row:
+            self.wishes.append((edge, egress))
+        row[egress] = row.get(egress, 0) + 1
 
     def _search(self, edge: int, context: Context, frame: bytes, now: float) -> list[bytes]:
         """Central's level of the ARP cascade: the holder, or else every edge that has not been asked."""
@@ -217,7 +277,9 @@ class Router:
         neighbor = frames.neighbor(frame)
         holder = self._clib.ips.get(key_of(tenant, neighbor.target)) if neighbor and neighbor.target else None
         if holder is not None and holder not in asked:
-            return self._send(context, (holder,), frame, _tell_agent(holder))
+            if self.grants and not any(one.tenant == tenant for one in self._settings.excluded):
+                self.wishes += [(holder, edge), (edge, holder)]  # the reply comes first
+            return self._send(context, (holder,), frame, tell_agent(holder))
         edges = sorted(self._clib.tenants.get(tenant, set()) - asked)
         is_cheap = len(edges) <= _USUAL_EDGES  # and so bounded by the budget of requests
         if is_cheap or self._budgets.take((tenant, "search"), SEARCHES_PER_SECOND, now, _cost(edges, frame)):
@@ -238,49 +300,11 @@ class Router:
             edges[first : first + PEERS_PER_MESSAGE] for first in range(0, len(edges), PEERS_PER_MESSAGE)
         ]
         return [
-            _packet_out(context, part, frame, then)
+            packet_out(context, part, frame, then)
             for part in parts
-            if _OUT_SIZE + len(to_peer(0)) * len(part) + len(then) + len(frame) <= MAX_MESSAGE
+            if OUT_SIZE + len(to_peer(0)) * len(part) + len(then) + len(frame) <= MAX_MESSAGE
         ]
 
 
 def _cost(edges: Collection[int], frame: bytes) -> float:
     return max(len(edges) / _USUAL_EDGES, 1) * max(len(frame) / _USUAL_BYTES, 1)
-
-
-def _match_of(packet_in: bytes) -> bytes:
-    return packet_in[24 : 26 + (int.from_bytes(packet_in[26:28]) + 7 & ~7)]
-
-
-def withdrawal(tenant: int, mac: bytes) -> bytes:
-    """Deletes central's rules for a host."""
-    match = destination(tenant, mac)
-    return b"".join(openflow.flow_mod(Command.DELETE, table, match) for table in sorted(CENTRALS_TABLES))
-
-
-def _rule(table: Table, priority: int, match: bytes, egress: int, idle: int = 0, hard: int = 0) -> bytes:
-    instructions = actions.apply(actions.set_field(PEER, egress))
-    return openflow.flow_mod(
-        Command.ADD, table, match, instructions, priority=priority, cookie=egress, idle=idle, hard=hard
-    )
-
-
-def _tell_agent(tried: int) -> bytes:
-    values = (FLAGS, Flag.NEIGHBOR.bit | Flag.NOTICE.bit), (REASON, Reason.STEERED), (ORIGIN, tried)
-    return b"".join(actions.set_field(*one) for one in values) + actions.resubmit(Table.LIMIT_TENANT)
-
-
-def _packet_out(context: Context, edges: Iterable[int], frame: bytes, then: bytes = b"") -> bytes:
-    steps = actions.set_field(TENANT, context.tenant) + b"".join(map(to_peer, edges)) + then
-    return openflow.packet_out(context.in_port, steps, frame)
-
-
-_MAC_OFFSET = 52 + len(destination(0, bytes(6))) - 6
-_OUT_SIZE = len(_packet_out(Context(0, 0, 0), (0,), b""))
-
-
-@lru_cache(maxsize=65_536)
-def _pieces(egress: int) -> tuple[bytes, bytes, bytes]:
-    """A host rule up to its cookie and from after its MAC address, and the packet-out's last actions."""
-    rule = _rule(Table.CENTRAL, HOST_RULE, destination(0, bytes(6)), egress)
-    return rule[:16], rule[_MAC_OFFSET + 6 :], to_peer(egress)

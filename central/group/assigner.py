@@ -19,6 +19,7 @@ class Assigner(Part):
     ) -> None:
         super().__init__(common)
         self.limit = limit
+        self.agreed: Mapping[str, int] = {}  # the limits of the edges that have bargained theirs down
         self.regroupings = 0
         self._clib = clib
         self._groups = groups
@@ -32,19 +33,27 @@ class Assigner(Part):
         """The memberships in force may no longer follow from the groups and the edges."""
         self._stale = True
 
+    def limit_of(self, name: str) -> int:
+        """The most edges that this one's group may have."""
+        identity = self._edges.by_name.get(name)
+        return min(self.agreed.get(name, self.limit), identity.capacity + 1 if identity else self.limit)
+
+    def agree(self, limits: Mapping[str, int], now: float) -> None:
+        for name in sorted(limits.keys() | self.agreed.keys()):
+            if (limit := limits.get(name, self.limit)) != self.agreed.get(name, self.limit):
+                self._events.note(f"{name} and central agree on a group of at most {limit}", now)
+        self.agreed = dict(limits)
+
     def place(self, identity: m.Identity) -> None:
         """Call once the edge has reported its tenants."""
         by_name, replicas = self._edges.by_name, self._clib.replicas
         tenants = set(replicas[identity.address].advert.tenants)
 
-        def limit_of(name: str) -> int:
-            return min(self.limit, by_name[name].capacity + 1) if name in by_name else self.limit
-
         def shared_tenants(name: str) -> int:
             replica = replicas.get(by_name[name].address) if name in by_name else None
             return len(tenants.intersection(replica.advert.tenants)) if replica else 0
 
-        moved = self._groups.place(identity.name, limit_of, shared_tenants)
+        moved = self._groups.place(identity.name, self.limit_of, shared_tenants)
         if moved or identity.address not in self._groups.memberships:
             self._groups_changed()
 

@@ -1,7 +1,8 @@
-"""Keeps each connected edge told of its group, its guests' filters, its tenants' edges, and the roster.
+"""Keeps each connected edge told of its group, its tenants' edges, and the roster.
 
-A regrouping loses nothing. The new peers' filters come in the same message as the new group. And before an
-edge loses a peer's filter, central *preloads* rules for that peer's hosts, and waits for the bridge.
+A regrouping loses nothing. The new peers' filters come in the same message as the new group. An old peer that
+the edge has talked to stays as its guest. Before it loses any other's filter, central *preloads* rules for
+that peer's hosts, and waits for the bridge.
 """
 
 from collections import defaultdict
@@ -14,6 +15,7 @@ from ..forwarding.router import Router
 from ..hosts.clib import Clib
 from ..part import Common, Part
 from .groups import Groups, Membership
+from .guests import Guests
 
 PRELOAD_PATIENCE = 1.0
 ROLL_CALL = 5.0  # after a start: how long an edge that the store lacks has to connect
@@ -34,16 +36,16 @@ class _Told:
 class ConfigPusher(Part):
     """Callers note what has changed, and `push` tells the edges in one go."""
 
-    def __init__(self, common: Common, clib: Clib, groups: Groups, router: Router) -> None:
+    def __init__(self, common: Common, clib: Clib, groups: Groups, router: Router, guests: Guests) -> None:
         super().__init__(common)
         self._clib = clib
         self._groups = groups
         self._router = router
+        self._guests = guests
         self._due = False
         self._outages: Collection[int] = ()
         self._told: dict[int, _Told] = {}
         self._unsure: set[int] = set()
-        self._holders: defaultdict[int, list[int]] = defaultdict(list)
         self._roster: frozenset[int] = frozenset()
         self._knows_all: bool | None = None  # None until the first edge has connected
 
@@ -72,18 +74,9 @@ class ConfigPusher(Part):
             self._unsure.add(edge)
             self._due = True
 
-    def settle(self, now: float) -> None:
-        for edge in self._clib.take_changed_adverts() & self._holders.keys() & self._clib.replicas.keys():
-            message = m.Adverts((self._clib.replicas[edge].advert,))
-            self._outbox.agents += [(holder, message) for holder in self._holders[edge]]
-
     def regrouped(self, outages: Collection[int]) -> None:
         self._outages, self._due = outages, True
         self._unsure.update(self._told)
-        self._holders.clear()
-        for edge, membership in self._groups.memberships.items():
-            for guest in membership.guests if self._settings.mode == "lazy" else ():
-                self._holders[guest].append(edge)
 
     def preloaded(self, edge: int) -> None:
         if edge in self._told:
@@ -150,11 +143,14 @@ class ConfigPusher(Part):
                 if other in membership.group + membership.guests + membership.ring
             )
         )
-        # After a change that was called off, the edge has missed the updates of its guests in between.
-        if told.waiting or ((membership, outages) == (told.membership, told.outages) and not told.preloaded):
+        if told.waiting:
+            return
+        if (membership, outages) == (told.membership, told.outages):
+            told.preloaded = set()  # for a change that was called off
             return
         before, after = self._peers(edge, told.membership), self._peers(edge, membership)
-        if self._preload(edge, told, before - after - told.preloaded, now):
+        kept = self._guests.worth_keeping(edge, before - after, after)
+        if self._preload(edge, told, before - after - told.preloaded - set(kept), now):
             return
         fresh = (after - before) | (after & set(membership.guests))
         told.membership, told.outages, told.preloaded = membership, outages, set()
@@ -170,10 +166,12 @@ class ConfigPusher(Part):
             },
             # The new peers' filters come with the membership, so the G-FIB is never without them.
             tuple(self._clib.replicas[peer].advert for peer in sorted(fresh)),
+            kept,
         )
         if self._signer.signs:
             keys = {peer: self._edges[peer].key for peer in membership.group}
             self._outbox.agents.append((edge, m.Keys(keys)))
+        self._guests.assigned(edge, assignment)
         self._outbox.agents.append((edge, assignment))
 
     def _preload(self, edge: int, told: _Told, leaving: set[int], now: float) -> bool:

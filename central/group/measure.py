@@ -16,6 +16,7 @@ class Measurements:
         self._current: Counter[tuple[int, int]] = Counter()
         self._previous: Counter[tuple[int, int]] = Counter()
         self._turn: float | None = None
+        self._since = self._turned = 0.0  # when the previous window began, and the current one
         self._samples: deque[tuple[float, int]] = deque()
 
     def add(self, flows: Mapping[int, Mapping[int, int]], local: bool) -> None:
@@ -33,6 +34,7 @@ class Measurements:
         while len(self._samples) > 2 and self._samples[1][0] <= now - min(self._window, LOAD_WINDOW):
             self._samples.popleft()
         if self._turn is None or now >= self._turn:
+            self._since, self._turned = now if self._turn is None else self._turned, now
             self._turn = now + self._window
             self._previous, self._current = self._current, Counter()
 
@@ -42,6 +44,13 @@ class Measurements:
             return 0.0
         (start, before), (end, after) = self._samples[0], self._samples[-1]
         return (after - before) / (end - start) if end > start else 0.0
+
+    def has_seen(self, source: int, target: int) -> bool:
+        return (source, target) in self._current or (source, target) in self._previous
+
+    def span(self, now: float) -> float:
+        """The seconds that the matrix covers."""
+        return now - self._since
 
     def matrix(self) -> Counter[tuple[int, int]]:
         return self._previous + self._current

@@ -26,7 +26,7 @@ class Changes:
     edges: set[int] = field(default_factory=set)  # whose replicas changed
     adverts: set[int] = field(default_factory=set)  # whose adverts changed
     tenants: set[int] = field(default_factory=set)  # that gained or lost an edge
-    left: list[Host] = field(default_factory=list)  # no longer where they were
+    left: list[tuple[int, Host]] = field(default_factory=list)  # edges, and the hosts that they have lost
     # Each edge that holds a host which a rival has a claim to, the rival's record of it, and the rival.
     losers: list[tuple[int, Host, int]] = field(default_factory=list)
 
@@ -91,7 +91,7 @@ class Clib:
             self._set_advert(replica, Advert(edge, 0, replica.advert.filter))
             del self.replicas[edge]
 
-    def take_departures(self) -> list[Host]:
+    def take_departures(self) -> list[tuple[int, Host]]:
         taken, self.changes.left = self.changes.left, []
         return taken
 
@@ -148,7 +148,7 @@ class Clib:
         elif key in self._rivals and not host.active:
             self.macs[key] = self._heir(key, self._rivals[key])
         if self.macs[key] != holder:
-            self.changes.left.append(host)
+            self.changes.left.append((holder, host))
         self._evict_rivals(key, edge if heard else None)
 
     def _evict_rivals(self, key: bytes, speaker: int | None) -> None:
@@ -175,7 +175,7 @@ class Clib:
             self._rivals[key] = rivals
         if self.macs[key] == edge:
             del self.macs[key]
-            self.changes.left.append(host)
+            self.changes.left.append((edge, host))
             if rivals:
                 self.macs[key] = self._heir(key, rivals)
 

@@ -86,7 +86,7 @@ class HostReports(Part):
             if report.advert.edge in speakers:  # any other is missed, and made up for by a resync
                 self._report(report)
         rows = {
-            source: {target: count for target, count in row.items() if target in self._edges}
+            source: {target: row[target] for target in self._edges.known(row)}
             for source, row in state.flows.items()
             if source in speakers
         }

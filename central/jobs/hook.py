@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 
 from ...wire.addresses import dotted
 from ..core import Central
-from ..failover.wheel import Failure, Fault
+from ..failover.wheel import DEATHS, Failure
 
 log = logging.getLogger(__name__)
 
@@ -46,8 +46,8 @@ async def keep_restarting(central: Central, command: Sequence[str], delay: float
     due: dict[Failure, float] = {}
     running: dict[int, asyncio.Task[bool]] = {}
     while True:
-        await asyncio.sleep(central.monitor.interval)
-        dead = [failure for failure in central.wheel.failures if failure.fault in (Fault.SWITCH, Fault.AGENT)]
+        await asyncio.sleep(central.settings.keepalive)
+        dead = [failure for failure in central.wheel.failures if failure.fault in DEATHS]
         due = {failure: due.get(failure, loop.time() + delay) for failure in dead}
         running = {edge: task for edge, task in running.items() if not task.done()}
         for failure in dead:

@@ -13,7 +13,10 @@ log = logging.getLogger(__name__)
 async def keep_regrouping(central: Central, config: Regrouping) -> None:
     loop = asyncio.get_running_loop()
     pause = min(config.interval / 4, 1.0)
-    while not central.measurements.load():  # an idle central does without numpy and its memory
+    # An idle central does without numpy and its memory.
+    while not (
+        central.measurements.load() or central.measurements.local_flows or central.pressures.pressed()
+    ):
         await asyncio.sleep(pause)
     await asyncio.to_thread(importlib.import_module, "...grouping", __package__)
     from ..group.planner import Planner

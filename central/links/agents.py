@@ -15,7 +15,7 @@ from ...wire.links.link import Link
 from ..core import Central
 from .calls import Calls
 
-_SILENT_TICKS = 200
+_SILENT_TICKS, _SWEEP_TICKS = 200, 50
 _ANSWER_TIMEOUT = 6.0
 _FLOOD_BACKLOG = 1 << 20  # bytes
 
@@ -28,6 +28,7 @@ class Agents:
         self._named = named
         self._flush = flush
         self._refusal: m.Refusal | None = None
+        self._ticks = 0
         self._links: dict[int, Link] = {}
         self._edges: dict[Link, int] = {}
         self._strangers: dict[Link, int] = {}  # ticks since they connected, while they have not said hello
@@ -69,9 +70,13 @@ class Agents:
             link.send(*messages)
 
     def tick(self) -> None:
+        """Now and then it closes the links that stay silent."""
+        self._ticks += 1
+        if self._ticks % _SWEEP_TICKS:
+            return
         liveness = self._central.wheel.liveness
         for link in self._strangers:
-            self._strangers[link] += 1
+            self._strangers[link] += _SWEEP_TICKS
         silent = [link for link, ticks in self._strangers.items() if ticks > _SILENT_TICKS]
         silent += [
             link
@@ -92,7 +97,7 @@ class Agents:
             self._hello(link, message)
         else:
             raise ProtocolError("a control link opens with a hello")
-        if not isinstance(message, m.EdgeKeepAlive):
+        if not isinstance(message, m.EdgeKeepAlive) or self._central.outbox.agents:
             self._flush()
 
     def _hello(self, link: Link, hello: m.Hello) -> None:

@@ -18,8 +18,7 @@ from ..core import Central
 log = logging.getLogger(__name__)
 
 AUDIT_DELAY = 3.0  # lets the other edges report what has changed while central was away
-_SILENT_TICKS = 200
-_VOUCHED_TICKS = 8
+_SILENT_TICKS, _SWEEP_TICKS = 200, 50
 _FLOOD_GATHERING = 0.02
 
 
@@ -30,7 +29,6 @@ class Connection(Switch):
         self.remote = 0
         self.certified: Certified | None = None
         self.silence = 0
-        self.pinged = False  # and not heard since
         self._owner = owner
 
     @property
@@ -72,6 +70,7 @@ class Bridges:
         self._by_datapath: dict[tuple[int | None, str | None], Connection] = {}
         self._by_edge: dict[int, Connection] = {}
         self._gathering = False
+        self._ticks = 0
         self._audits: set[asyncio.Task[None]] = set()
 
     def accept(self) -> Switch:
@@ -129,6 +128,8 @@ class Bridges:
             raise ProtocolError(f"malformed packet-in: {error}") from None
         if router.floods and not self._gathering:
             self._flood()
+        elif router.wishes:
+            self._flush()
 
     def _flood(self) -> None:
         """A flood is a write to each of the tenant's edges, so those that soon follow it go together."""
@@ -138,25 +139,23 @@ class Bridges:
             asyncio.get_running_loop().call_later(_FLOOD_GATHERING, self._flood)
 
     def tick(self) -> None:
-        """While an agent answers and sees its bridge, that is pinged only now and then."""
-        for connection in list(self.connections):
-            liveness = self._central.wheel.liveness.get(connection.edge or 0)
-            connection.silence = 0 if connection.heard else connection.silence + 1
-            connection.pinged &= not connection.heard
-            vouched = (
-                liveness is not None
-                and liveness.vouches_for_bridge
-                and not connection.pinged
-                and connection.silence < _VOUCHED_TICKS
-            )
-            if liveness is not None and (connection.heard or vouched):
-                self._central.wheel.bridge_heard(connection.edge or 0)
-            connection.heard = False
+        """Pings the bridges that the wheel doubts, and now and then closes silent connections."""
+        wheel = self._central.wheel
+        for edge in wheel.watched:
+            if (connection := self._by_edge.get(edge)) is not None:
+                heard, connection.heard = connection.heard, False
+                if wheel.check_bridge(edge, heard):
+                    connection.ping()
+        self._ticks += 1
+        for connection in list(self.connections) if self._ticks % _SWEEP_TICKS == 0 else ():
+            if connection.edge not in wheel.liveness:
+                connection.silence = 0 if connection.heard else connection.silence + _SWEEP_TICKS
+                connection.heard = False
+                connection.ping()
+            elif connection.edge is not None:
+                connection.silence = wheel.liveness[connection.edge].bridge_silence or 0
             if connection.silence > _SILENT_TICKS:
                 connection.close()
-            elif connection.datapath_id is not None and not vouched:
-                connection.pinged = True
-                connection.ping()
 
     def carry_out(self) -> None:
         for edge, data in self._central.outbox.bridges:

@@ -29,6 +29,7 @@ from ..cluster.messages import (
     Load,
     ToAgent,
     ToBridge,
+    Wishes,
 )
 from ..cluster.placement import ControllerState, View
 from ..daemon import Config, Daemon
@@ -117,6 +118,8 @@ class Node(Daemon):
 
     def flush(self) -> None:
         central, leader = self.central, self._registry.leader
+        if not self.leading and leader is not None and (wishes := central.router.take_wishes()):
+            self._links.send(leader.controller, Wishes(tuple(wishes)))
         central.settle(asyncio.get_running_loop().time())
         outbox = central.outbox
         if self.leading:
@@ -211,6 +214,9 @@ class Node(Daemon):
                 self._loads[name] = message
                 if self.leading:
                     central.router.add_counts(message.requests, message.counts, message.flows)
+            case Wishes() if self.leading:
+                central.router.add_wishes(message.pairs)
+                self.flush()
             case Gossip():
                 self._steering.gossip(message.message, asyncio.get_running_loop().time())
             case CatchUp() if self.leading:

@@ -19,12 +19,12 @@ from . import central_cluster, common
 from .central_files import read_groups, read_policy, starting_groups
 from .fabric_file import read_fabric
 
-GROUP_SIZE = 46
+GROUP_SIZE, FILTERS = 46, 1000
 _SETTINGS = {
     "idle_timeout": (whole(1, 65_535), "SECONDS", "how long an unused exact rule lives"),
     "filter_bits": (number(0.01, 256), "BITS", "filter bits for each address"),
     "backups": (whole(0, 8), "N", "backups of each designated switch"),
-    "keepalive": (number(0.01, 60), "SECONDS", "between keep-alives"),
+    "keepalive": (number(0.01, 60), "SECONDS", "between keep-alives, under traffic or suspicion"),
     "misses": (whole(2, 1000), "N", "keep-alives that go missing before a failure is suspected"),
     "arp_wait": (number(0, 1), "SECONDS", "how long the group may take to answer before central is asked"),
     "report_interval": (number(0.05, 3600), "SECONDS", "between reports of new flows"),
@@ -65,8 +65,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--filters",
         type=whole(0, 1000),
         metavar="N",
-        help="each edge's budget of filters; the spare ones go to guests",
+        help=f"each edge's budget of filters; the spare ones go to guests ({FILTERS}, all on demand)",
     )
+    add("--no-guests", action="store_true", help="the paper's plain groups: no filter from outside the group")
     add("--groups", metavar="FILE", help="starting groups, as `lazyctrl group --json` prints them")
     add(
         "--traffic",
@@ -103,6 +104,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
 
+def planned_filters(args: argparse.Namespace) -> int | None:
+    """The operator's budget may be tight, so it goes first to the guests that the matrix picks."""
+    return None if args.no_guests else args.filters
+
+
+def demand_filters(args: argparse.Namespace) -> int:
+    return 0 if args.no_guests else FILTERS if args.filters is None else args.filters
+
+
 def _starting_groups(args: argparse.Namespace) -> tuple[GroupsRecord | None, int]:
     """Also returns the size limit, which by default is large enough for the groups given."""
     most = 1001 if args.filters is None else args.filters + 1
@@ -113,7 +123,7 @@ def _starting_groups(args: argparse.Namespace) -> tuple[GroupsRecord | None, int
         from ...grouping import group
         from ...traffic import read_matrix
 
-        grouping = group(read_matrix(args.traffic), limit, filters=args.filters)
+        grouping = group(read_matrix(args.traffic), limit, filters=planned_filters(args))
         return starting_groups(grouping.groups, grouping.guests), limit
     if not args.groups:
         return None, limit
@@ -137,13 +147,21 @@ def run(args: argparse.Namespace) -> int:
     policy, excluded = read_policy(args.policy) if args.policy else ((), frozenset())
     tuning = {key: getattr(args, key) for key in _SETTINGS}
     groups, limit = _starting_groups(args)
-    regrouping = Regrouping(args.regroup_interval, args.high_load, args.low_load, args.filters)
+    regrouping = Regrouping(args.regroup_interval, args.high_load, args.low_load, planned_filters(args))
     config = central.Config(
         args.listen,
         args.name,
         common.state_dir(args, "central"),
         limit,
-        Settings(args.mode, args.rules, policy=policy, excluded=excluded, fabric=bool(args.fabric), **tuning),
+        Settings(
+            args.mode,
+            args.rules,
+            policy=policy,
+            excluded=excluded,
+            fabric=bool(args.fabric),
+            filters=demand_filters(args),
+            **tuning,
+        ),
         tuple(usual) if args.api is None else args.api,
         groups,
         None if args.static_groups else regrouping,

@@ -84,8 +84,11 @@ def run(args: argparse.Namespace) -> int:
         common.state_dir(args, "edge"),
         switch_rundir(),
         args.gfib,
-        args.max_filters,
-        Limits(tenant_mtu=args.tenant_mtu, **{key: getattr(args, key) for key in _LIMITS}),
+        Limits(
+            tenant_mtu=args.tenant_mtu,
+            filters=args.max_filters,
+            **{key: getattr(args, key) for key in _LIMITS},
+        ),
         args.api,
     )
     run_until_stopped(Agent(config).run)

@@ -36,6 +36,7 @@ def local_traffic(switches: int, size: int, seed: int) -> Matrix:
 
 def run(args: argparse.Namespace) -> int:
     base = base_spec(args)
+    base.central_flags = ["--no-guests"] * args.no_guests
     if args.file is None:
         matrix = local_traffic(args.edges, group_size(args, args.edges), args.seed)
     else:

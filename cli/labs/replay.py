@@ -15,6 +15,7 @@ from ...lab.replay.script import MOST_FLOWS, make_script
 from ...lab.replay.tally import is_flawless
 from ...lab.sandbox import living_labs
 from ...lab.spec import MAX_EDGES, Spec, numbered_edges
+from ..daemons.central import planned_filters
 from ..daemons.central_files import read_groups
 from ..output import print_json, print_table, printable, progress
 from ..progress_bar import ProgressBar
@@ -34,6 +35,7 @@ def add_lab_arguments(parser: argparse.ArgumentParser, flows: int, rate: int) ->
         "--edges", type=whole(2, MAX_EDGES), default=12, metavar="N", help="the busiest switches to take (12)"
     )
     add("--group-size", type=whole(1, MAX_EDGES), metavar="N", help="default: a third of the edges")
+    add("--no-guests", action="store_true", help="the paper's plain groups, with no guests' filters")
     add(
         "--flows", type=whole(1, MOST_FLOWS), default=flows, metavar="N", help=f"the most to send ({flows:,})"
     )
@@ -101,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
         progress(f"{trace.name}: left out {count:,} flows that {reason}")
     limit = group_size(args, len(script.matrix.names))
     if given is None:
-        grouping = group(script.matrix, limit, filters=args.filters, seed=args.seed)
+        grouping = group(script.matrix, limit, filters=planned_filters(args), seed=args.seed)
     else:
         grouping = evaluate(script.matrix, given.groups, given.guests)
         sizes = [sum(name in script.matrix.index for name in members) for members in given.groups]
@@ -115,6 +117,7 @@ def run(args: argparse.Namespace) -> int:
     speed = args.speed or max(span / max(2 * len(script) / args.rate, _SHORTEST), 1.0)
     timeout = min(max(round(args.idle_timeout / speed), 1), 65_535)
     budget = [] if args.filters is None else ["--filters", str(args.filters)]
+    budget += ["--no-guests"] * args.no_guests
     base.central_flags = ["--group-size", str(limit), *budget, *args.central_flags]
     base.edge_flags = args.edge_flags
     pace = {"speed": speed, "rate": args.rate, "window": args.window, "static": not args.regroup}

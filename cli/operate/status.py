@@ -67,6 +67,10 @@ def print_central(status: dict[str, Any]) -> None:
                 )
             )
     print_table(("edge", "address", "state", "group", "role", "G-FIB", "hosts", "requests"), rows)
+    for number, group in enumerate(status["groups"], 1):
+        if group.get("limit", status["group_size"]) < status["group_size"]:
+            tightest = " ".join(name for name in group["members"] if edges[name]["limit"] == group["limit"])
+            print(f"group {number} has an agreed limit of {group['limit']} edges, for {tightest}")
     if fabric := status.get("fabric"):
         asleep = " ".join(one["name"] for one in fabric["switches"] if one["state"] == "off") or "none"
         print(f"\nfabric: {fabric['watts']:,.0f} of {fabric['full_watts']:,.0f} W; asleep: {asleep}")

@@ -15,12 +15,18 @@ if TYPE_CHECKING:
     from ...sim.control.routes import Routes
 
 _HOUR = 3600
+_LATENCIES = 0.68, 0.71, 1.44
+_FIGURE_6 = """\
+The paper's traces are not public. These are drawn from its table 2: switches on a hidden ring, with just
+enough
+far pairs for five arcs to have the stated centrality. So the row for five groups mostly shows that choice."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--group-size", type=whole(1, 1001), metavar="N", help="the most edges in a group (46)")
     add("--filters", type=whole(0, 1000), metavar="N", help="each edge's budget; spare filters go to guests")
+    add("--no-guests", action="store_true", help="as at central: the paper's plain groups")
     add(
         "--filter-bits",
         type=number(0.01, 256),
@@ -48,7 +54,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         const=1.0,
         type=number(0.005, 30),
         metavar="SCALE",
-        help="the LazyCtrl paper's figures 6 to 8; SCALE is the size of its synthetic networks (1)",
+        help="the LazyCtrl paper's figures 6 to 9; SCALE is the size of its synthetic networks (1)",
+    )
+    add("--flow-packets", type=number(1), default=10.0, metavar="N", help="in each flow, for figure 9 (10)")
+    add(
+        "--latencies",
+        nargs=3,
+        type=number(1e-6),
+        default=_LATENCIES,
+        metavar=("RULE", "LOOKUP", "CENTRAL"),
+        help="a packet's, in ms, for figure 9 (default: those of the benchmark `datapath`)",
     )
     add_study_arguments(parser, "as many as FILE has")
 
@@ -63,6 +78,7 @@ def run(args: argparse.Namespace) -> int:
 
     trace, placement = open_input(args)
     args.rules = args.rules or ("flow" if args.paper else "host")
+    args.no_guests |= bool(args.paper) and args.filters is None
     if args.paper and not trace.timed:
         args.hosts_per_switch = args.hosts_per_switch or paper.HOSTS_PER_SWITCH
         args.host_pairs = args.host_pairs or paper.HOST_PAIRS
@@ -77,6 +93,7 @@ def run(args: argparse.Namespace) -> int:
         more = simulate(routes_of(expanded, placement), scenarios, report["bin"], progress=progress)
         report["expanded"] = _compared(more)
         report["figure6"] = paper.grouping_quality(args.paper, args.seed, progress)
+        report["figure9"] = paper.steady_latency(report, paper.Latencies(*args.latencies), args.flow_packets)
     if args.json:
         print_json(report)
     else:
@@ -94,7 +111,7 @@ def _scenarios(args: argparse.Namespace, routes: "Routes") -> dict[str, "Scenari
     from ...central.group.regrouping import Regrouping
     from ...grouping import group
     from ...sim.control.experiment import Scenario, matrix_between
-    from ..daemons.central import GROUP_SIZE
+    from ..daemons.central import GROUP_SIZE, demand_filters, planned_filters
     from ..daemons.central_files import read_groups
 
     most = 1001 if args.filters is None else args.filters + 1
@@ -114,15 +131,19 @@ def _scenarios(args: argparse.Namespace, routes: "Routes") -> dict[str, "Scenari
         first, last = routes.trace.start or 0.0, routes.trace.end or 0.0
         fit = args.fit or min(_HOUR, max((last - first) / 4, 1e-3))
         progress(f"grouping {len(routes.sites.switches):,} switches on the first {fit:,.4g} s")
-        start = group(matrix_between(routes, first, first + fit), limit, filters=args.filters, seed=args.seed)
+        start = group(
+            matrix_between(routes, first, first + fit), limit, filters=planned_filters(args), seed=args.seed
+        )
 
     def scenario(mode: Any, regrouping: Regrouping | None = None) -> Scenario:
-        settings = Settings(mode, args.rules, args.idle_timeout, args.filter_bits)
+        settings = Settings(
+            mode, args.rules, args.idle_timeout, args.filter_bits, filters=demand_filters(args)
+        )
         return Scenario(settings, limit, start.groups, start.guests, regrouping)
 
     scenarios = {"normal": scenario("normal"), "static": scenario("lazy")}
     if not args.static_groups:
-        config = Regrouping(args.regroup_interval, args.high_load, args.low_load, args.filters)
+        config = Regrouping(args.regroup_interval, args.high_load, args.low_load, planned_filters(args))
         scenarios["dynamic"] = scenario("lazy", config)
     return scenarios
 
@@ -158,8 +179,10 @@ def _summary(result: dict[str, Any]) -> dict[str, str]:
     cells = {
         "requests at central": f"{result['requests']:,}",
         "fewer than normal": f"{result['reduction']:.1%}",
+        "all messages at central": f"{result['central_messages']:,}",
         "regroupings an hour": f"{result['regroupings_per_hour']:.2f}",
         "switches moved": f"{result['switches_moved']:,}",
+        "mean G-FIB, bytes": f"{result['gfib_bytes']['mean']:,.0f}",
         "largest G-FIB, bytes": f"{result['gfib_bytes']['max']:,}",
         "copies sent by false positives": f"{result['stray_copies']:,}",
     }
@@ -171,9 +194,10 @@ def _summary(result: dict[str, Any]) -> dict[str, str]:
 
 
 def _print_paper(report: dict[str, Any]) -> None:
-    from ...sim.control.paper import REDUCTION, UPDATES_PER_HOUR
+    from ...sim.control.paper import LATENCY_SAVED, REDUCTION, UPDATES_PER_HOUR
 
-    print("\nFigure 6: traffic between groups (groups, CPU seconds)\n")
+    print("\nFigure 6: traffic between groups (groups, CPU seconds)")
+    print(_FIGURE_6, end="\n\n")
     cell = "{inter_group_share:.1%} ({groups}, {cpu_seconds} s)".format_map
     series = report["figure6"]
     print_table(
@@ -194,3 +218,15 @@ def _print_paper(report: dict[str, Any]) -> None:
         if name != "normal"
     ]
     print_table(["", "fewer requests", "paper", "most regroupings an hour", "paper"], rows)
+    latency = report["figure9"]
+    print(f"\nFigure 9: the mean latency of all packets, with {latency['packets']:g} in each flow\n")
+    rows = [
+        [
+            name,
+            f"{one['ms']:.3f} ms",
+            f"{one['reduction']:.1%}",
+            "" if name == "normal" else f"{LATENCY_SAVED:.0%}",
+        ]
+        for name, one in latency["scenarios"].items()
+    ]
+    print_table(["", "latency", "less than normal", "paper"], rows)

@@ -10,7 +10,7 @@ from ..part import Common, Part
 from ..pipeline.rules import Rule
 from . import rules
 
-_NOT_A_HOSTS = frozenset({Reason.SIGNAL, Reason.NEW_FLOW_SET})
+_NOT_A_HOSTS = frozenset({Reason.SIGNAL, Reason.NEW_FLOW_SET, Reason.REQUESTED})
 
 
 class Intake(Part):

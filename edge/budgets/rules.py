@@ -19,12 +19,20 @@ from ...wire.openflow.fields import IN_PORT
 from ...wire.openflow.messages import Meter
 from ..hosts.ports import Limits
 from ..pipeline.rules import Rule, rule
-from ..pipeline.tables import LimitPort, LimitPortBytes, LimitSize, LimitTenant, LimitTenantBytes, Punt
+from ..pipeline.tables import (
+    LimitPort,
+    LimitPortBytes,
+    LimitSize,
+    LimitTenant,
+    LimitTenantBytes,
+    Punt,
+    Requested,
+)
 
 LANES = 16  # more tenants than this share them
 _HEADERS = 22  # Ethernet, and two VLAN tags
 _JUMBO, _ORDINARY = 9216, 1500 + _HEADERS
-_SIGNAL_RATE = 10_000
+_SIGNAL_RATE, _NOTICE_RATE = 10_000, 5
 _MESSAGE_KILOBITS = 512  # a frame of 64,000 bytes leaves an OpenFlow message room for its context
 _LEAST_KILOBITS = 300  # so that a burst has room for one offloaded frame
 
@@ -44,6 +52,7 @@ class Budget(IntEnum):
     TENANT_SIGNALS = 10
     PORT_NEIGHBOR_BYTES = 11
     OVERSIZED = 12  # only counts: a rule's own counter takes in both outcomes of a check of size
+    LANE_REQUESTS = 13  # by lane
 
     def of(self, owner: int = 0) -> int:
         return self << 24 | owner
@@ -68,11 +77,19 @@ def limit_rules(ports: Mapping[int, Sequence[int]], limits: Limits) -> Iterator[
             yield from _port(number)
     for lane in range(1, min(len(ports), LANES) + 1):
         yield rule(Punt.LANE, LANE(lane), actions.controller(AGENT_ID + lane))
+    for lane in _lanes_in_use(ports):
+        notice = set_field(REASON, Reason.REQUESTED), actions.controller(AGENT_ID + lane)
+        yield rule(Requested.LANE, LANE(lane), *notice, meter=Budget.LANE_REQUESTS.of(lane))
 
 
 def lanes(tenants: Iterable[int]) -> dict[int, int]:
     """Each tenant's, numbered from 1."""
     return {tenant: 1 + place % LANES for place, tenant in enumerate(sorted(tenants))}
+
+
+def _lanes_in_use(ports: Mapping[int, Sequence[int]]) -> range:
+    """With 0, the agent's first connection, for the requests that the agent makes itself."""
+    return range(min(len(ports), LANES) + 1)
 
 
 def meters(ports: Mapping[int, Sequence[int]], limits: Limits, userspace: bool) -> dict[int, Meter]:
@@ -98,6 +115,7 @@ def meters(ports: Mapping[int, Sequence[int]], limits: Limits, userspace: bool) 
         Budget.ABSENT_TENANTS_SIGNALS.of(): Meter(100),
         Budget.OVERSIZED.of(): Meter(1),
     }
+    found |= {Budget.LANE_REQUESTS.of(lane): Meter(_NOTICE_RATE) for lane in _lanes_in_use(ports)}
     for tenant, numbers in ports.items():
         found |= {budget.of(tenant): meter for budget, meter in of_tenant.items()}
         found |= {budget.of(number): meter for number in numbers for budget, meter in of_port.items()}
@@ -121,7 +139,7 @@ def _fixed(largest: int) -> list[Rule]:
         rule(LimitPortBytes.THROTTLED, Flag.THROTTLED.match() + for_central),
         rule(LimitTenant.AGENTS_SIGNAL, TENANT(0) + signal, Table.PUNT, meter=Budget.AGENTS_SIGNALS.of()),
         rule(LimitTenant.ABSENT_TENANTS_SIGNAL, signal, Table.PUNT, meter=Budget.ABSENT_TENANTS_SIGNALS.of()),
-        rule(Punt.CENTRAL, for_central, actions.controller(CENTRAL_ID)),
+        rule(Punt.CENTRAL, for_central, actions.controller(CENTRAL_ID), Table.REQUESTED),
         rule(Punt.AGENT, b"", actions.controller(AGENT_ID)),
     ]
 

@@ -32,6 +32,9 @@ class FabricRouting(Part):
             case m.Moves() if self.flow_sets is not None:
                 self.flow_sets.move(message)
 
+    def is_alert(self, now: float) -> bool:
+        return self.flow_sets is not None
+
     def rules(self) -> Iterable[Rule]:
         if self.flow_sets is None:
             return ()

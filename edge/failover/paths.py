@@ -71,12 +71,15 @@ class DataPaths(Part):
         if assignment is None or not self._switch.up or self._switch.lags:
             return
         quiet = [edge for edge, ticks in self._member.silence.items() if ticks >= 2]
-        self._probes.tick(settings.keepalive, settings.misses, quiet)
+        self._probes.tick(settings.misses, quiet, now)
         cut = [edge for edge in self.unreachable() if edge not in assignment.outages]
         if cut or self.legs:
             missed = self._probes.missed
             eager = [edge for edge in cut if missed[edge] < 4 * settings.misses]
             self._detours.tick(cut, [edge for edge in missed if not missed[edge]], eager)
+
+    def is_alert(self, now: float) -> bool:
+        return self._probes.is_alert() or bool(self.legs)
 
     def settle(self, now: float) -> None:
         if self._detours.take_change():

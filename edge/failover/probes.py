@@ -13,7 +13,7 @@ from ..outbox import Outbox
 from ..signals import Probe
 
 BUSY_BUDGET = 64  # probes a tick, while tenants' traffic is leaving this edge
-IDLE_TICKS = 5  # between two probes otherwise
+IDLE_INTERVAL = 0.95  # at least, between two probes otherwise
 GREETING_BUDGET = 64
 GREETING_ATTEMPTS = 10
 REFRESH = 300.0  # a third of the neighbour cache's lifetime
@@ -31,6 +31,8 @@ class Probes:
         self._roster: deque[int] = deque()
         self._awaited: set[int] = set()
         self._ticks = 0
+        self._idle_due = 0.0
+        self._refreshed: float | None = None  # up to when the roster has had its turns
 
     def watch(self, edges: Collection[int]) -> None:
         if self.missed.keys() != set(edges):
@@ -54,7 +56,7 @@ class Probes:
         self.missed = dict.fromkeys(self.missed, 0)
         self._greet(self._roster, now)
 
-    def tick(self, interval: float, misses: int, quiet: Collection[int]) -> None:
+    def tick(self, misses: int, quiet: Collection[int], now: float) -> None:
         """Edges that have missed a probe, or whose agents are `quiet`, are probed out of turn."""
         self._ticks += 1
         for edge in self._awaited & self.missed.keys():
@@ -64,12 +66,15 @@ class Probes:
             for edge, count in self.missed.items()
             if (count or edge in quiet) and (count < 5 * misses or self._ticks % 4 == 0)
         }
-        self._awaited = suspects | _next(
-            self._watched, BUSY_BUDGET if self.busy else int(self._ticks % IDLE_TICKS == 0)
-        )
-        refreshed = len(self._roster) * interval / REFRESH
-        due = math.floor(self._ticks * refreshed) - math.floor((self._ticks - 1) * refreshed)
-        self._send(self._awaited | self._next_unanswered() | _next(self._roster, due))
+        if is_due := now >= self._idle_due:
+            self._idle_due = now + IDLE_INTERVAL
+        self._awaited = suspects | _next(self._watched, BUSY_BUDGET if self.busy else int(is_due))
+        rate, then = len(self._roster) / REFRESH, now if self._refreshed is None else self._refreshed
+        due, self._refreshed = math.floor(now * rate) - math.floor(then * rate), now
+        self._send(self._awaited | self._next_unanswered() | _next(self._roster, min(due, GREETING_BUDGET)))
+
+    def is_alert(self) -> bool:
+        return self.busy or bool(self._awaited or self.unanswered) or any(self.missed.values())
 
     def _greet(self, edges: Iterable[int], now: float) -> None:
         """Probes these edges until they answer."""

@@ -43,6 +43,17 @@ class Cache:
     def lookups(self) -> int:
         return self._lookups.total
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether `catch_up` has work left."""
+        return bool(self._unrefreshed)
+
+    def peers_in_use(self) -> set[int]:
+        """Those that its rules send to."""
+        return {peer for to in self._destinations.values() for peer in to.peers}.union(
+            self.corrections.values()
+        )
+
     def __len__(self) -> int:
         return self.lookups + len(self.corrections)
 

@@ -101,13 +101,16 @@ class Forwarder(Part):
         self._cascade.tick(self._config.settings.arp_wait, now)
         self._cache.catch_up(self._filters.gfib)
 
+    def is_alert(self, now: float) -> bool:
+        return self._cache.is_behind
+
     def rules(self) -> Iterator[Rule]:
         settings = self._config.settings
         lazy = settings.mode == "lazy"
         native = lazy and self._switch.native
         yield from rules.fixed_rules(lazy=lazy, native=native, per_flow=settings.rules == "flow")
         if native:
-            yield from rules.gfib_rules(self._filters.gfib)
+            yield from rules.gfib_rules(self._filters.gfib, self._lfib.tenants())
 
     def cached_rule(self, key: CacheKey) -> Rule | None:
         peers = self._cache.peers(key)

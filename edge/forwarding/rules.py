@@ -1,6 +1,6 @@
 """The rules that find a frame's way: ARP and ND, the order of the unicast tables, and the native G-FIB."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 from ...bloom import MAC_PREFIX, V4_PREFIX, BloomFilter, GroupFib
@@ -21,9 +21,14 @@ def fixed_rules(*, lazy: bool, native: bool, per_flow: bool) -> list[Rule]:
     return [*_dispatch(native), *_unicast(), *lookup]
 
 
-def gfib_rules(gfib: GroupFib[int]) -> Iterator[Rule]:
-    yield _try_all(tuple(gfib.filters))
-    yield from (_filter(peer, bloom) for peer, bloom in gfib.filters.items())
+def gfib_rules(gfib: GroupFib[int], tenants: Iterable[int]) -> Iterator[Rule]:
+    """For the tenants that have ports here."""
+    tested: dict[int, BloomFilter] = {}
+    for tenant in tenants:
+        if filters := gfib.of_tenant(tenant):
+            tested |= filters
+            yield _try_all(tenant, tuple(filters))
+    yield from (_filter(peer, bloom) for peer, bloom in tested.items())
 
 
 def cached_rule(key: CacheKey, peers: tuple[int, ...], idle: int) -> Rule:
@@ -101,11 +106,10 @@ def _native_lookup(per_flow: bool) -> Iterator[Rule]:
             yield rule(Decide.MISS_BY_PORTS, match, read, *(move(port, KEY) for port in ports), *lookup)
 
 
-@lru_cache(maxsize=1)
-def _try_all(peers: tuple[int, ...]) -> Rule:
-    return rule(
-        Gfib.ALL_PEERS, b"", *(set_field(PEER, peer) + actions.resubmit(Table.FILTER) for peer in peers)
-    )
+@lru_cache(maxsize=256)
+def _try_all(tenant: int, peers: tuple[int, ...]) -> Rule:
+    tests = (set_field(PEER, peer) + actions.resubmit(Table.FILTER) for peer in peers)
+    return rule(Gfib.TENANT, TENANT(tenant), *tests)
 
 
 def _filter(peer: int, bloom: BloomFilter) -> Rule:

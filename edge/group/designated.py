@@ -7,8 +7,11 @@ members that both have another designated switch.
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
-from ...wire.links.messages import Advert, Adverts, Applied, Report, Spread, State
+from ...wire.links.messages import Advert, Adverts, Applied, Report, Sealed, Spread, State
+from ...wire.tls.signer import unchecked
 from ..outbox import Outbox
+
+_MOST_SEALED = 256  # in one batch, which must fit a frame
 
 
 class _Subscriber(NamedTuple):
@@ -22,6 +25,8 @@ class Designated:
         self._outbox = outbox
         self._unconfirmed: dict[int, tuple[int, set[int]]] = {}
         self._reports: list[Report] = []
+        self._sealed: list[Sealed] = []
+        self._sealed_hosts = False
         self._flows: defaultdict[int, Counter[int]] = defaultdict(Counter)
 
     def subscribe(self, advert: Advert, designated: bool) -> None:
@@ -65,12 +70,23 @@ class Designated:
         if sender in state.flows:
             self._flows[sender].update(state.flows[sender])
 
+    def gather_sealed(self, sealed: Sealed) -> None:
+        """Counts of flows wait for the batch, or go along with news of hosts, so that all stay in order."""
+        self._sealed.append(sealed)
+        state = unchecked(sealed)
+        self._sealed_hosts |= state is None or bool(state.reports) or len(self._sealed) >= _MOST_SEALED
+
     def report_hosts(self) -> None:
-        if self._reports:
-            self._outbox.central.append(State(tuple(self._reports)))
+        if self._reports or self._sealed_hosts:
+            self._outbox.central.append(State(tuple(self._reports), sealed=self._take_sealed()))
             self._reports.clear()
 
     def report_flows(self) -> None:
-        if self._flows:
-            self._outbox.central.append(State(flows={edge: dict(row) for edge, row in self._flows.items()}))
+        if self._flows or self._sealed:
+            flows = {edge: dict(row) for edge, row in self._flows.items()}
+            self._outbox.central.append(State(flows=flows, sealed=self._take_sealed()))
             self._flows.clear()
+
+    def _take_sealed(self) -> tuple[Sealed, ...]:
+        taken, self._sealed, self._sealed_hosts = tuple(self._sealed), [], False
+        return taken

@@ -8,21 +8,31 @@ from ..outbox import Outbox
 from ..signals import Holds
 
 _LATELY = 1.0  # longer than a frame and its bounce are under way
-REMIND_TICKS = 10
+REMIND = 2.0  # seconds
 
 
 class Filters:
     def __init__(self) -> None:
         self.adverts: dict[int, Advert] = {}
         self.gfib: GroupFib[int] = GroupFib({})
-        self.peers: frozenset[int] = frozenset()
+        self.assigned: frozenset[int] = frozenset()  # the group, and the guests of central's plan
+        self.on_demand: frozenset[int] = frozenset()  # the other guests
+        self.peers: frozenset[int] = frozenset()  # both
         self._outages: frozenset[int] = frozenset()
         self._replaced: dict[int, tuple[BloomFilter, float]] = {}
-        self._ticks = 0
+        self._reminders = 0
+        self._reminder_due = 0.0
 
-    def follow(self, peers: Iterable[int], outages: Iterable[int], now: float) -> None:
+    def follow(
+        self, peers: Iterable[int], outages: Iterable[int], now: float, kept: Iterable[int] = ()
+    ) -> None:
         """A dead switch's filter is set aside, since it could not bounce a false positive."""
-        self.peers, self._outages = frozenset(peers), frozenset(outages)
+        self.assigned, self._outages = frozenset(peers), frozenset(outages)
+        self.set_on_demand(self.on_demand.union(kept), now)
+
+    def set_on_demand(self, guests: Iterable[int], now: float) -> None:
+        self.on_demand = frozenset(guests) - self.assigned
+        self.peers = self.assigned | self.on_demand
         self.adverts = {edge: advert for edge, advert in self.adverts.items() if edge in self.peers}
         self._rebuild(now)
 
@@ -41,16 +51,15 @@ class Filters:
             self._rebuild(now)
         return news
 
-    def remind(self, outbox: Outbox) -> None:
+    def remind(self, outbox: Outbox, now: float) -> None:
         """Call at each tick. Shows each peer in turn which of its adverts is held here.
 
         After a loss of state and a clock that went back, neither that peer nor central may know of it, and
         all its later adverts would be passed over as old.
         """
-        self._ticks += 1
-        turn, rest = divmod(self._ticks, REMIND_TICKS)
-        if self.adverts and not rest:
-            peer = sorted(self.adverts)[turn % len(self.adverts)]
+        if self.adverts and now >= self._reminder_due:
+            self._reminder_due, self._reminders = now + 0.95 * REMIND, self._reminders + 1
+            peer = sorted(self.adverts)[self._reminders % len(self.adverts)]
             outbox.signal(Holds.of(self.adverts[peer]), (peer,))
 
     def matched_lately(self, peer: int, key: bytes, now: float) -> bool:
@@ -69,4 +78,4 @@ class Filters:
         for edge, bloom in self.gfib.filters.items():
             if filters.get(edge) != bloom:
                 self._replaced[edge] = bloom, now
-        self.gfib = GroupFib(filters)
+        self.gfib = GroupFib(filters, {edge: self.adverts[edge].tenants for edge in filters})

@@ -4,13 +4,13 @@ There is no election. Each member subscribes to the first live edges in the grou
 and takes the first of them as designated. Members that disagree, because a peer link is broken, still
 share a backup, which relays between them.
 
-Silence is counted in this agent's own ticks, so a stall of its own is never taken for another's failure.
+A member sends a keep-alive at each tick to its relays and ring neighbours, which answer at once. Silence is
+counted in the keep-alives that are unanswered, so a rest or a stall of its own is never taken for another's
+failure.
 """
 
 from ...wire.links.messages import Advert, Assignment, Message, PeerKeepAlive, Subscribe, Unsubscribe, Update
 from ..outbox import Outbox
-
-QUIET_TICKS = 4  # a dialler only shows that it is still there, so it speaks less often
 
 
 class Member:
@@ -25,7 +25,6 @@ class Member:
         self._near_central: set[int] = set()
         self._subscribed: dict[int, bool] = {}
         self._renew = False
-        self._ticks = 0
 
     @property
     def designated(self) -> int | None:
@@ -33,6 +32,15 @@ class Member:
 
     def unheard(self) -> tuple[int, ...]:
         return tuple(sorted(edge for edge in self.silence if self._is_silent(edge)))
+
+    def doubted(self) -> tuple[int, ...]:
+        return tuple(edge for edge, ticks in self.silence.items() if ticks > 1 or edge in self._refusing)
+
+    def awaits_answer(self) -> bool:
+        return any(self.silence.values()) or bool(self._refusing)
+
+    def reports_by_another(self) -> bool:
+        return self.designated in self._subscribed and self.reaches_central(self.designated or 0)
 
     def ways_to_central(self) -> list[int]:
         """The ring neighbours that could relay the control link, the upstream one first."""
@@ -69,11 +77,9 @@ class Member:
                 self._choose()
 
     def tick(self) -> None:
-        self._ticks += 1
         for edge in self.silence:
             self.silence[edge] += 1
-            if self._ticks % QUIET_TICKS == 0:
-                self._outbox.up.append((edge, PeerKeepAlive()))
+            self._outbox.up.append((edge, PeerKeepAlive()))
         self._choose()
 
     def subscribe(self, advert: Advert) -> None:
@@ -95,7 +101,7 @@ class Member:
     def send_state(self, message: Message) -> None:
         """Through the designated switch, or straight to central while that cannot pass it on."""
         relay = self.designated
-        if relay in self._subscribed and (relay == self._address or self.reaches_central(relay)):
+        if relay in self._subscribed and (relay == self._address or self.reports_by_another()):
             self._outbox.up.append((relay, message))
         else:
             self._outbox.central.append(message)

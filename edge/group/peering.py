@@ -8,7 +8,8 @@ replaces the one before, nothing needs to arrive in order or only once, and a ne
 An advert that has a new host asks to be confirmed. Each member answers `Applied` once its switch has the
 filter, and the relay then sends `Spread`, which lets that host's first frames go.
 
-Reports for central take the same way, so that a group needs one state link. Under TLS a member signs both,
+Reports for central take the same way, so that a group needs one state link, and its counts of new
+flows go in one batch. Under TLS a member signs both,
 and so a relay can withhold them but not alter them. An edge that is its own relay goes through the same
 steps.
 """
@@ -42,13 +43,15 @@ class Peering(Part):
         self.filters_changed: Notifier[[list[int]]] = Notifier()  # with the peers whose adverts are news
         self.spread: Notifier[[int]] = Notifier()  # the whole group has this version of our advert
         self.flows_due: Notifier[[]] = Notifier()  # it is time to report the new flows
+        self.flows_reported: Notifier[[Iterable[int]]] = Notifier()  # with the peers that they went to
+        self.guest_updated: Notifier[[m.Advert, float]] = Notifier()  # by way of a relay, and not checked yet
         self._member = member
         self._designated = designated
         self._filters = filters
         self._control = control
         self._signer = signer
         self._advert: m.Advert | None = None
-        self._callers: set[int] = set()
+        self._unasked: set[int] = set()  # callers of revision 0, which expect a keep-alive at every tick
         # By relay and advertiser: the version to confirm, once the switch has this generation of rules.
         self._unconfirmed: dict[tuple[int, int], tuple[int, int]] = {}
         self._flows_due = 0.0
@@ -58,13 +61,23 @@ class Peering(Part):
         self._member.update(advert, confirm)
 
     def report(self, state: m.State) -> None:
+        self.flows_reported.notify(state.flows.get(self._address, ()))
         self._member.send_state(state)
+        if state.reports and not self._member.reports_by_another():
+            self._control.expect_answer()
+
+    def keepalive(self) -> m.PeerKeepAlive:
+        return m.PeerKeepAlive(central=self._control.hears_central and not self._control.relayed)
 
     def from_relay(self, relay: int, message: m.Message, now: float) -> None:
         """On a peer link that this edge has dialled."""
         match message:
             case m.PeerKeepAlive():
+                if self._member.reaches_central(relay) and not message.central:
+                    self._control.expect_answer()
                 self._member.heard(relay, message)
+            case m.GuestUpdate():
+                self.guest_updated.notify(message.advert, now)
             case m.Adverts():
                 self._take(filter(self._is_genuine, message.adverts), now)
                 for advert in message.adverts if message.confirm else ():
@@ -87,25 +100,25 @@ class Peering(Part):
             case m.Applied():
                 self._designated.applied(member, message)
             case m.State() if message.sealed:
-                self._outbox.central.append(m.State(sealed=message.sealed[:1]))
+                self._designated.gather_sealed(message.sealed[0])
             case m.State() if not self._signer.signs:
                 self._designated.gather(member, message)
 
-    def member_connected(self, member: int) -> None:
+    def member_connected(self, member: int, revision: int) -> None:
         self._designated.unsubscribe(member)
-        self._callers.add(member)
-        self._outbox.down.append((member, self._keepalive()))
+        (self._unasked.discard if revision else self._unasked.add)(member)
+        self._outbox.down.append((member, self.keepalive()))
 
     def member_lost(self, member: int) -> None:
         self._designated.unsubscribe(member)
-        self._callers.discard(member)
+        self._unasked.discard(member)
 
     def configure(self, message: m.Message, now: float) -> None:
         match message:
             case m.Assignment():
                 self.others = frozenset(message.group if message.settings.mode == "lazy" else ())
                 self.others -= {self._address}
-                self._filters.follow(self.others.union(message.guests), message.outages, now)
+                self._filters.follow(self.others.union(message.guests), message.outages, now, message.kept)
                 self.filters_changed.notify(self._filters.take(message.adverts, now))
                 self._member.assign(message)
                 self.keys = {peer: key for peer, key in self.keys.items() if peer in message.group}
@@ -124,14 +137,17 @@ class Peering(Part):
 
     def tick(self, now: float) -> None:
         self._member.tick()
-        keepalive = self._keepalive()
-        self._outbox.down += [(member, keepalive) for member in sorted(self._callers)]
+        keepalive = self.keepalive()
+        self._outbox.down += [(member, keepalive) for member in sorted(self._unasked)]
         if self._switch.up and not self._switch.lags:
-            self._filters.remind(self._outbox)
+            self._filters.remind(self._outbox, now)
         if now >= self._flows_due:
-            self._flows_due = now + self._config.settings.report_interval * self._control.pace
+            self._flows_due = now + self._config.settings.report_interval * self._control.report_pace
             self._designated.report_flows()
             self.flows_due.notify()
+
+    def is_alert(self, now: float) -> bool:
+        return bool(self._unasked) or self._member.awaits_answer()
 
     def settle(self, now: float) -> None:
         outbox = self._outbox
@@ -183,6 +199,3 @@ class Peering(Part):
     def _take(self, adverts: Iterable[m.Advert], now: float) -> None:
         if news := self._filters.take(adverts, now):
             self.filters_changed.notify(news)
-
-    def _keepalive(self) -> m.PeerKeepAlive:
-        return m.PeerKeepAlive(central=self._control.hears_central and not self._control.relayed)

@@ -26,7 +26,7 @@ class Stack(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """What one port or tenant may cost this edge. Addresses are MAC and IP addresses together."""
+    """What a port, a tenant or the peers may cost this edge. Addresses are of both kinds together."""
 
     port_misses: int = 1000
     tenant_misses: int = 2500
@@ -34,3 +34,4 @@ class Limits(NamedTuple):
     tenant_addresses: int = 8192
     host_timeout: int = 300
     tenant_mtu: int = 1450
+    filters: int = 1000  # the most that the edge will hold

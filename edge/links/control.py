@@ -58,6 +58,11 @@ class Control:
         self._openflow_due = 0.0
         self._openflow: Pipe | None = None
 
+    @property
+    def is_well(self) -> bool:
+        """Whether central is heard by the direct path, and hears the bridge."""
+        return self._edge.control.hears_central and self.relay is None and not self._openflow_missing
+
     def send(self, message: m.Message) -> None:
         if self._link is not None:
             self._link.send(message)
@@ -71,8 +76,9 @@ class Control:
         if not self._edge.switch.up or self._edge.switch.lags:
             self._openflow_due = now + _PATIENCE
         if self._edge.control.hears_central and self.relay is None:
-            self._direct_due = now + _PATIENCE
-        if not self._edge.control.hears_central or self.relay is not None or self._openflow_missing:
+            # A large network's central may be slow because of handshakes, which more would not help.
+            self._direct_due = now + _PATIENCE + len(self._edge.config.roster) / 100
+        if not self.is_well:
             self._wake.set()
 
     def reconnect(self) -> None:
@@ -200,10 +206,8 @@ class Control:
             if self._openflow_missing:
                 self._wake.set()
         self._edge.from_central(message, now)
-        if isinstance(
-            message, m.CentralKeepAlive
-        ):  # the most frequent message by far, and it asks only for an answer
-            self.carry_out()
+        if isinstance(message, m.CentralKeepAlive) and message.openflow and not message.urgent:
+            self.carry_out()  # the most frequent message by far, and it asks only for an answer
         else:
             self._flush()
 

@@ -14,12 +14,13 @@ from ...wire.system import System
 from ...wire.tls.certificates import EDGE
 from ...wire.tls.security import Security
 from ..core import Edge
-from ..group.member import QUIET_TICKS
 
 log = logging.getLogger(__name__)
 
 _REDIAL = 0.1
 MAX_ACCEPTED = 4096
+_DIALLER_PATIENCE = 2  # times the keep-alives that may go missing
+_CALLER_PATIENCE = 8  # the same for a caller, which may be resting
 
 
 class Mesh:
@@ -32,7 +33,9 @@ class Mesh:
         self._up: dict[int, Link] = {}
         self._down: dict[int, Link] = {}
         self._callers: dict[Link, int | None] = {}  # None until it has greeted
-        self._silence: dict[Link, int] = {}
+        self._silence: dict[Link, int] = {}  # of the dialled links, in ticks
+        self._heard: set[Link] = set()  # callers, since the last sweep
+        self._sweep_due = 0.0
 
     async def listen(self) -> object:
         accept = functools.partial(Link, self._received, self._lost, made=self._accepted)
@@ -53,13 +56,18 @@ class Mesh:
             for address in sorted(wanted - self._dialling.keys()):
                 self._dialling[address] = asyncio.create_task(self._keep(address))
 
-    def tick(self) -> None:
+    def tick(self, now: float) -> None:
         """Closes silent links. A new connection finds a healed path sooner than an old one does."""
-        limit = self._edge.config.settings.misses * QUIET_TICKS
+        settings = self._edge.config.settings
         for link in list(self._silence):
             self._silence[link] += 1
-            if self._silence[link] > limit * (2 if link in self._callers else 0.5):
+            if self._silence[link] > _DIALLER_PATIENCE * settings.misses:
                 link.close()
+        if now >= self._sweep_due:
+            self._sweep_due = now + _CALLER_PATIENCE * settings.misses * max(settings.keepalive, 0.5)
+            for link in [link for link in self._callers if link not in self._heard]:
+                link.close()
+            self._heard.clear()
 
     async def _keep(self, address: int) -> None:
         loop = asyncio.get_running_loop()
@@ -72,7 +80,11 @@ class Mesh:
                 log.warning("%s closed the peer link: %s", dotted(address), message.reason)
             relays = self._edge.member.relays
             self._edge.peering.from_relay(address, message, loop.time())
-            if not isinstance(message, m.PeerKeepAlive) or relays != self._edge.member.relays:
+            if (
+                not isinstance(message, m.PeerKeepAlive)
+                or relays != self._edge.member.relays
+                or not message.central
+            ):
                 self._flush()
 
         while True:
@@ -88,7 +100,7 @@ class Mesh:
                 )
                 self._up[address], self._silence[link] = link, 0
                 _check_certificate(link, address)
-                link.send(m.Greeting(self._edge.address))
+                link.send(m.Greeting(self._edge.address, m.REVISION))
                 self._edge.member.linked(address)
                 self._flush()
                 await ended.wait()
@@ -106,34 +118,36 @@ class Mesh:
             ended.clear()
 
     def _accepted(self, link: Link) -> None:
-        self._callers[link], self._silence[link] = None, 0
+        self._callers[link] = None
+        self._heard.add(link)
         if len(self._callers) > MAX_ACCEPTED:
             link.refuse(f"this edge has {MAX_ACCEPTED} peer links already")
 
     def _received(self, link: Link, message: m.Message) -> None:
-        self._silence[link] = 0
+        self._heard.add(link)
         caller = self._callers[link]
         if caller is not None and isinstance(message, m.PeerKeepAlive):
+            link.send(self._edge.peering.keepalive())
             return
         if caller is not None:
             self._edge.peering.from_member(caller, message)
         elif isinstance(message, m.Greeting):
-            self._greeted(link, message.edge)
+            self._greeted(link, message.edge, message.revision)
         else:
             raise ProtocolError("a peer link opens with a greeting")
         self._flush()
 
-    def _greeted(self, link: Link, caller: int) -> None:
+    def _greeted(self, link: Link, caller: int, revision: int) -> None:
         if link.remote() != dotted(caller) or caller == self._edge.address:
             raise ProtocolError(f"a link from {link.remote()} cannot speak for {dotted(caller)}")
         _check_certificate(link, caller)
         if caller in self._down:
             self._down[caller].close()
         self._callers[link], self._down[caller] = caller, link
-        self._edge.peering.member_connected(caller)
+        self._edge.peering.member_connected(caller, revision)
 
     def _lost(self, link: Link) -> None:
-        self._silence.pop(link, None)
+        self._heard.discard(link)
         caller = self._callers.pop(link, None)
         if caller is not None and self._down.get(caller) is link:
             del self._down[caller]

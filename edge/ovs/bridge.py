@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import lru_cache
 from pathlib import Path
 
@@ -25,7 +25,6 @@ from ...wire.openflow import messages as openflow
 from ...wire.openflow.actions import set_field
 from ...wire.openflow.messages import Flow, Meter, MeterCommand, Type
 from ...wire.openflow.switch import Rejected
-from ...wire.system import System
 from ..budgets.rules import lanes, oversized
 from ..core import Edge
 from ..fabric.flowsets import READING
@@ -38,11 +37,13 @@ from .lanes import Lanes, Subscriber
 
 log = logging.getLogger(__name__)
 
-AUDIT_INTERVAL = 3.0
+AUDIT_INTERVAL = 4.0
 _AUDITED_PER_SECOND = 1000  # rules; a larger table is audited less often
 _AUDITED_AT_ONCE = 4096  # the switch forwards nothing in userspace while it makes a dump
 _RULE_DELAY = 0.001  # a new rule sets the switch revalidating, which would hold up the frame that caused it
 _MISS = int(Reason.MISS)
+
+Pause = Callable[[float], Awaitable[None]]
 
 _context = lru_cache(maxsize=4096)(Context.of)
 
@@ -114,7 +115,7 @@ class Bridge(Subscriber):
         if frames:
             self.send(b"".join(frames))
 
-    async def watch(self) -> None:
+    async def watch(self, pause: Pause) -> None:
         """Audits the tables and the meters until the connection ends. Large tables are read in parts."""
         edge = self._edge
         assert edge is not None
@@ -132,7 +133,7 @@ class Bridge(Subscriber):
                 if edge.config.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
                     log.warning("repairing %d rules that something else has changed", wrong)
                 self._flush()
-                await asyncio.sleep(max(AUDIT_INTERVAL / (mask + 1), len(flows) / _AUDITED_PER_SECOND))
+                await pause(max(AUDIT_INTERVAL / (mask + 1), len(flows) / _AUDITED_PER_SECOND))
 
     async def _audit_meters(self) -> None:
         expected = self._meters
@@ -157,11 +158,11 @@ class Bridge(Subscriber):
         before, self._tunneled = self._tunneled, sum(flow.packets for flow in tenants)
         return self._tunneled != before
 
-    async def read_flow_sets(self, system: System) -> None:
+    async def read_flow_sets(self, pause: Pause) -> None:
         """Feeds the counters to the flow-sets until the connection ends."""
         assert self._edge is not None
         while True:
-            await system.next_tick(READING if self._edge.fabric.flow_sets else AUDIT_INTERVAL / 3)
+            await pause(READING if self._edge.fabric.flow_sets else AUDIT_INTERVAL / 3)
             if (flow_sets := self._edge.fabric.flow_sets) is not None:
                 sets, peers = [
                     openflow.parse_flows(await self.request(openflow.flows_request(table)))

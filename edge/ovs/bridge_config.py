@@ -25,6 +25,7 @@ from .rows import BridgeRow, FlowTableRow, InterfaceRow, Operation, SslRow, Tabl
 LIVE_KEY = "lazyctrl-live"
 MAX_PORTS = 4000  # what one rule can replicate a broadcast to
 MAX_LOCKED_IPS = 16
+RESTING_PROBE = 60  # seconds; central pings the bridge about twice as often
 _PROTOCOLS = frozenset({"OpenFlow13", "OpenFlow15"})
 
 
@@ -42,6 +43,7 @@ class Plan(NamedTuple):
     datapath: str | None = None  # for a bridge that must be created; None chooses
     pki: Path | None = None
     backoff: int | None = None  # the longest, in seconds, once the size of the network is known
+    rests: bool = False  # the bridge need not probe central every 5 s, since the agent does
 
 
 class BridgeConfig:
@@ -194,6 +196,11 @@ class BridgeConfig:
         for one in present.values() if self._plan.backoff else ():
             if self._tables.controllers[one].max_backoff != backoff["max_backoff"]:
                 yield {"op": "update", "table": "Controller", "where": where(one), "row": backoff}
+        probe = 1000 * RESTING_PROBE if self._plan.rests else None
+        for one in present.values():
+            if self._tables.controllers[one].inactivity_probe != probe:
+                row: dict[str, object] = {"inactivity_probe": ["set", [probe] if probe else []]}
+                yield {"op": "update", "table": "Controller", "where": where(one), "row": row}
         if present.keys() != set(targets):
             references = []
             for place, target in enumerate(targets):

@@ -40,6 +40,7 @@ class InterfaceRow(NamedTuple):
 class ControllerRow(NamedTuple):
     target: str
     max_backoff: int | None
+    inactivity_probe: int | None = None
 
 
 class FlowTableRow(NamedTuple):

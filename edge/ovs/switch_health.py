@@ -39,6 +39,11 @@ class SwitchHealth:
         self._silence = 0
 
     @property
+    def is_silent(self) -> bool:
+        """It has said nothing between two ticks."""
+        return self._silence > 0
+
+    @property
     def lags(self) -> bool:
         """It has left an echo request unanswered."""
         return self._silence > 1

@@ -35,6 +35,10 @@ class Watcher:
     def set_network_size(self, edges: int) -> None:
         self._follow_plan(self._plan._replace(backoff=backoff_for(edges)))
 
+    def set_resting(self, rests: bool) -> None:
+        if rests != self._plan.rests:
+            self._follow_plan(self._plan._replace(rests=rests))
+
     def mark_live(self, ports: Collection[Port]) -> None:
         if self._live != frozenset(ports):
             self._live = frozenset(ports)

@@ -172,11 +172,11 @@ class Decide(Priority):
     EGRESS_KNOWN = 0
 
 
-@_table(T.GFIB, (), [T.FILTER])
+@_table(T.GFIB, [TENANT], [T.FILTER])
 class Gfib(Priority):
-    """The native G-FIB: tries each peer's filter."""
+    """The native G-FIB: tries the filter of each peer that has the tenant."""
 
-    ALL_PEERS = 0
+    TENANT = 100
 
 
 @_table(T.FILTER, [PEER], [T.MATCHED])
@@ -287,10 +287,17 @@ class LimitTenant(Priority):
     ABSENT_TENANTS_SIGNAL = 10
 
 
-@_table(T.PUNT, (REASON, LANE))
+@_table(T.PUNT, (REASON, LANE), [T.REQUESTED])
 class Punt(Priority):
     """Sends it to central (controller id 0) or to the agent (ids from 1 up)."""
 
     CENTRAL = 100
     LANE = 10
     AGENT = 1  # at priority 0 it would count as a table miss
+
+
+@_table(T.REQUESTED, [LANE])
+class Requested(Priority):
+    """Tells the agent, a few times a second at most, that a request has gone to central."""
+
+    LANE = 10

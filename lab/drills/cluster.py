@@ -24,7 +24,16 @@ def cluster_spec(controllers: int = 3, etcd: int = 3, pool: int = 0) -> Spec:
         etcd,
         pool,
     )
-    spec.central_flags += ["--rules", "flow", "--idle-timeout", "2", "--capacity", str(CAPACITY)]
+    # Without guests every new flow across groups needs its master, which is what these drills try.
+    spec.central_flags += [
+        "--no-guests",
+        "--rules",
+        "flow",
+        "--idle-timeout",
+        "2",
+        "--capacity",
+        str(CAPACITY),
+    ]
     spec.edge_flags += ["--port-misses", "10000", "--tenant-misses", "10000"]
     return spec
 

@@ -1,12 +1,17 @@
 """Drills for failures of links, switches, agents and a lone central. docs/runbook.md describes them."""
 
+import contextlib
+import threading
+from collections.abc import Iterator
+
 from ..faults import PEER_LINKS, TUNNELS, cut, frozen, killed
 from ..network import AGENT
-from ..spec import CENTRAL
+from ..spec import CENTRAL, Host
 from .frame import Drill, Run
 
 SWITCH, DATABASE = "ovs-vswitchd", "ovsdb-server"
 _OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
+_NOBODYS_IP, _NOBODYS_MAC = "192.0.2.254", "02:4c:43:ff:ff:fe"
 _SEND_RARP = """
 import socket, time
 sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
@@ -66,14 +71,47 @@ def peer_link(run: Run) -> None:
             run.result.recover = _handed_over(run, old, [member])
 
 
+@contextlib.contextmanager
+def _asking_central(run: Run, host: Host) -> Iterator[None]:
+    """The host keeps sending to an address that nobody has, which no filter or rule can answer."""
+    lab, stop = run.lab, threading.Event()
+
+    def ask() -> None:
+        while not stop.is_set():
+            with contextlib.suppress(OSError):  # no ping is answered
+                lab.run(host.name, "ping", "-q", "-c", 200, "-i", 0.01, "-W", 0.01, _NOBODYS_IP)
+
+    lab.run(host.name, "ip", "route", "replace", _NOBODYS_IP, "dev", "eth0")
+    lab.run(host.name, "ip", "neigh", "replace", _NOBODYS_IP, "lladdr", _NOBODYS_MAC, "dev", "eth0")
+    asker = threading.Thread(target=ask, daemon=True)
+    asker.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        asker.join()
+        lab.run(host.name, "ip", "route", "del", _NOBODYS_IP)
+
+
 def control_link(run: Run) -> None:
     lab, edge = run.lab, run.ordinary_member()
-    with run.traffic(run.pairs(touching=edge)) as streams, cut(lab, edge, lab.spec.controllers):
-        run.start_clock()
-        # Without central's rules, the streams across groups flow only once OpenFlow has a way round.
-        lab.run(edge, *_OFCTL, "del-flows", "br-int", "table=40")
-        with run.expecting(("control link", edge)):
-            streams.await_flow(packets=10)
+
+    def requests() -> int:
+        return next(int(one["requests"]) for one in lab.status()["edges"] if one["name"] == edge)
+
+    def await_request() -> float:
+        before = requests()
+        return run.until(lambda: requests() > before, "a request at central")
+
+    with run.traffic(run.pairs(touching=edge)) as streams, _asking_central(run, run.hosts(edge)[0]):
+        await_request()
+        with cut(lab, edge, lab.spec.controllers):
+            run.start_clock()
+            # Streams that no filter covers now flow only once OpenFlow has a way round.
+            lab.run(edge, *_OFCTL, "del-flows", "br-int", "table=40")
+            with run.expecting(("control link", edge)):
+                run.result.recover = await_request()
+                streams.await_flow(packets=10)
 
 
 def data_path(run: Run) -> None:
@@ -82,12 +120,10 @@ def data_path(run: Run) -> None:
     if not others or len(lab.spec.edges) < 3:
         raise ValueError("this drill needs a group of two or more, and a third edge")
     other = next((name for name in others if name not in run.ring(edge)), others[0])
-    with run.traffic(run.pairs(touching=edge)) as streams:
-        run.until(lambda: lab.status(edge)["busy"], "the agent to notice the traffic")
-        with cut(lab, edge, other, TUNNELS):
-            run.start_clock()
-            with run.expecting(("data path", min(edge, other, key=lab.spec.edges.index))):
-                streams.await_flow(packets=10)
+    with run.traffic(run.pairs(touching=edge)) as streams, cut(lab, edge, other, TUNNELS):
+        run.start_clock()
+        with run.expecting(("data path", min(edge, other, key=lab.spec.edges.index))):
+            streams.await_flow(packets=10)
 
 
 def switch(run: Run) -> None:

@@ -107,6 +107,8 @@ class Run:
         with Streams(self.lab, pairs, rate / len(pairs), connections) as streams:
             self.started = streams.started
             self.lab.settle()
+            for edge in {one.edge for one, other in pairs if one.edge != other.edge}:
+                self._await_busy(edge)
             yield streams
             streams.await_flow(timeout=PATIENCE)
             tally = streams.finish()
@@ -119,6 +121,10 @@ class Run:
             result.faults.append(f"{tally.lost} packets were lost")
         if tally.duplicated or tally.strays:
             result.faults.append(f"{tally.duplicated} packets came twice, and {tally.strays} to a wrong host")
+
+    def _await_busy(self, edge: str) -> None:
+        """An idle agent rests, and takes up to two seconds to see that there is traffic."""
+        wait_for(lambda: self.lab.status(edge)["busy"], f"{edge} to notice the traffic", PATIENCE)
 
     def start_clock(self) -> None:
         self.started = time.time()

@@ -31,7 +31,16 @@ class Handovers(NamedTuple):
 
 def handover_spec(configuration: str = "consistency") -> Spec:
     edges = ["e1", "e2"]
-    flags = ["--static-groups", "--misses", "40", "--capacity", "1e9", "--migration", configuration]
+    flags = [
+        "--static-groups",
+        "--no-guests",
+        "--misses",
+        "40",
+        "--capacity",
+        "1e9",
+        "--migration",
+        configuration,
+    ]
     return Spec(
         edges,
         [["e1"], ["e2"]],

@@ -10,12 +10,14 @@ import numpy as np
 
 from ...central.group.groups import Groups
 from ...central.group.measure import LOAD_WINDOW
-from ...central.group.planner import Planner
+from ...central.group.planner import Planner, Regrouped
 from ...central.group.regrouping import Regrouping
-from ...grouping import Matrix, Plan
+from ...grouping import Matrix
 from ...traffic import Flows
+from ...traffic.flows import Floats
 from ...wire.links.messages import Settings
-from .costs import FIRST_ADDRESS, Cost, flow_reports
+from .costs import FIRST_ADDRESS, Cost, FlowReports
+from .guests import Demand
 from .plane import Census, Gfibs, Plane
 from .routes import Routes, Step
 from .rules import PRELOAD_LIFE, Outcome, Rules
@@ -25,6 +27,7 @@ HOUR = 3600
 MOST_BINS = 100_000
 _BINS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, HOUR, 2 * HOUR, 6 * HOUR, 12 * HOUR, 24 * HOUR)
 _WANTED_BINS = 30
+_MESSAGES_PER_REQUEST = 3  # the packet-in, the packet-out and the rule
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Run:
 
     def __init__(self, routes: Routes, census: Census, scenario: Scenario, width: int, bins: int) -> None:
         self._routes, self._width = routes, width
-        self._requests, self._regroupings = np.zeros(bins), np.zeros(bins)
+        self._requests, self._lookups, self._regroupings = np.zeros((3, bins))
         self._strays = self._moved = self._asked = 0
         known = set(census.names)
         groups = Groups(
@@ -54,49 +57,81 @@ class Run:
         self._gfibs = Gfibs(census, plane.peers)
         self._rules = Rules(routes, scenario.settings, self._gfibs)
         self._costs: defaultdict[str, Cost] = defaultdict(Cost, setup=plane.setup, regrouping=Cost())
-        self._designated, self._groups = plane.designated, groups
-        self._keepalives, self._host_change = plane.keepalives(), plane.host_change()
-        self._keepalives_since = 0.0
+        self._plane, self._groups, self._settings = plane, groups, scenario.settings
+        self._keepalives, self._keepalives_since = plane.keepalives(), 0.0
+        self._reports = FlowReports(
+            scenario.settings.report_interval * plane.central.monitor.report_pace, routes.pair_edge
+        )
+        self._demand = Demand(routes, plane, self._rules) if plane.central.router.grants else None
         self._watch = _Watch(routes, plane, scenario.regrouping) if scenario.regrouping else None
 
     def forward(self, step: Step) -> Outcome:
+        if self._demand is None or not len(rows := self._demand.first_rows(step)):
+            return self._forward(step)
+        first, *rest = step.split_off(rows)
+        outcomes = [self._forward(first, is_granted=True)]
+        self._demand.grant(first)
+        outcomes += map(self._forward, rest)
+        return Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
+
+    def _forward(self, step: Step, is_granted: bool = False) -> Outcome:
         outcome = self._rules.forward(step)
         requests = int(outcome.requests.sum())
         self._asked += requests
         self._requests[step.start // self._width] += requests
+        self._lookups[step.start // self._width] += outcome.looked_up.sum()
         self._strays += int(outcome.strays.sum())
         if outcome.looked_up.any():
-            self._report_flows(step, outcome)
+            counted = _by_row(step, outcome.looked_up)
+            rows = np.flatnonzero(counted)
+            pairs = self._routes.pair[step.routes][step.place[rows]]
+            self._reports.add(step.time[rows], pairs, counted[rows], self._plane.designated)
+        if requests and not is_granted:  # a filter is all the answer that an agent needs
+            rows = np.flatnonzero(_by_row(step, outcome.requests))
+            ticks = ((step.time[rows] - step.start) // self._settings.keepalive).astype(np.int64)
+            asks = np.unique(ticks << 32 | self._routes.edge[step.routes][step.place[rows]])
+            self._costs["keepalives"].add(self._plane.exchange(), len(asks))
         if self._watch:
             self._watch.count(step, outcome)
         return outcome
 
     def tick(self, now: int) -> None:
         if self._watch and (plan := self._watch.tick(self._asked, now)) and plan.changed:
-            self._moved += len(plan.moved)
+            self._moved += plan.moved
             self._regrouped(now)
 
     def regroup(self, groups: Iterable[Iterable[str]], guests: Mapping[str, Iterable[str]], now: int) -> None:
-        assert self._watch is not None
-        self._watch.plane.central.assigner.regroup(groups, guests, now)
+        self._plane.central.assigner.regroup(groups, guests, now)
         self._regrouped(now)
 
     def _regrouped(self, now: int) -> None:
-        assert self._watch is not None
         self._regroupings[now // self._width] += 1
         self._pay_keepalives(now)
-        for edge, leaving in self._watch.plane.push_groups(self._costs["regrouping"]).items():
+        changed = self._plane.push_groups(self._costs["regrouping"])
+        for edge, leaving in changed.items():
             self._rules.regrouped(edge, leaving, now)
-        self._keepalives = self._watch.plane.keepalives()
+        if self._demand:
+            self._demand.follow(range(len(self._plane.peers)))
+        self._keepalives = self._plane.keepalives()
 
     def result(self, duration: float) -> dict[str, Any]:
         self._pay_keepalives(duration)
-        gfibs = map(self._gfibs, range(len(self._designated)))
+        gfibs = map(self._gfibs, range(len(self._plane.peers)))
         sizes, rates = np.array([(gfib.size(), gfib.false_positive_rate()) for gfib in gfibs]).T
-        kinds = "setup", "regrouping", "flow_reports", "keepalives"
+        self._reports.close(self._plane.designated)
+        costs = self._costs | {
+            "flow_reports": self._reports.cost,
+            "guests": self._demand.cost if self._demand else Cost(),
+        }
+        kinds = "setup", "regrouping", "flow_reports", "keepalives", "guests"
+        running = (
+            sum(costs[kind].central_messages for kind in kinds[1:]) + _MESSAGES_PER_REQUEST * self._asked
+        )
         return {
             "requests": self._asked,
+            "central_messages": round(running),
             "requests_by_bin": self._requests.astype(int).tolist(),
+            "lookups_by_bin": self._lookups.astype(int).tolist(),
             "regroupings": int(self._regroupings.sum()),
             "regroupings_by_bin": self._regroupings.astype(int).tolist(),
             "regroupings_per_hour": float(self._regroupings.sum()) * HOUR / duration,
@@ -105,24 +140,21 @@ class Run:
             "final_groups": len(self._groups.members),
             "gfib_bytes": {"mean": float(sizes.mean()), "max": int(sizes.max())},
             "false_positive_rate": {"mean": float(rates.mean()), "max": float(rates.max())},
-            "state": {kind: _rounded(self._costs[kind]) for kind in kinds},
-            "host_change": _rounded(self._host_change),
+            "state": {kind: _rounded(costs[kind]) for kind in kinds},
+            "host_change": _rounded(self._plane.host_change()),
         }
 
     def _pay_keepalives(self, now: float) -> None:
         self._costs["keepalives"].add(self._keepalives, now - self._keepalives_since)
         self._keepalives_since = now
 
-    def _report_flows(self, step: Step, outcome: Outcome) -> None:
-        # A route has either all its flows counted, or only the first.
-        whole = outcome.looked_up == step.flows
-        weight = step.weight * whole[step.place]
-        weight[step.first_row[~whole]] = outcome.looked_up[~whole]
-        second, pair, cell = step.cells
-        count = np.bincount(cell, weight)
-        used = count > 0
-        cost = flow_reports(second[used], self._routes.pair_edge[pair[used]], count[used], self._designated)
-        self._costs["flow_reports"].add(cost)
+
+def _by_row(step: Step, by_route: Floats) -> Floats:
+    """A route has either all its flows counted, or only the first."""
+    whole = by_route == step.flows
+    weight: Floats = step.weight * whole[step.place]
+    weight[step.first_row[~whole]] = by_route[~whole]
+    return weight
 
 
 class _Watch:
@@ -139,7 +171,7 @@ class _Watch:
     def count(self, step: Step, outcome: Outcome) -> None:
         np.add.at(self._unreported, self._routes.pair[step.routes], outcome.requests + outcome.looked_up)
 
-    def tick(self, requests: int, now: int) -> Plan | None:
+    def tick(self, requests: int, now: int) -> Regrouped | None:
         # Central turns its window over at this tick, so counts need reach it only now and before a job.
         if now >= self._turn:
             self._turn = now + self._interval

@@ -1,9 +1,11 @@
-"""The experiments behind the LazyCtrl paper's figures 6, 7 and 8."""
+"""The experiments behind the LazyCtrl paper's figures 6 to 9."""
 
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ...grouping import group
 from ...traffic import synthetic, to_matrix
@@ -13,6 +15,8 @@ HOSTS_PER_SWITCH = 24  # 6,509 hosts on 272 switches
 HOST_PAIRS = 3  # for each pair of switches: 11,602 pairs of hosts talked, over 4,748 pairs of switches
 REDUCTION = (0.61, 0.82)
 UPDATES_PER_HOUR = {"real": 10, "expanded": 34}
+LATENCY_SAVED = 0.1
+LATENCY_BIN = 7200  # seconds
 GROUP_COUNTS = (5, 10, 20, 40, 80, 140)
 _SAMPLE = 3_000_000  # flows, some 25 for each pair of hosts
 
@@ -36,3 +40,39 @@ def grouping_quality(scale: float, seed: int, progress: Callable[[str], None]) -
                 }
             )
     return results
+
+
+class Latencies(NamedTuple):
+    """Milliseconds that a packet takes: by a rule, with a lookup in the G-FIB, and by way of central."""
+
+    ruled: float
+    looked_up: float
+    asked: float
+
+
+def steady_latency(report: dict[str, Any], latencies: Latencies, packets: float) -> dict[str, Any]:
+    """Figure 9: the mean latency of all packets over each two hours, if each flow has so many `packets`.
+
+    Only a flow's first packet can need a lookup or central, and central has no queue.
+    """
+    step = max(LATENCY_BIN // report["bin"], 1)
+
+    def summed(counts: list[int]) -> Any:
+        return np.add.reduceat(np.array(counts, float), range(0, len(counts), step))
+
+    sent, series = packets * summed(report["flows_by_bin"]), {}
+    for name, result in report["scenarios"].items():
+        extra = summed(result["requests_by_bin"]) * (latencies.asked - latencies.ruled)
+        extra += summed(result["lookups_by_bin"]) * (latencies.looked_up - latencies.ruled)
+        series[name] = {
+            "ms_by_bin": (latencies.ruled + extra / np.maximum(sent, 1)).tolist(),
+            "ms": latencies.ruled + extra.sum() / sent.sum(),
+        }
+    for one in series.values():
+        one["reduction"] = 1 - one["ms"] / series["normal"]["ms"]
+    return {
+        "bin": step * report["bin"],
+        "packets": packets,
+        "latencies": latencies._asdict(),
+        "scenarios": series,
+    }

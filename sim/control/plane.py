@@ -1,14 +1,15 @@
 """Central's and the agents' own objects, joined without sockets. It counts what they send each other."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ...bloom import BloomFilter, GroupFib
 from ...central.core import Central
+from ...central.failover.monitor import BRIDGE_ROUNDS
 from ...central.group.groups import Groups
 from ...edge.group.designated import Designated
-from ...edge.group.member import QUIET_TICKS, Member
+from ...edge.group.member import Member
 from ...edge.hosts.lfib import MAX_ADDRESSES, LocalFib
 from ...edge.hosts.ports import Limits, Port
 from ...edge.hosts.publisher import Publisher
@@ -16,10 +17,11 @@ from ...edge.outbox import Outbox
 from ...traffic import Sites
 from ...wire.links import messages as m
 from ...wire.links.link import encode
-from .costs import FIRST_ADDRESS, Cost
+from .costs import FIRST_ADDRESS, VERSION, Cost, StandInSigner
 from .traffic import host_ip, host_mac
 
-_VERSION = 2**50  # an agent starts from the time in microseconds, which is as long on the wire
+_KEEPALIVE = m.EdgeKeepAlive(VERSION, FIRST_ADDRESS, ready=True, guests=2**30)
+_ECHO = 8  # bytes
 
 
 class Census:
@@ -41,19 +43,20 @@ class Census:
             for host, tenant in zip(hosts.tolist(), tenants, strict=True):
                 lfib.learn(lfib.ports[tenant], host_mac(host), 0)
                 lfib.bind((tenant, host_mac(host)), host_ip(host))
-            publisher = Publisher(FIRST_ADDRESS + switch, lfib, _VERSION)
+            publisher = Publisher(FIRST_ADDRESS + switch, lfib, VERSION)
             publisher.publish(settings)
             self.reports.append(publisher.complete_report())
         self.filters = [BloomFilter.decode(report.advert.filter) for report in self.reports]
 
 
 class Plane:
-    """Edges are numbered as the trace's switches. Every link is up, and no message is late."""
+    """Edges are numbered as the trace's switches. Every link is up and under TLS, and no message is late."""
 
     def __init__(
         self, census: Census, settings: m.Settings, limit: int, groups: Groups, window: float
     ) -> None:
-        self.central = Central(settings, limit, groups, window)
+        self._signer = StandInSigner()
+        self.central = Central(settings, limit, groups, window, self._signer)
         self.peers: list[tuple[int, ...]] = [()] * len(census.names)
         self.designated = np.arange(len(census.names))
         self.setup = Cost()
@@ -62,14 +65,21 @@ class Plane:
         addresses = [report.advert.edge for report in census.reports]
         self._members = {address: Member(address, self._outbox) for address in addresses}
         self._relays = {address: Designated(self._outbox) for address in addresses}
+        self._assigned: dict[int, set[int]] = {}
         self._clock = 0.0
         self._last: tuple[m.Message | None, int] = None, 0
         for name, address, report in zip(census.names, addresses, census.reports, strict=True):
-            hello = m.Hello(m.Identity(name, address, address.to_bytes(6), address.to_bytes(8)))
-            for message in (hello, self.central.hello(hello, 0), report):
+            key = self._signer.public_key
+            hello = m.Hello(
+                m.Identity(
+                    name, address, address.to_bytes(6), address.to_bytes(8), key=key, revision=m.REVISION
+                )
+            )
+            for message in (hello, self.central.hello(hello, 0), report, m.HeldGuests()):
                 self.setup.central(self._size(message))
             self.central.from_agent(address, report)
-        self._push(self.setup)
+        for _ in range(2):  # the second ends central's roll call
+            self._push(self.setup)
 
     def push_groups(self, cost: Cost) -> dict[int, set[int]]:
         """Tells the edges of a regrouping. Returns the peers that have left each changed G-FIB."""
@@ -78,14 +88,37 @@ class Plane:
         changes = enumerate(zip(before, self.peers, strict=True))
         return {edge: set(old) - set(new) for edge, (old, new) in changes if old != new}
 
+    def on_demand(self, edge: int) -> list[int]:
+        return [guest - FIRST_ADDRESS for guest in self.central.guests.on_demand(FIRST_ADDRESS + edge)]
+
+    def grant(self, edge: int, guest: int, cost: Cost) -> None:
+        self.central.router.add_wishes([(FIRST_ADDRESS + edge, FIRST_ADDRESS + guest)])
+        self._push(cost)
+        self._list_peers(FIRST_ADDRESS + edge)
+
+    def drop(self, edge: int, guests: Iterable[int], cost: Cost) -> None:
+        address, reports = FIRST_ADDRESS + edge, self._census.reports
+        kept = self.central.guests.held[address].difference(FIRST_ADDRESS + guest for guest in guests)
+        held = m.HeldGuests({guest: reports[guest - FIRST_ADDRESS].advert.version for guest in kept})
+        cost.central(self._size(held))
+        self.central.from_agent(address, held)
+        self._list_peers(address)
+
     def keepalives(self) -> Cost:
-        """For each second."""
+        """For each second in which all edges have traffic. OpenFlow's echoes count too."""
         central, cost = self.central, Cost()
-        health = m.EdgeKeepAlive(_VERSION, FIRST_ADDRESS, ready=True)
-        for message in (m.CentralKeepAlive(interval=central.monitor.interval), health):
-            cost.central(self._size(message), len(self._members) / central.monitor.interval)
+        rounds = len(self._members) / central.monitor.quiet
+        cost.add(self.exchange(), rounds)
+        cost.central(_ECHO, 2 * rounds / BRIDGE_ROUNDS)
         links = sum(len(member.silence) for member in self._members.values())
-        cost.peer(self._size(m.PeerKeepAlive()), links * (1 + 1 / QUIET_TICKS) / central.settings.keepalive)
+        cost.peer(self._size(m.PeerKeepAlive()), 2 * links / central.settings.keepalive)
+        return cost
+
+    def exchange(self) -> Cost:
+        """A keep-alive in each direction."""
+        cost = Cost()
+        for message in (m.CentralKeepAlive(report_pace=self.central.monitor.report_pace), _KEEPALIVE):
+            cost.central(self._size(message))
         return cost
 
     def host_change(self) -> Cost:
@@ -95,9 +128,15 @@ class Plane:
             address, advert = report.advert.edge, report.advert
             self._members[address].update(advert, confirm=False)
             self._relay(address, total)
-            change = m.State((m.Report(advert, report.version, report.version, report.hosts[:1]),))
+            state = m.State((m.Report(advert, report.version, report.version, report.hosts[:1]),))
+            change, is_relayed = (
+                self._signer.seal(address, state),
+                self._members[address].designated != address,
+            )
             total.central(self._size(change))
-            total.peer(self._size(change), self._members[address].designated != address)
+            total.peer(self._size(change), is_relayed)
+            total.central(self._size(_KEEPALIVE))  # with the new version
+            total.central(self._size(m.CentralKeepAlive(is_answer=True)), not is_relayed)
         self.central.clib.changes.adverts.update(self._members)
         self._push(total)
         cost.add(total, 1 / len(self._members))
@@ -115,6 +154,10 @@ class Plane:
                 cost.central(self._size(message))
                 if isinstance(message, m.Assignment):
                     self._assign(address, message, cost)
+                elif isinstance(message, m.GuestUpdate):
+                    cost.peer(
+                        self._size(m.GuestUpdate(message.advert)), len(set(message.holders) - {address})
+                    )
             for address in outbox.barriers:
                 central.pusher.preloaded(address)
             outbox.clear()
@@ -124,18 +167,26 @@ class Plane:
     def _assign(self, address: int, assignment: m.Assignment, cost: Cost) -> None:
         edge, member = address - FIRST_ADDRESS, self._members[address]
         if assignment.settings.mode == "lazy":
-            peers = {*assignment.group, *assignment.guests} - {address}
-            self.peers[edge] = tuple(sorted(peer - FIRST_ADDRESS for peer in peers))
+            assigned = self._assigned[address] = {*assignment.group, *assignment.guests} - {address}
+            if over := self.on_demand(edge)[max(assignment.settings.filters - len(assigned), 0) :]:
+                self.drop(edge, over, cost)
+            self._list_peers(address)
         member.assign(assignment)
         for relay in member.relays:
             member.linked(relay)
         self.designated[edge] = member.relays[0] - FIRST_ADDRESS
+        self.central.wheel.heard(address, m.EdgeKeepAlive(designated=member.relays[0]))
         member.subscribe(self._census.reports[edge].advert)
         self._relay(address, cost)
 
+    def _list_peers(self, address: int) -> None:
+        peers = self._assigned[address].union(self.central.guests.on_demand(address))
+        self.peers[address - FIRST_ADDRESS] = tuple(sorted(peer - FIRST_ADDRESS for peer in peers))
+
     def _relay(self, sender: int, cost: Cost) -> None:
         outbox = self._outbox
-        for relay, message in outbox.up:
+        for relay, unsigned in outbox.up:
+            message = self._signer.seal(sender, unsigned)
             cost.peer(self._size(message), relay != sender)
             match message:
                 case m.Subscribe(advert, designated):
@@ -160,6 +211,7 @@ class Gfibs:
 
     def __init__(self, census: Census, peers: Sequence[tuple[int, ...]]) -> None:
         self._filters, self._peers = census.filters, peers
+        self._tenants = dict(enumerate(report.advert.tenants for report in census.reports))
 
     def __call__(self, edge: int) -> GroupFib[int]:
-        return GroupFib({peer: self._filters[peer] for peer in self._peers[edge]})
+        return GroupFib({peer: self._filters[peer] for peer in self._peers[edge]}, self._tenants)

@@ -1,4 +1,4 @@
-"""Central's load and regroupings over time, and the paper's figures 6 to 8."""
+"""Central's load and regroupings over time, and the paper's figures 6 to 9."""
 
 from typing import Any
 
@@ -14,14 +14,14 @@ _COLORS = {"normal": "0.35", "static": "tab:blue", "dynamic": "tab:orange"}
 
 def draw(report: dict[str, Any]) -> Figure:
     paper = "figure6" in report
-    figure = Figure(figsize=(12, 8.5 if paper else 4.6), layout="constrained")
+    figure = Figure(figsize=(12, 12 if paper else 4.6), layout="constrained")
     figure.suptitle(
         "Simulated: {switches:,} switches, {flows:,} flows, {rules} rules, groups of {limit}".format_map(
             report
         )
     )
-    rows: Any = figure.subplots(1 + paper, 2, squeeze=False)
-    load, updates = rows[-1]
+    rows: Any = figure.subplots(1 + 2 * paper, 2, squeeze=False)
+    load, updates = rows[int(paper)]
     traces = {"real": report, "expanded": report["expanded"]} if paper else {"": report}
     for (trace, part), style in zip(traces.items(), ("-", "--"), strict=False):
         for name, result in part["scenarios"].items():
@@ -42,6 +42,8 @@ def draw(report: dict[str, Any]) -> Figure:
             label = f"the paper, {trace}: {'up to' if trace == 'expanded' else 'about'} {most}"
             updates.axhline(most, color="0.6", linestyle=style, linewidth=1, label=label)
         _grouping(rows[0][0], rows[0][1], report["figure6"])
+        _latency(rows[2][0], report["figure9"])
+        rows[2][1].remove()
     for axes in figure.axes:
         axes.set_ylim(0, axes.get_ylim()[1] * 1.25)
         axes.grid(alpha=0.25)
@@ -55,6 +57,15 @@ def _over_time(axes: Axes, report: dict[str, Any], counts: list[int], per: int, 
     edges = np.arange(len(counts) + 1) * report["bin"]
     axes.stairs(np.array(counts) * per / report["bin"], edges / unit, baseline=None, **look)
     axes.set(xlabel=f"{name} from the first flow", xlim=(0, edges[-1] / unit))
+
+
+def _latency(axes: Axes, figure9: dict[str, Any]) -> None:
+    for name, one in figure9["scenarios"].items():
+        edges = np.arange(len(one["ms_by_bin"]) + 1) * figure9["bin"] / HOUR
+        look = {"label": name, "color": _COLORS[name], "linewidth": 3 if name == "static" else 1.5}
+        axes.stairs(one["ms_by_bin"], edges, baseline=None, **look)
+    title = f"Figure 9: Latency of all packets, {figure9['packets']:g} in each flow"
+    axes.set(title=title, xlabel="hours from the first flow", ylabel="mean, ms")
 
 
 def _grouping(quality: Axes, speed: Axes, series: dict[str, list[Any]]) -> None:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,9 +86,13 @@ class Step:
         self.first = time[self.first_row]
         self._all = routes
 
-    @cached_property
-    def cells(self) -> tuple[Numbers, Numbers, Numbers]:
-        """The second and pair of switches of each cell that has flows, sorted, and each row's cell."""
-        seconds = (self.time - self.start).astype(np.int64)
-        keys, cell = np.unique(seconds << 32 | self._all.pair[self.routes][self.place], return_inverse=True)
-        return keys >> 32, keys & 0xFFFFFFFF, cell
+    def split_off(self, rows: Numbers) -> list["Step"]:
+        """One flow of each of these rows as a step, and the rest as another."""
+        keys, rest = self._all.keys[self.routes[self.place]], self.weight.copy()
+        rest[rows] -= 1
+        parts = (np.sort(rows), np.ones(len(rest))), (np.flatnonzero(rest), rest)
+        return [
+            Step(self._all, self.start, self.time[at], keys[at], weight[at])
+            for at, weight in parts
+            if len(at)
+        ]

@@ -62,6 +62,16 @@ class Rules:
         self._central[at[by_central]] = until[by_central]
         return Outcome(asks * 1.0, counted * 1.0, bounced * wrong)
 
+    def is_unruled(self, step: Step) -> NDArray[np.bool_]:
+        """By route: whether central has no rule for its first flow."""
+        return np.asarray(self._central[step.routes] <= step.first)
+
+    def guests_changed(self, pairs: Numbers) -> None:
+        """The first switch of each of these pairs has gained, or lost, the filter of the second."""
+        at = np.isin(self._routes.pair, pairs)
+        self._undecided[at] = True
+        self._lookup[at] = self._correction[at] = -np.inf
+
     def regrouped(self, edge: int, leaving: Collection[int], now: float) -> None:
         """The edge has a new G-FIB, and central has preloaded rules for the peers that left it."""
         span = self._routes.of_edge(edge)

@@ -46,7 +46,11 @@ class Agent(Shell):
         self._address = machine.identity.address
         self.program = Program(network, self._address, machine.clock)
         saved = msgspec.json.decode(machine.files[-1], type=saved_state.Saved) if machine.files else None
-        edge = Edge(self._address, Limits(), saved_state.first_version(saved, self.program.time_of_day()))
+        edge = Edge(
+            self._address,
+            Limits(filters=machine.identity.capacity),
+            saved_state.first_version(saved, self.program.time_of_day()),
+        )
         super().__init__(edge, [dotted(CENTRAL)], Path(), Security(), self.program)
         self._network = network
         self._machine = machine

@@ -91,6 +91,10 @@ def _views(world: World, central: Central, edges: Mapping[int, Edge]) -> Iterato
         peers = (
             {*membership.group, *membership.guests} - {address} if world.settings.mode == "lazy" else set()
         )
+        yield f"{name} guests at central", set(central.guests.on_demand(address)), edge.filters.on_demand
+        room = max(min(world.settings.filters, edge.limits.filters) - len(peers), 0)
+        yield f"{name} guests over its budget", sorted(edge.filters.on_demand)[room:], []
+        peers |= edge.filters.on_demand
         yield f"{name} adverts", edge.filters.adverts, {peer: edges[peer].announcer.advert for peer in peers}
         yield f"{name} G-FIB", edge.filters.gfib.filters, {peer: filters[peer] for peer in peers}
         yield f"{name} roster", edge.config.roster, set(edges)

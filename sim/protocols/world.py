@@ -39,6 +39,7 @@ class World:
             mode="normal" if rng.random() < 0.05 else "lazy",
             backups=rng.choice((0, 1, 1, 1, 2)),
             keepalive=rng.choice((0.2, 0.3, 0.6)),
+            filters=rng.choice((0, 3, 1000, 1000)),
             filter_bits=rng.choice((2.0, 28.0, 28.0)),
         )
         self.limit = rng.randint(2, 5)
@@ -56,7 +57,9 @@ class World:
         self._numbers = itertools.count(1)
         for address in range(1, rng.randint(3, 6) + 1):
             capacity = rng.choice((1, 2, 1000, 1000, 1000, 1000))
-            identity = m.Identity(f"e{address}", address, rng.randbytes(6), address.to_bytes(8), capacity)
+            identity = m.Identity(
+                f"e{address}", address, rng.randbytes(6), address.to_bytes(8), capacity, revision=m.REVISION
+            )
             self.machines[address] = Machine(identity, 1e9 + rng.random(), Switch(self.network, address))
         for _ in self.machines:
             self._add_host()
@@ -71,7 +74,7 @@ class World:
             self._remove_host: 3,
             self._move_host: 5,
             self._regroup: 3,
-            self._ask_central: 3,
+            self._ask_central: 6,
             self._crash_agent: 4,
             self._power_off: 1,
             self._restart_switch: 1,
@@ -266,6 +269,8 @@ class World:
         size = rng.randint(1, self.limit)
         groups = [names[first : first + size] for first in range(0, len(names), size)]
         guests = {name: rng.sample(names, rng.randint(0, 2)) for name in names}
+        talkers = {edge: {rng.choice(list(self.machines)): 1} for edge in self.machines}
+        self.controller.central.measurements.add(talkers, local=True)
         self.controller.central.assigner.regroup(groups, guests, self.network.now)
         self.controller.program.process.enter(self.controller.flush)
         return f"{groups} with {guests}"

@@ -1,6 +1,5 @@
 from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
-from lazyctrl.edge.group.filters import REMIND_TICKS
 from lazyctrl.edge.hosts.ports import Limits, Port
 from lazyctrl.wire.addresses import pack_addresses
 from lazyctrl.wire.layout import Context, Reason
@@ -21,7 +20,7 @@ def seated(address, *adverts):
 
 def test_an_agent_that_has_lost_its_versions_gets_past_them_without_central():
     peer, restarted = seated(1, advert(2, version=9000)), seated(2)
-    for now in range(REMIND_TICKS):
+    for now in range(2):
         peer.tick(now)
     (reminder,) = [one.signal for one in peer.outbox.datagrams if isinstance(one.signal, signals.Holds)]
     restarted.signal(99, reminder, 0)

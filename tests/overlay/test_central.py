@@ -9,7 +9,19 @@ from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import spread_hosts
 from lazyctrl.lab.streams import Streams, all_pairs
 from lazyctrl.lab.waiting import wait_for
-from support.labs import PATIENT, Tap, answers, datagram, new_hosts, rarp, requests, rules, running, tidy
+from support.labs import (
+    PATIENT,
+    PLAIN,
+    Tap,
+    answers,
+    datagram,
+    new_hosts,
+    rarp,
+    requests,
+    rules,
+    running,
+    tidy,
+)
 
 NOBODY = "10.254.0.1"  # a host that gets a packet for this address sends nothing back
 
@@ -33,14 +45,14 @@ def cost(lab, source, target, ports):
 
 def restart_central(lab, *flags):
     lab.sandbox.stop("central", "central", 15)
-    lab.spec.central_flags = [*PATIENT, "--static-groups", *flags]
+    lab.spec.central_flags = [*PLAIN, "--static-groups", *flags]
     lab.start("central", "central")
     lab.settle()
 
 
 @pytest.fixture(scope="module")
 def two_groups(gfib):
-    with running([["e1", "e2"], ["e3", "e4"]], gfib, guests={"e1": ["e3"]}) as lab:
+    with running([["e1", "e2"], ["e3", "e4"]], gfib, PLAIN, guests={"e1": ["e3"]}) as lab:
         yield lab
 
 
@@ -144,11 +156,12 @@ def test_edges_that_join_later_fill_groups_up_to_the_limit_and_the_groups_surviv
             assert (status["groups"], status["hosts"]) == (groups, 4)
 
 
-def test_central_regroups_by_itself_when_traffic_shifts_and_no_stream_suffers(gfib):
+@pytest.mark.parametrize("guests", [False, True], ids=["plain groups", "guests on demand"])
+def test_central_regroups_by_itself_when_traffic_shifts_and_no_stream_suffers(gfib, guests):
     edges = [f"e{number}" for number in range(1, 7)]
     hosts = spread_hosts(edges, 1)
     flags = [
-        *PATIENT,
+        *(PATIENT if guests else PLAIN),
         "--rules",
         "flow",
         "--group-size",
@@ -169,7 +182,8 @@ def test_central_regroups_by_itself_when_traffic_shifts_and_no_stream_suffers(gf
                         taps[one].send(*connections(hosts[one], hosts[two], itertools.islice(ports, 5)))
                     return sorted(group["members"] for group in lab.status()["groups"]) == wanted
 
-                assert all(cost(lab, hosts[one], hosts[two], [next(ports)]) for one, two in partners[:1])
+                one, two = partners[0]
+                assert guests or cost(lab, hosts[one], hosts[two], [next(ports)])
                 wait_for(regrouped, "the new groups", timeout=60, pause=0.05)
                 lab.settle()
                 streams.await_flow()

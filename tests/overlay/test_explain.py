@@ -15,7 +15,7 @@ from lazyctrl.lab.streams import all_pairs
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.layout import Reason, Table
 from support.descriptions import check_answer
-from support.labs import BROADCAST, PATIENT, Tap, answers, datagram, new_hosts, rules, running, who_has
+from support.labs import BROADCAST, PATIENT, PLAIN, Tap, answers, datagram, new_hosts, rules, running, who_has
 
 POLICY = """exclude = [{tenant = 77}]
 rule = [
@@ -31,7 +31,7 @@ def lab(gfib, tmp_path_factory):
     policy = tmp_path_factory.mktemp("explain") / "policy.toml"
     policy.write_text(POLICY)
     with running(
-        [["e1", "e2"], ["e3"]], gfib, [*PATIENT, "--policy", str(policy), "--filter-bits", "0.1"]
+        [["e1", "e2"], ["e3"]], gfib, [*PLAIN, "--policy", str(policy), "--filter-bits", "0.1"]
     ) as lab:
         yield lab
 
@@ -76,7 +76,7 @@ def explained(lab, source, target, port=9, protocol="udp", family="ip"):
         assert answer["table"] == "GFIB" and "the agent" in str(answer["steps"])
     else:
         assert answer["sent_to"] == peers
-        assert reasons == ([Reason.ROUTE] if answer["asks_central"] and not peers else [])
+        assert reasons == ([Reason.ROUTE, Reason.REQUESTED] if answer["asks_central"] and not peers else [])
         assert Table[answer["table"]] in tables
         assert (answer["verdict"] == "dropped") == (Table.DISPATCH not in tables)
         assert (answer["cause"] == "local") == (tables[-1] == Table.LFIB)

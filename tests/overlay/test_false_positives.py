@@ -74,7 +74,7 @@ def test_the_first_ping_is_answered(lab):
 
 
 def test_a_group_corrects_its_own_false_positives_without_central(lab):
-    one, two = new_hosts(lab, "e1", "e2")
+    one, two, _ = new_hosts(lab, "e1", "e2", "e3")  # only the filters of the tenant's edges are tested
     lab.settle()
     before = counter(lab, "e1", "corrections")
     with frozen(lab, "central", "central"):

@@ -14,7 +14,7 @@ from scapy.layers.vxlan import VXLAN
 from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import Host
 from lazyctrl.lab.waiting import wait_for
-from support.labs import BROADCAST, Tap, answers, datagram, fresh_number, new_hosts, requests, rules
+from support.labs import BROADCAST, Tap, answers, datagram, fresh_number, new_hosts, requests, rules, running
 
 PLACES = {"on one edge": "e1", "inside a group": "e2", "across groups": "e4"}
 
@@ -37,19 +37,20 @@ def test_the_first_ping_between_new_hosts_is_answered(lab, family, announced):
         assert answers(lab, one, getattr(two, family)), edge
 
 
-def test_central_sees_only_what_crosses_groups(lab):
-    one, peer, stranger = new_hosts(lab, "e1", "e2", "e4")
-    lab.settle()
-    taps = {host: Tap(lab, host) for host in (one, peer, stranger)}
-    before = requests(lab)
-    for target, asked in ((peer, 0), (stranger, 1)):
-        frame = datagram(one, target, b"first")
-        with ignoring_replies(lab, target):
-            taps[one].send(frame)
-            taps[target].expect(frame)
-        assert requests(lab) - before == asked
-    (rule,) = rules(lab, "e1", f"table=40,reg0={one.tenant}")
-    assert f"dl_dst={stranger.mac} actions=set_field:0xc6120104->reg1" in rule
+def test_central_sees_only_what_crosses_groups(gfib):
+    with running([["e1", "e2"], ["e3", "e4"]], gfib) as lab:
+        one, peer, stranger = new_hosts(lab, "e1", "e2", "e4")
+        lab.settle()
+        taps = {host: Tap(lab, host) for host in (one, peer, stranger)}
+        before = requests(lab)
+        for target, asked in ((peer, 0), (stranger, 1)):
+            frame = datagram(one, target, b"first")
+            with ignoring_replies(lab, target):
+                taps[one].send(frame)
+                taps[target].expect(frame)
+            assert requests(lab) - before == asked
+        (rule,) = rules(lab, "e1", f"table=40,reg0={one.tenant}")
+        assert f"dl_dst={stranger.mac} actions=set_field:0xc6120104->reg1" in rule
 
 
 def ignoring_replies(lab, host):

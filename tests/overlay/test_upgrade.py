@@ -98,7 +98,8 @@ def test_what_the_release_has_stored_opens_whole(start, etcd):
         return hosts, status["group"], status["filters"], status["tenants"], status["known_edges"]
 
     def centrals():
-        return lab.status()["groups"], sorted(lab.status(route="/hosts")["hosts"], key=str)
+        groups = [(one["members"], one["designated"], one["backups"]) for one in lab.status()["groups"]]
+        return groups, sorted(lab.status(route="/hosts")["hosts"], key=str)
 
     with start(etcd=etcd) as lab:
         assert all(answers(lab, one, two.ip) for one, two in all_pairs(lab.spec.hosts))

@@ -67,6 +67,8 @@ class Network:
         else:
             edge.packet(Context(tenant, tenant, Reason.MISS), frame, now)
         self._carry_out(now)
+        if self.central.router.wishes:
+            self._brief(now)
         return edge.cache.flows[FIRST_ADDRESS + int(self.sites.switch[dst])]
 
     def _add_edge(self, switch, name):
@@ -80,7 +82,7 @@ class Network:
         for host, tenant in hosts.items():
             edge.lfib.learn(edge.lfib.ports[tenant], host_mac(host), 0)
             edge.lfib.bind((tenant, host_mac(host)), host_ip(host))
-        identity = m.Identity(name, address, address.to_bytes(6), address.to_bytes(8))
+        identity = m.Identity(name, address, address.to_bytes(6), address.to_bytes(8), revision=m.REVISION)
         edge.from_central(self.central.hello(m.Hello(identity), 0), 0)
         for message in edge.outbox.central:
             self.central.from_agent(address, message)

@@ -24,6 +24,7 @@ DATAPATH = os.environ.get("LAZYCTRL_TEST_DATAPATH", "netdev")
 # A test that is not about failures should not see one because the machine is busy.
 PATIENT = ["--misses", "20", "--arp-wait", str(min(0.1 * slowdown(), 1))]
 PATIENT += ["--keepalive", str(min(0.5 * slowdown(), 60))]
+PLAIN = [*PATIENT, "--no-guests"]  # every new flow across groups then asks central
 
 _numbers = itertools.count(1000)
 

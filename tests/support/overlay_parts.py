@@ -24,8 +24,8 @@ def advert(edge, version=1, hosts=(), tenants=(1,)):
     return m.Advert(edge, version, bloom.encode(), tenants)
 
 
-def identity(edge, capacity=1000):
-    return m.Identity(f"e{edge}", edge, mac(edge), edge.to_bytes(8), capacity)
+def identity(edge, capacity=1000, revision=0):
+    return m.Identity(f"e{edge}", edge, mac(edge), edge.to_bytes(8), capacity, revision=revision)
 
 
 def drain(queue):

@@ -18,6 +18,8 @@ from ..layout import MAX_TENANT
 from ..openflow.fields import PORTS
 
 VERSION = 1
+REVISION = 1  # of an agent. From 1 it takes quiet keep-alives, and guests' filters on demand and by its group
+DIGESTS = 2**31 - 1
 
 Address = Annotated[int, Meta(ge=1, lt=2**32)]
 Count = Annotated[int, Meta(ge=0)]
@@ -110,6 +112,7 @@ class Settings(Record, frozen=True):
     policy: tuple[Policy, ...] = ()
     excluded: frozenset[Exclusion] = frozenset()
     fabric: bool = False
+    filters: Count = 0  # each edge's budget, whose rest goes to guests on demand; 0 for no such guests
 
     def excludes(self, tenant: int, mac: bytes) -> bool:
         excluded = self.excluded
@@ -126,6 +129,7 @@ class Identity(Record, frozen=True):
     key: bytes = b""  # of its certificate; central fills it in
     port_misses: Count = 0  # its budgets of requests a second, or 0 if it does not say
     tenant_misses: Count = 0
+    revision: Count = 0
 
 
 # From an edge to central.
@@ -176,6 +180,19 @@ class EdgeKeepAlive(Message, tag="Health", frozen=True):
     detours: dict[Address, Address] = {}
     stall: Annotated[float, Meta(ge=0, le=3600)] = 0.0  # seconds for which its switch may stop, and be well
     warnings: tuple[str, ...] = ()  # of limits that it has reached
+    doubted: tuple[Address, ...] = ()  # whose keep-alives are late, or whose links have closed
+    guests: Count = 0  # a digest of the guests' filters that it holds
+    asks: bool = False  # it wants a keep-alive in return
+
+
+class HeldGuests(Message, frozen=True):
+    """The versions of all the filters that an edge holds from outside its group."""
+
+    versions: dict[Address, Count] = {}
+
+    def digest(self) -> int:
+        """A sum, so that central can keep its own up to date one guest at a time."""
+        return sum(edge * (version + 1) for edge, version in self.versions.items()) % DIGESTS
 
 
 class FabricReport(Message, frozen=True):
@@ -195,6 +212,10 @@ class FabricReport(Message, frozen=True):
 
 class Welcome(Message, frozen=True):
     version: Count = 0  # the newest that central has seen from this edge, which must go on from there
+    quiet: Annotated[float, Meta(ge=0)] = (
+        0.0  # seconds between keep-alives while all is well, if that is seldom
+    )
+    key: bytes = b""  # with which this controller signs what it sends by way of a designated switch
 
 
 class Refusal(Message, frozen=True):
@@ -213,6 +234,7 @@ class Assignment(Message, frozen=True):
     outages: tuple[Address, ...] = ()
     names: dict[Address, Name] = {}
     adverts: tuple[Advert, ...] = ()
+    kept: tuple[Address, ...] = ()  # peers that it loses, which stay as guests on demand
 
 
 class Roster(Message, frozen=True):
@@ -280,7 +302,26 @@ class CentralKeepAlive(Message, tag="Pulse", frozen=True):
     """Central's keep-alive."""
 
     openflow: bool = True  # whether central hears the bridge
-    interval: float = 0.0  # until the next, where the network is too large for the usual rate
+    interval: float = 0.0  # until the next, for an agent of revision 0 in a large network
+    urgent: bool = False  # central suspects this edge or a neighbour of it, and wants its witness
+    is_answer: bool = False  # and so wants none
+    report_pace: Annotated[float, Meta(ge=1)] = 1.0  # how many times less often to report new flows
+
+
+class GuestFilters(Message, frozen=True):
+    """Filters for an edge to hold from outside its group, and guests to drop."""
+
+    adverts: tuple[Advert, ...] = ()
+    dropped: tuple[Address, ...] = ()
+    asks: bool = False  # for `HeldGuests`
+    names: dict[Address, Name] = {}
+
+
+class GuestUpdate(Message, frozen=True):
+    """A guest's new advert, signed by central. A designated switch passes it on to the `holders`."""
+
+    advert: Advert
+    holders: tuple[Address, ...] = ()
 
 
 class Question(Message, frozen=True):
@@ -306,6 +347,7 @@ class Greeting(Message, frozen=True):
     """Opens a peer link."""
 
     edge: Address
+    revision: Count = 0
 
 
 class PeerKeepAlive(Message, tag="KeepAlive", frozen=True):

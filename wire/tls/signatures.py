@@ -79,6 +79,7 @@ class KeySigner(Signer):
 
     def __init__(self, key_file: Path) -> None:
         self._key = _load_key(key_file)
+        self.public_key = self._key.public_key().public_bytes(*_SPKI)
         self._serial = 0
 
     def sign(self, text: bytes) -> bytes:

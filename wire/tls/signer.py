@@ -14,10 +14,19 @@ def _state_text(sealed: Sealed) -> bytes:
     return b"state" + msgspec.msgpack.encode((sealed.edge, sealed.serial, sealed.body))
 
 
+def unchecked(sealed: Sealed) -> State | None:
+    """What it says, whoever has signed it."""
+    try:
+        return msgspec.msgpack.decode(sealed.body, type=State)
+    except (ValueError, RecursionError):
+        return None
+
+
 class Signer:
     """This one, for plain links, signs nothing and believes everything."""
 
     signs = False
+    public_key = b""
 
     def sign(self, text: bytes) -> bytes:
         return b""
@@ -31,21 +40,17 @@ class Signer:
     def seal(self, edge: int, message: Message) -> Message:
         """A member's message as it must go to its designated switch."""
         if isinstance(message, Subscribe | Update) and not message.advert.signature:
-            return replace(
-                message, advert=replace(message.advert, signature=self.sign(_advert_text(message.advert)))
-            )
+            return replace(message, advert=self.signed(message.advert))
         if isinstance(message, State) and not message.sealed:
             draft = Sealed(edge, self.next_serial(), msgspec.msgpack.encode(message))
             return State(sealed=(replace(draft, signature=self.sign(_state_text(draft))),))
         return message
 
+    def signed(self, advert: Advert) -> Advert:
+        return replace(advert, signature=self.sign(_advert_text(advert)))
+
     def is_genuine(self, advert: Advert, key: bytes) -> bool:
         return self.verify(key, _advert_text(advert), advert.signature)
 
     def unseal(self, sealed: Sealed, key: bytes) -> State | None:
-        if not self.verify(key, _state_text(sealed), sealed.signature):
-            return None
-        try:
-            return msgspec.msgpack.decode(sealed.body, type=State)
-        except (ValueError, RecursionError):
-            return None
+        return unchecked(sealed) if self.verify(key, _state_text(sealed), sealed.signature) else None

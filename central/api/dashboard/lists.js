@@ -61,7 +61,8 @@ export function drawHosts(hosts, query) {
 
 export function drawEdge(agent) {
   const facts = `${agent.address}; ${agent.gfib} G-FIB of ${Object.keys(agent.filters).length} filters in ` +
-    `${number(agent.filter_bytes)} bytes; ${number(agent.rules)} rules; guests: ${agent.guests.join(", ") || "none"}`;
+    `${number(agent.filter_bytes)} bytes; ${number(agent.rules)} rules; ` +
+    `guests: ${[...agent.guests, ...(agent.guests_on_demand ?? [])].join(", ") || "none"}`;
   const ports = new Map(Object.entries(agent.ports).map(([port, tenant]) => [port, { tenant, hosts: [] }]));
   for (const { port, mac, ips } of agent.hosts) ports.get(port)?.hosts.push([mac, ...ips].join(" "));
   show("edge", [facts, agent.warnings, [...ports]], () => [

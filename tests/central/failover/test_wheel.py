@@ -1,6 +1,6 @@
 import pytest
 
-from lazyctrl.central.failover.wheel import Failure, Fault, Liveness, Wheel
+from lazyctrl.central.failover.wheel import Failure, Fault, Wheel
 from lazyctrl.central.group.groups import Groups
 from lazyctrl.wire.links.messages import EdgeKeepAlive
 from support.overlay_parts import identity
@@ -14,18 +14,24 @@ class Network:
         edges = {f"e{edge}": identity(edge) for group in groups for edge in group}
         self.memberships = Groups([f"e{edge}" for edge in group] for group in groups).memberships_of(edges)
         self.wheel = Wheel(MISSES)
-        self.wheel.liveness = {edge: Liveness(linked=True, bridge_silence=0) for edge in self.memberships}
         self.began = []
+        for edge in self.memberships:
+            self.wheel.add(edge)
+            self.wheel.linked(edge, relayed=False)
+            self.wheel.bridge_connected(edge, relayed=False)
+            self.wheel.expect(edge)
 
     def run(self, ticks=30, agents=(), bridges=(), reports=None):
         """Central hears all but these `agents` and `bridges`. Returns the failures that stand at the end."""
+        wheel = self.wheel
         for _ in range(ticks):
-            for edge, liveness in self.wheel.liveness.items():
+            for edge in self.memberships:
                 if edge not in agents:
-                    liveness.silence, liveness.health = 0, (reports or {}).get(edge, EdgeKeepAlive())
-                if edge not in bridges:
-                    liveness.bridge_silence = 0
-            self.began += self.wheel.tick(self.memberships)[0]
+                    wheel.heard(edge, (reports or {}).get(edge, EdgeKeepAlive()))
+                wheel.check_bridge(edge, heard=edge not in bridges)
+            self.began += wheel.tick(self.memberships)[0]
+            for edge in self.memberships:
+                wheel.expect(edge)
         return self.wheel.failures
 
 

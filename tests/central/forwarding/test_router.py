@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from lazyctrl.central.forwarding.answers import withdrawal
 from lazyctrl.central.forwarding.policing import EDGES_WORTH
-from lazyctrl.central.forwarding.router import FLOODS_PER_SECOND, Router, withdrawal
+from lazyctrl.central.forwarding.router import FLOODS_PER_SECOND, Router
 from lazyctrl.central.hosts.clib import Clib
 from lazyctrl.wire.errors import ProtocolError
 from lazyctrl.wire.layout import THROTTLE, Context, Flag, Reason, Table, destination, to_peer
@@ -65,9 +66,35 @@ def test_the_fast_path_answers_and_counts_as_the_slow_path_does(packets, timeout
         assert fast.flows == slow.flows
 
 
+def connection(host, kind, first, fragment, protocol, rest):
+    head = bytes((first, 0, 0, 46, 0, 0)) + fragment.to_bytes(2) + bytes((64, protocol, 0, 0))
+    return mac(host) + mac(1) + kind.to_bytes(2) + head + rest
+
+
+CONNECTIONS = st.builds(
+    connection,
+    st.integers(1, 5),
+    st.sampled_from([0x0800, 0x0800, 0x0800, 0x86DD, 0x8100]),
+    st.sampled_from([0x45, 0x45, 0x45, 0x46]),
+    st.sampled_from([0, 0x4000, 0x2000, 0x2001, 0x0100, 0x6000]),
+    st.sampled_from([6, 17, 132, 1]),
+    st.binary(min_size=7, max_size=40),
+)
+
+
+@given(st.lists(CONNECTIONS, max_size=8))
+def test_with_flow_rules_too_the_fast_path_answers_and_counts_as_the_slow_path_does(frames):
+    nobody = frozenset({m.Exclusion(1, mac(99))})
+    fast, slow = router(rules="flow", filters=9), router(rules="flow", filters=9, excluded=nobody)
+    batch = [packet_in(ROUTE, one) for one in frames for _ in range(2)]
+    assert fast.answer(1, batch, 0) == slow.answer(1, batch, 0)
+    assert (fast.flows, fast.wishes) == (slow.flows, slow.wishes)
+
+
 def test_the_usual_miss_takes_the_fast_path(monkeypatch):
     monkeypatch.delattr(Router, "_answer_other")
     assert router().answer(1, [packet_in(ROUTE, frame(3))], 0)
+    assert router(rules="flow").answer(1, [packet_in(ROUTE, connection(3, 0x0800, 0x45, 0, 6, bytes(32)))], 0)
 
 
 def test_an_unknown_host_is_flooded_within_its_tenants_budget():

@@ -15,12 +15,12 @@ from support.transport import Transport
 EDGE, MISSES = 1, m.Settings().misses
 
 
-def run(ticks, agent_answers, bridge_answers):
+def run(ticks, agent_answers, bridge_answers, asks=False):
     """The pings that were sent, and the ticks for which the bridge counted as heard."""
 
     async def play():
         central = Central(m.Settings(), 4, Groups())
-        central.hello(m.Hello(m.Identity("e1", EDGE, bytes(6), EDGE.to_bytes(8))), 0)
+        central.hello(m.Hello(m.Identity("e1", EDGE, bytes(6), EDGE.to_bytes(8), revision=m.REVISION)), 0)
         bridges = Bridges(central, lambda: None)
         wire = Transport(bridges.accept())
         wire.feed(openflow.message(Type.FEATURES_REPLY, EDGE.to_bytes(8) + bytes(16)))
@@ -34,17 +34,23 @@ def run(ticks, agent_answers, bridge_answers):
             if wire.written and bridge_answers:
                 wire.feed(openflow.message(Type.ECHO_REPLY))
             if agent_answers:
-                central.from_agent(EDGE, m.EdgeKeepAlive(ready=True))
+                central.from_agent(EDGE, m.EdgeKeepAlive(ready=True, asks=asks))
         return pings, heard
 
     return asyncio.run(play())
 
 
-@pytest.mark.parametrize(("agent_answers", "pings"), [(True, 10), (False, 89)])
-def test_a_bridge_is_pinged_seldom_while_its_agent_vouches_for_it(agent_answers, pings):
-    assert run(90, agent_answers, bridge_answers=True) == (pings, 90)
+def test_a_bridge_is_pinged_once_in_half_a_minute_while_its_agent_vouches_for_it():
+    assert run(480, agent_answers=True, bridge_answers=True) == (3, 480)
 
 
-@pytest.mark.parametrize(("agent_answers", "ticks"), [(True, 7 + MISSES), (False, MISSES)])
-def test_a_silent_bridge_is_noticed_whatever_its_agent_says(agent_answers, ticks):
-    assert run(90, agent_answers, bridge_answers=False)[1] == ticks
+def test_a_bridge_is_pinged_at_every_tick_while_its_agent_is_silent():
+    assert run(90, agent_answers=False, bridge_answers=True) == (89, 90)
+
+
+@pytest.mark.parametrize(
+    ("agent_answers", "asks", "ticks"),
+    [(True, False, 10 + MISSES), (True, True, 1 + MISSES), (False, False, 1 + MISSES)],
+)
+def test_a_silent_bridge_is_noticed_whatever_its_agent_says(agent_answers, asks, ticks):
+    assert run(200, agent_answers, bridge_answers=False, asks=asks)[1] == ticks

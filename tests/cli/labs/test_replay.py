@@ -64,11 +64,18 @@ def test_packets_that_a_policy_drops_are_lost_and_fail_the_replay(inputs, tmp_pa
 
 
 def test_the_demo_leaves_central_the_cut_of_the_groups(capsys):
-    report = report_of(capsys, "demo", "--edges", "4", "--flows", "400", "--rules", "flow")
+    report = report_of(capsys, "demo", "--edges", "4", "--flows", "400", "--rules", "flow", "--no-guests")
     normal, lazy = report["modes"].values()
     assert normal["delivered"] == lazy["delivered"] == normal["requests"] == 400
     assert lazy["requests"] / 400 == pytest.approx(report["inter_group_share"], abs=0.02)
     assert 0 < lazy["latency_ms"]["first_across"]["packets"] == lazy["requests"] < 100
+
+
+def test_by_default_the_demo_leaves_central_a_few_requests_for_each_pair_of_edges(capsys):
+    report = report_of(capsys, "demo", "--edges", "4", "--flows", "400", "--rules", "flow")
+    normal, lazy = report["modes"].values()
+    assert normal["delivered"] == lazy["delivered"] == normal["requests"] == 400
+    assert 0 < lazy["requests"] <= 2 * 8  # eight ordered pairs cross the groups
 
 
 def test_ctrl_c_in_the_middle_of_a_replay_leaves_nothing_behind(inputs, tmp_path_factory):

@@ -2,6 +2,7 @@ from lazyctrl.edge.group.designated import Designated
 from lazyctrl.edge.group.member import Member
 from lazyctrl.edge.outbox import Outbox
 from lazyctrl.wire.links import messages as m
+from lazyctrl.wire.tls.signer import Signer
 from support.overlay_parts import advert, drain
 
 OWN = advert(4)
@@ -118,3 +119,18 @@ def test_only_a_members_own_state_is_passed_on_and_its_flows_are_summed():
         designated.report_hosts()
         designated.report_flows()
     assert outbox.central == [m.State((own,)), m.State(flows={1: {2: 7}})]
+
+
+def test_signed_counts_of_flows_go_in_one_batch_and_news_of_hosts_at_once_and_in_order():
+    designated, outbox = relaying(True, True)
+    states = m.State(flows={1: {2: 3}}), m.State(flows={2: {1: 3}}), m.State((m.Report(advert(1), 1, 0),))
+    first, second, news = (Signer().seal(1, state).sealed[0] for state in states)
+    for sealed in (first, second):
+        designated.gather_sealed(sealed)
+        designated.report_hosts()
+    assert outbox.central == []
+    designated.report_flows()
+    for sealed in (first, news):
+        designated.gather_sealed(sealed)
+    designated.report_hosts()
+    assert outbox.central == [m.State(sealed=(first, second)), m.State(sealed=(first, news))]

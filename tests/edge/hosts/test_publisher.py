@@ -1,7 +1,7 @@
 import pytest
 
 from lazyctrl.bloom import BloomFilter, mac_key
-from lazyctrl.edge.group.filters import REMIND_TICKS, Filters
+from lazyctrl.edge.group.filters import Filters
 from lazyctrl.edge.hosts.lfib import LocalFib
 from lazyctrl.edge.hosts.ports import Limits, Port
 from lazyctrl.edge.hosts.publisher import Publisher
@@ -52,8 +52,8 @@ def test_an_advert_that_a_peer_holds_from_an_earlier_run_is_outdone(earlier):
     filters.follow([5], (), 0)
     filters.take([earlier], 0)
     assert filters.take([publisher.advert], 0) == []
-    for _ in range(REMIND_TICKS):
-        filters.remind(outbox)
+    for now in (0, 1):
+        filters.remind(outbox, now)
     ((reminder, to, _),) = outbox.datagrams
     assert to == (5,) and publisher.supersede(reminder)
     assert filters.take([publisher.advert], 0) == [5]

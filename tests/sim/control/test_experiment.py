@@ -1,3 +1,4 @@
+import itertools
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 from lazyctrl.central.group.regrouping import Regrouping
 from lazyctrl.edge.group.designated import Designated
 from lazyctrl.edge.outbox import Outbox
-from lazyctrl.sim.control.costs import FIRST_ADDRESS, Cost, flow_reports
+from lazyctrl.sim.control.costs import FIRST_ADDRESS, Cost, StandInSigner, flow_reports
 from lazyctrl.sim.control.experiment import Run, Scenario, simulate
 from lazyctrl.sim.control.plane import Census
 from lazyctrl.sim.control.routes import Routes
@@ -138,9 +139,9 @@ def test_flow_reports_cost_what_the_real_messages_encode_to(counts, block):
             if when == period:
                 rows[edge][FIRST_ADDRESS + peer] = count
         for edge, row in rows.items():
-            message = State(flows={FIRST_ADDRESS + edge: row})
+            message = StandInSigner().seal(FIRST_ADDRESS + edge, State(flows={FIRST_ADDRESS + edge: row}))
             expected.peer(len(encode(message)), edge not in relays)
-            relays[designated[edge]].gather(FIRST_ADDRESS + edge, message)
+            relays[designated[edge]].gather_sealed(*message.sealed)
         for relay in relays.values():
             relay.report_flows()
         for message in outbox.central:
@@ -155,3 +156,32 @@ def test_fractional_weights_become_whole_flows_with_their_sum_kept(weights):
     routes = routes_of(range(count), [0] * count, [1] * count, [1, *weights], batch=4)
     whole = Flows.join(list(tunneled(routes.trace, routes.sites, Counter()))).weight
     assert (whole % 1 == 0).all() and abs(whole.sum() - 1 - sum(weights)) <= 0.5 + 1e-9
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("budget", [3, 1000])
+@pytest.mark.parametrize("rules", ["host", "flow"])
+def test_guests_on_demand_equal_the_daemons_objects_too(rules, budget, seed):
+    """For the first minute, after which an edge with a full budget drops what it has not used."""
+    routes = random_routes(np.random.default_rng(seed))
+    settings = Settings("lazy", rules, 20, filters=budget)
+    scenario = Scenario(settings, 3, HALVES, {})
+    fast, slow = (
+        Run(routes, Census(routes.sites, settings), scenario, 10, 13),
+        Network(routes.sites, scenario),
+    )
+    (flows,) = tunneled(routes.trace, routes.sites)
+    for step in itertools.islice(routes.steps(routes.trace, 0, 10), 6):
+        before, part = slow.central.router.requests.total(), flows[flows.time // 10 == step.start // 10]
+        for row in np.repeat(np.arange(len(part)), part.weight.astype(int)):
+            slow.send(int(part.src[row]), int(part.dst[row]), part.time[row])
+        assert fast.forward(step).requests.sum() == slow.central.router.requests.total() - before
+    sizes = [edge.filters.gfib.size() for edge in slow.edges.values()]
+    assert fast.result(60)["gfib_bytes"] == {"mean": np.mean(sizes), "max": max(sizes)}
+    assert any(edge.filters.on_demand for edge in slow.edges.values())
+
+
+def test_a_guest_is_kept_for_an_hour_after_its_last_flow():
+    routes = routes_of([0, 3000, 6000, 10_000], [0] * 4, [4, 10, 4, 10])
+    result = simulate(routes, {"": Scenario(Settings(filters=1000), 3, HALVES, {})}, 3000)["scenarios"][""]
+    assert result["requests_by_bin"] == [1, 0, 0, 1]

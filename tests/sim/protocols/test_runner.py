@@ -1,6 +1,7 @@
 import pytest
 
 from lazyctrl.central.group.config_pusher import ConfigPusher
+from lazyctrl.central.group.guests import Guests
 from lazyctrl.central.hosts.clib import Clib
 from lazyctrl.central.links.bridges import Bridges
 from lazyctrl.edge.failover.detours import Detours
@@ -23,7 +24,7 @@ def test_a_seed_repeats_exactly():
     ("part", "method", "complaint"),
     [
         (Designated, "unsubscribe", "subscribers"),
-        (ConfigPusher, "settle", "adverts"),
+        (Guests, "settle from_agent", "adverts"),
         (ConfigPusher, "_send_tenants", "tenants' edges"),
         (Clib, "_bind", "IPs"),
         (Detours, "end", "troubles"),
@@ -32,7 +33,8 @@ def test_a_seed_repeats_exactly():
     ],
 )
 def test_a_broken_protocol_is_found_out(monkeypatch, part, method, complaint):
-    monkeypatch.setattr(part, method, lambda *_: None)
+    for name in method.split():
+        monkeypatch.setattr(part, name, lambda *_: None)
     monkeypatch.setattr("lazyctrl.sim.protocols.runner.PATIENCE", 5.0)
     assert any(complaint in (simulate(seed).problem or "") for seed in range(30))
 
