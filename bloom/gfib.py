@@ -1,7 +1,7 @@
 """The G-FIB: one Bloom filter per peer."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Generic, TypeVar
 
 from .filter import HASHES, BloomFilter, hashes_of
@@ -12,13 +12,18 @@ Peer = TypeVar("Peer", bound=Hashable)
 class GroupFib(Generic[Peer]):
     """Tells which peers may hold a key. It never leaves out one that does.
 
-    Given each peer's `tenants`, it tests only the filters of those that have the key's tenant.
+    Given each peer's `tenants`, it tests only the filters of those that have the key's tenant. The peers
+    that are tried `in_turn` get a frame only if no other has had it.
     """
 
     def __init__(
-        self, filters: Mapping[Peer, BloomFilter], tenants: Mapping[Peer, Iterable[int]] | None = None
+        self,
+        filters: Mapping[Peer, BloomFilter],
+        tenants: Mapping[Peer, Iterable[int]] | None = None,
+        in_turn: Collection[Peer] = (),
     ) -> None:
         self.filters = dict(filters)
+        self.in_turn = frozenset(in_turn)
         self._hashes = max((bloom.hashes for bloom in filters.values()), default=HASHES)
         self._by_tenant: dict[int, dict[Peer, BloomFilter]] | None = None
         if tenants is not None:
@@ -33,6 +38,12 @@ class GroupFib(Generic[Peer]):
     def lookup(self, key: bytes) -> tuple[Peer, ...]:
         hashes, filters = hashes_of(key, self._hashes), self.of_tenant(int.from_bytes(key[:4]))
         return tuple([peer for peer, bloom in filters.items() if bloom.matches(hashes)])
+
+    def receivers(self, matching: tuple[Peer, ...]) -> tuple[Peer, ...]:
+        """Of the peers that a lookup has given, those that get a copy of the frame."""
+        if len(matching) < 2:
+            return matching
+        return tuple(peer for peer in matching if peer not in self.in_turn) or matching[:1]
 
     def size(self) -> int:
         """Bytes of filters."""

@@ -78,6 +78,7 @@ class Flag(IntEnum):
     NOTICE = 8  # has been forwarded, and only informs the agent
     OVERSIZED = 9  # too large for a controller
     THROTTLED = 10  # central takes no request from its port, or its tenant, just now
+    IN_TURN = 11  # the filters being tested are those of guests on demand
 
     @property
     def bit(self) -> int:

@@ -39,7 +39,8 @@ class Story:
         facts, name, egress = self._facts, self._central.edges.name, self._egress
         cause, peers = facts["cause"], facts["peers"]
         dropped = cause in ("locked", "denied")
-        asks_central = not dropped and cause not in ("local", "shared") and egress not in peers
+        found = facts["filters"] if cause in ("matched", "cached") else ()  # after a bounce, if not at once
+        asks_central = not dropped and cause not in ("local", "shared") and egress not in (*peers, *found)
         table = self._at_ingress()
         for peer in peers:
             if peer != egress and cause != "shared":

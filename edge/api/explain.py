@@ -86,7 +86,7 @@ def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: 
     elif target is not None:
         cause = "local"
     else:
-        cause, peers = _remote(edge, packet, ruled, filters)
+        cause, peers = _remote(edge, packet, ruled, edge.filters.gfib.receivers(filters))
     return {
         "port": source.port.name,
         "policy": number and {"entry": number, "action": action},

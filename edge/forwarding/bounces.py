@@ -3,6 +3,10 @@
 A switch that has no host for a frame sends it back. The sender then asks the other peers whose filters
 match. If one has the host, it has also had its copy; if none has, the frame goes to central. Either way an
 exact rule keeps later frames from going astray.
+
+Guests on demand come while frames are under way, so nobody could tell whether one has had its copy. They are
+therefore tried in turn, after all others: a guest gets a frame alone or not at all, and is sent one that has
+bounced.
 """
 
 from collections import Counter
@@ -126,7 +130,9 @@ class Bounces:
     def _resend(self, inquiry: _Inquiry, frame: Frame, bouncer: int, now: float) -> None:
         if not inquiry.owner:
             self._outbox.ask_central(frame, not_at=bouncer)
-        elif inquiry.exact or not self._filters.matched_lately(
-            bouncer, mac_key(frame.tenant, frame.data[:6]), now
+        elif (
+            inquiry.exact
+            or not self._filters.on_demand.isdisjoint((bouncer, inquiry.owner))
+            or not self._filters.matched_lately(bouncer, mac_key(frame.tenant, frame.data[:6]), now)
         ):
             self._outbox.tunnel(frame, (inquiry.owner,))

@@ -92,7 +92,7 @@ class Cache:
         if host in self.corrections:
             return self._corrected(host)
         destination = self._destinations.get(host)
-        peers = destination.peers if destination else gfib.lookup(mac_key(*host))
+        peers = destination.peers if destination else gfib.receivers(gfib.lookup(mac_key(*host)))
         if peers and (destination is None or connection not in destination.connections):
             self.flows.update(peers)
             self.keep(host, connection, peers)
@@ -138,12 +138,13 @@ class Cache:
         for tenant, macs in list(self._unrefreshed.items()):
             for mac in list(itertools.islice(macs, REFRESHED_AT_ONCE)):
                 del macs[mac]
-                self._refresh((tenant, mac), gfib.lookup(mac_key(tenant, mac)))
+                self._refresh((tenant, mac), gfib)
             if not macs:
                 del self._unrefreshed[tenant]
 
-    def _refresh(self, host: HostKey, peers: tuple[int, ...]) -> None:
-        destination = self._destinations.get(host)
+    def _refresh(self, host: HostKey, gfib: GroupFib[int]) -> None:
+        matching = gfib.lookup(mac_key(*host))
+        peers, destination = gfib.receivers(matching), self._destinations.get(host)
         if destination is not None and (peers != destination.peers or not peers):
             destination.peers = peers
             for key in [CacheKey(*host, connection) for connection in destination.connections]:
@@ -151,7 +152,7 @@ class Cache:
                 if not peers:
                     self.drop(key)
         owner = self.corrections.get(host)
-        if owner is not None and (not peers or (owner != OUTSIDE and owner not in peers)):
+        if owner is not None and (not peers or (owner != OUTSIDE and owner not in matching)):
             self.drop(CacheKey(*host, None))
 
     def _corrected(self, host: HostKey) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ from ...wire.openflow import actions, fields
 from ...wire.openflow.actions import move, set_field
 from ...wire.openflow.fields import ETH_DST, ETH_TYPE
 from ...wire.openflow.messages import Flow
-from ..pipeline.rules import ARP, MULTICAST, NA, NS, Rule, is_of, punt, rule
+from ..pipeline.rules import ARP, MULTICAST, NA, NS, UNICAST, Rule, is_of, punt, rule
 from ..pipeline.tables import Cache, Decide, Dispatch, Filter, Forward, Gfib, Lfib, Matched, Unmatched
 from .cache import OUTSIDE, CacheKey
 
@@ -27,7 +27,7 @@ def gfib_rules(gfib: GroupFib[int], tenants: Iterable[int]) -> Iterator[Rule]:
     for tenant in tenants:
         if filters := gfib.of_tenant(tenant):
             tested |= filters
-            yield _try_all(tenant, tuple(filters))
+            yield _try_all(tenant, tuple(filters), gfib.in_turn)
     yield from (_filter(peer, bloom) for peer, bloom in tested.items())
 
 
@@ -94,6 +94,8 @@ def _miss(reason: Reason) -> Rule:
 def _native_lookup(per_flow: bool) -> Iterator[Rule]:
     lookup = _key(MAC_PREFIX, ETH_DST), Table.GFIB, Table.UNMATCHED
     yield rule(Decide.MISS, PEER(0), *lookup)
+    gone = Flag.SENT.bit | Flag.IN_TURN.bit
+    yield rule(Filter.ALREADY_SENT, FLAGS(gone, gone) + UNICAST)
     yield rule(Matched.HIT, Flag.HIT.match(), Flag.SENT.raised(), Table.TUNNEL)
     forget = set_field(KEY, 0), set_field(PEER, 0)  # so that central sees the same registers for each frame
     yield rule(Unmatched.NO_HIT, Flag.SENT.match(False), *forget, punt(Reason.ROUTE))
@@ -107,9 +109,12 @@ def _native_lookup(per_flow: bool) -> Iterator[Rule]:
 
 
 @lru_cache(maxsize=256)
-def _try_all(tenant: int, peers: tuple[int, ...]) -> Rule:
-    tests = (set_field(PEER, peer) + actions.resubmit(Table.FILTER) for peer in peers)
-    return rule(Gfib.TENANT, TENANT(tenant), *tests)
+def _try_all(tenant: int, peers: tuple[int, ...], in_turn: frozenset[int]) -> Rule:
+    first: list[bytes] = []
+    then = [Flag.IN_TURN.raised()]
+    for peer in peers:
+        (then if peer in in_turn else first).append(set_field(PEER, peer) + actions.resubmit(Table.FILTER))
+    return rule(Gfib.TENANT, TENANT(tenant), *first, *then)
 
 
 def _filter(peer: int, bloom: BloomFilter) -> Rule:

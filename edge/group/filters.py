@@ -78,4 +78,4 @@ class Filters:
         for edge, bloom in self.gfib.filters.items():
             if filters.get(edge) != bloom:
                 self._replaced[edge] = bloom, now
-        self.gfib = GroupFib(filters, {edge: self.adverts[edge].tenants for edge in filters})
+        self.gfib = GroupFib(filters, {edge: self.adverts[edge].tenants for edge in filters}, self.on_demand)

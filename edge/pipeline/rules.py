@@ -11,7 +11,7 @@ from ...wire.openflow.messages import Flow
 from .tables import DECLARED, Priority
 
 _GROUP_BIT = b"\x01" + bytes(5)
-MULTICAST = ETH_DST(_GROUP_BIT, _GROUP_BIT)
+MULTICAST, UNICAST = ETH_DST(_GROUP_BIT, _GROUP_BIT), ETH_DST(bytes(6), _GROUP_BIT)
 BOUNCED = ETH_SRC(_GROUP_BIT, _GROUP_BIT)  # no real source address has this bit, so it marks a bounce
 ARP = fields.VLAN_VID(0) + ETH_TYPE(fields.ARP)
 _ICMPV6 = fields.VLAN_VID(0) + ETH_TYPE(fields.IPV6) + fields.IP_PROTO(fields.ICMPV6)

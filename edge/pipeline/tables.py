@@ -179,10 +179,11 @@ class Gfib(Priority):
     TENANT = 100
 
 
-@_table(T.FILTER, [PEER], [T.MATCHED])
+@_table(T.FILTER, (PEER, FLAGS, f.ETH_DST), [T.MATCHED])
 class Filter(Priority):
-    """One rule for each peer, with its filter."""
+    """One rule for each peer, with its filter. No guest on demand is tried for a frame that has gone."""
 
+    ALREADY_SENT = 200
     PEER = 100
 
 

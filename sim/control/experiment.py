@@ -54,7 +54,7 @@ class Run:
         )
         window = (scenario.regrouping or Regrouping()).interval
         plane = Plane(census, scenario.settings, scenario.limit, groups, window)
-        self._gfibs = Gfibs(census, plane.peers)
+        self._gfibs = Gfibs(census, plane)
         self._rules = Rules(routes, scenario.settings, self._gfibs)
         self._costs: defaultdict[str, Cost] = defaultdict(Cost, setup=plane.setup, regrouping=Cost())
         self._plane, self._groups, self._settings = plane, groups, scenario.settings

@@ -1,6 +1,6 @@
 """Central's and the agents' own objects, joined without sockets. It counts what they send each other."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -207,11 +207,12 @@ class Plane:
 
 
 class Gfibs:
-    """Each edge's G-FIB, by the numbers of its peers. It follows `peers` as that list changes."""
+    """Each edge's G-FIB, by the numbers of its peers. It follows the plane as that changes."""
 
-    def __init__(self, census: Census, peers: Sequence[tuple[int, ...]]) -> None:
-        self._filters, self._peers = census.filters, peers
+    def __init__(self, census: Census, plane: Plane) -> None:
+        self._filters, self._plane = census.filters, plane
         self._tenants = dict(enumerate(report.advert.tenants for report in census.reports))
 
     def __call__(self, edge: int) -> GroupFib[int]:
-        return GroupFib({peer: self._filters[peer] for peer in self._peers[edge]}, self._tenants)
+        filters = {peer: self._filters[peer] for peer in self._plane.peers[edge]}
+        return GroupFib(filters, self._tenants, self._plane.on_demand(edge))

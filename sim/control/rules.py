@@ -36,7 +36,8 @@ class Rules:
         self._central, self._lookup, self._correction = np.full((3, len(routes)), -np.inf)
         self._corrected_out = np.zeros(len(routes), np.bool_)
         self._undecided = np.full(len(routes), settings.mode == "lazy")
-        self._found = np.zeros(len(routes), np.bool_)
+        self._found = np.zeros(len(routes), np.bool_)  # the owner gets a copy
+        self._held = np.zeros(len(routes), np.bool_)  # its filter matches, if only after another's
         self._wrong = np.zeros(len(routes), np.int16)
         self._peers = np.zeros(len(routes), np.int64)  # a hash of them
 
@@ -49,7 +50,7 @@ class Rules:
 
         to_peers = ~corrected & (cached | (~ruled & (found | (wrong > 0))))
         bounced = to_peers & (wrong > 0)
-        self._corrected_out[at[bounced]] = ~found[bounced]
+        self._corrected_out[at[bounced]] = ~self._held[at[bounced]]
         corrected |= bounced
         self._correction[at[corrected]] = until[corrected]
         by_central = np.where(corrected, self._corrected_out[at], ~to_peers)
@@ -82,12 +83,12 @@ class Rules:
         at = at[np.maximum(self._lookup[at], self._correction[at]) > now]
         before = self._peers[at]
         self._decide(at)
-        found, out = self._found[at], self._corrected_out[at]
-        unmatched = ~found & (self._wrong[at] == 0)
+        held, out = self._held[at], self._corrected_out[at]
+        unmatched = ~held & (self._wrong[at] == 0)
         self._lookup[at[(self._peers[at] != before) & (self._lookup[at] > now)]] = now + self._timeout
         self._lookup[at[unmatched]] = -np.inf
-        self._correction[at[unmatched | (~out & ~found)]] = -np.inf
-        came_in = at[out & found & (self._correction[at] > now)]
+        self._correction[at[unmatched | (~out & ~held)]] = -np.inf
+        came_in = at[out & held & (self._correction[at] > now)]
         self._correction[came_in], self._corrected_out[came_in] = now + self._timeout, False
 
     def _decide(self, at: Numbers) -> None:
@@ -101,6 +102,7 @@ class Rules:
             if edge != last_edge:
                 cache, gfib, last_edge = Cache(), self._gfib_of(edge), edge
             peers = cache.miss(gfib, (tenant, host_mac(host)), b"")
-            answers.append((owner in peers, len(peers) - (owner in peers), hash(peers)))
-        self._found[at], self._wrong[at], self._peers[at] = np.array(answers, np.int64).T
+            found = owner in peers
+            answers.append((found, found or owner in gfib.in_turn, len(peers) - found, hash(peers)))
+        self._found[at], self._held[at], self._wrong[at], self._peers[at] = np.array(answers, np.int64).T
         self._undecided[at] = False

@@ -22,20 +22,21 @@ from support.labs import (
 EDGES = ("e1", "e2", "e3", "e4", "e5")
 
 
+def fill_filters(lab, *edges):
+    """Their one byte."""
+    for edge in edges:
+        (filler,) = new_hosts(lab, edge)
+        sources = (f"02:77:00:00:{edge[1]}0:{n:02x}" for n in range(60))
+        Tap(lab, filler).send(*(datagram(filler, filler, b"", src=one, dst=BROADCAST) for one in sources))
+    wait_for(lambda: lab.status()["hosts"] == 61 * len(edges), "the filler hosts")
+    lab.settle()
+
+
 @pytest.fixture(scope="module", params=["host", "flow"])
 def lab(request, gfib):
     flags = [*PATIENT, "--filter-bits", "0.1", "--rules", request.param]
     with running([EDGES[:3], EDGES[3:]], gfib, flags) as lab:
-        for edge in EDGES:  # fills the one byte of each filter
-            (filler,) = new_hosts(lab, edge)
-            Tap(lab, filler).send(
-                *(
-                    datagram(filler, filler, b"", src=f"02:77:00:00:{edge[1]}0:{n:02x}", dst=BROADCAST)
-                    for n in range(60)
-                )
-            )
-        wait_for(lambda: lab.status()["hosts"] == 305, "the filler hosts")
-        lab.settle()
+        fill_filters(lab, *EDGES)
         yield lab
         lab.settle()
         lab.check_tables()
@@ -95,3 +96,22 @@ def test_a_correction_follows_a_host_into_the_group_and_out_again(lab):
         frame = datagram(sender, host, b"step %d" % step)
         Tap(lab, sender).send(frame)
         tap.expect(frame)
+
+
+def test_a_frame_arrives_once_if_its_owners_filter_comes_before_its_bounce(gfib):
+    with running([EDGES[:2], EDGES[2:3]], gfib, [*PATIENT, "--filter-bits", "0.1"]) as lab:
+        fill_filters(lab, "e2")
+        source, _, target = new_hosts(lab, "e1", "e2", "e3")
+        other, far = new_hosts(lab, "e1", "e3")
+        lab.settle()
+        tap, sender = Tap(lab, target), Tap(lab, source)
+        early, late = (datagram(source, target, payload) for payload in (b"before", b"after"))
+        with frozen(lab, "e2", "ovs-vswitchd"):
+            sender.send(early)
+            Tap(lab, other).send(datagram(other, far, b"asks central"))
+            wait_for(lambda: "e3" in (own := lab.status("e1"))["filters"] and own["settled"], "the guest")
+            sender.send(late)
+        tap.expect(early)
+        tap.expect(late)
+        lab.settle()
+        assert (tap.count(early), tap.count(late)) == (1, 1)

@@ -81,6 +81,23 @@ def test_each_frame_arrives_once_under_any_interleaving():
         assert sender.cache.corrections == ({} if matching == [sender.owner] else {HOST: sender.owner}), seed
 
 
+def test_each_frame_arrives_once_while_guests_come():
+    def welcome(sender, guest, now):
+        sender.filters.set_on_demand(sender.filters.on_demand | {guest}, now)
+        sender.filters.take([advert(guest, hosts=(9,))], now)
+        sender.cache.refresh(sender.filters.gfib)
+        sender.bounces.recheck([guest])
+
+    for seed in range(500):
+        rng = random.Random(seed)
+        guests = rng.sample(range(10, 14), rng.randint(1, 3))
+        matching = rng.sample(PEERS, rng.randint(0, 2))
+        sender = Sender(matching, rng.choice([*guests, *matching]))
+        sender.under_way += [(welcome, sender, guest) for guest in guests]
+        sender.interleave(rng, rng.randint(1, 8))
+        assert sender.arrived == sender.sent, seed
+
+
 @pytest.mark.parametrize("pause", [0, 2 * limits.LINGER])
 def test_each_frame_arrives_once_after_a_corrected_host_has_moved(pause):
     for seed in range(300):
