@@ -163,7 +163,7 @@ async def central(
     stand_ins = (
         list(certified_crowd(net, hosts).values()) if tls else [StandIn(*one) for one in enumerate(hosts)]
     )
-    flags = ["--pki", net.folder / "pki"] if tls else ["--insecure"]
+    flags = ["--pki", net.folder / "pki" / "central"] if tls else ["--insecure"]
     flags += ["--static-groups", "--misses", 1000, "--group-size", SWITCHES // 2, "--rules", rules]
     if count > 1:
         net.start(

@@ -162,7 +162,7 @@ class ConfigPusher(Part):
             outages,
             {
                 other: self._edges.name(other)
-                for other in (*membership.group, *membership.ring, *membership.guests)
+                for other in (*membership.group, *membership.ring, *membership.guests, *kept)
             },
             # The new peers' filters come with the membership, so the G-FIB is never without them.
             tuple(self._clib.replicas[peer].advert for peer in sorted(fresh)),

@@ -72,7 +72,8 @@ def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: 
     entries = enumerate(edge.config.settings.policy, 1)
     number, action = next(((n, entry.action) for n, entry in entries if packet.fits(entry)), (None, "allow"))
     target = edge.lfib.hosts.get((packet.tenant, packet.target))
-    filters = edge.filters.gfib.lookup(mac_key(packet.tenant, packet.target))
+    gfib = edge.filters.gfib
+    filters = gfib.lookup(mac_key(packet.tenant, packet.target))
     ruled = _ruled(packet, centrals_rules, Table.INSPECTED if action == "central" else Table.CENTRAL)
     peers: tuple[int, ...] = ()
     if _is_spoofed(packet, source.port.lock or ()):
@@ -86,7 +87,7 @@ def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: 
     elif target is not None:
         cause = "local"
     else:
-        cause, peers = _remote(edge, packet, ruled, edge.filters.gfib.receivers(filters))
+        cause, peers = _remote(edge, packet, ruled, gfib.receivers(filters))
     return {
         "port": source.port.name,
         "policy": number and {"entry": number, "action": action},
@@ -94,7 +95,7 @@ def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: 
         "peers": peers,
         "target_port": target and target.port.name,
         "filters": filters,
-        "filters_held": len(edge.filters.gfib.filters),
+        "filters_held": len(gfib.filters),
         "native": edge.switch.native,
         "detours": list(edge.paths.via.items()),
         "fabric": _routes_to(edge.fabric.flow_sets, edge.address, egress),

@@ -71,7 +71,8 @@ class Guests(Part):
             case m.GuestUpdate():
                 update = m.GuestUpdate(message.advert)
                 self._outbox.down += [(holder, update) for holder in message.holders]
-            case m.Assignment() if len(on_demand) > self._room():
+            case m.Assignment():
+                self._config.learn_names({edge: self._config.name(edge) for edge in message.kept})
                 latest = sorted(on_demand, key=lambda edge: (-self._used_at.get(edge, now), edge))
                 self._drop_all_but(latest[: self._room()], now)
             case m.Roster(complete=True):

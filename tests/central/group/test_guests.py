@@ -80,7 +80,7 @@ def test_an_old_peer_that_an_edge_has_talked_to_stays_as_its_guest_and_the_other
     central.assigner.regroup([["e1", "e4", "e5"], ["e2", "e3", "e6"], ["e7", "e8", "e9"]], {}, network.now)
     told = dict(network.sent(1) + network.sent(2))
     (preloaded,) = [data for edge, data in central.outbox.bridges if edge == 1]
-    assert (told[1].kept, central.guests.on_demand(1)) == ((2,), [2])
+    assert (told[1].kept, told[1].names[2], central.guests.on_demand(1)) == ((2,), "e2", [2])
     assert mac(3) in preloaded and mac(2) not in preloaded
 
 

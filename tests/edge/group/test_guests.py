@@ -72,8 +72,10 @@ def test_a_guest_that_is_not_used_is_dropped(budget, lifetime):
 def test_a_peer_that_is_to_be_kept_is_never_without_its_filter():
     edge = holding()
     edge.filters.take([advert(2)], 0)
-    edge.from_central(m.Assignment(m.Settings(filters=9), (1, 3), kept=(2,)), 1)
+    edge.from_central(m.Assignment(m.Settings(filters=9), (1, 3), names={2: "e2"}, kept=(2,)), 1)
     assert (edge.filters.on_demand, set(edge.filters.gfib.filters)) == ({2}, {2})
+    edge.from_central(m.Assignment(m.Settings(filters=9), (1, 4)), 2)
+    assert edge.guests.status() == {"guests_on_demand": ["e2"]}
 
 
 def test_none_is_dropped_while_central_is_away():
