@@ -49,7 +49,7 @@ class Edge:
         self.outbox, self.timers, self.counts = common.outbox, common.timers, common.counts
         lfib, filters, cache = self.lfib, self.filters, self.cache = LocalFib(limits), Filters(), Cache()
         self.member, self.designated = Member(address, self.outbox), Designated(self.outbox)
-        pacer, signer = Pacer(self.timers), signer or Signer()
+        pacer, signer = Pacer(self.timers, lfib.addresses_of), signer or Signer()
 
         self.control = ControlLink(common)
         self.peering = Peering(common, self.member, self.designated, filters, self.control, signer)

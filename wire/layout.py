@@ -47,7 +47,8 @@ class Table(IntEnum):
     LIMIT_TENANT_BYTES = 80
     LIMIT_TENANT = 81
     PUNT = 82
-    REQUESTED = 83
+    LIMIT_REQUESTS = 83
+    REQUESTED = 84
 
 
 CENTRALS_TABLES = frozenset({Table.CENTRAL, Table.INSPECTED})

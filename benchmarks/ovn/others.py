@@ -29,21 +29,21 @@ class Reflector(asyncio.DatagramProtocol):
             self._transport.sendto(header + TO_AGENT + frame[len(TO_AGENT) :], (sender[0], VXLAN_PORT))
 
 
+def answer(link: Link, message: m.Message) -> None:
+    if isinstance(message, m.Greeting | m.PeerKeepAlive):
+        link.send(m.PeerKeepAlive())
+
+
 async def stand_in(site: Site) -> None:
-    loop, neighbours = asyncio.get_running_loop(), set()
-    await loop.create_server(
-        lambda: Link(lambda *_: None, neighbours.discard, made=neighbours.add), "0.0.0.0", PEER_PORT
-    )
+    loop = asyncio.get_running_loop()
+    await loop.create_server(lambda: Link(answer, lambda _: None), "0.0.0.0", PEER_PORT)
     stand_ins = []
     for edge, address in site.others.items():
         await loop.create_datagram_endpoint(Reflector, (address, VXLAN_PORT))
         hosts = [host(port.number, port.tenant) for port in site.ports if port.edge == edge]
         stand_ins.append(StandIn(site.edges.index(edge), hosts))
     await connect_all(stand_ins, [site.spec().address(CENTRAL)])
-    while True:
-        for link in list(neighbours):
-            link.send(m.PeerKeepAlive())
-        await asyncio.sleep(m.Settings().keepalive)
+    await asyncio.Event().wait()
 
 
 if __name__ == "__main__":

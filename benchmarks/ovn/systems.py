@@ -17,6 +17,7 @@ from lazyctrl.lab.sandbox import UNDERLAY, Sandbox
 from lazyctrl.lab.spec import CENTRAL, Host, Spec
 from lazyctrl.lab.waiting import wait_for
 
+_SUSPICION = 12  # seconds, until central no longer watches the edges that were slow to join
 _PATIENCE = 300
 _SOUTHBOUND_PORT = 6642
 _QUIET_LOGS = ["-vconsole:warn", "-vsyslog:off"]
@@ -63,13 +64,14 @@ def _tenant_and_mac(host: Host) -> dict[str, str]:
 @contextlib.contextmanager
 def lazyctrl(site: Site) -> Iterator[System]:
     # All stand-ins share one process, and a stall of it must not count as hundreds of failures.
-    with Lab.up(site.spec("--static-groups", "--misses", "1000")) as lab, contextlib.ExitStack() as stack:
+    with Lab.up(site.spec("--static-groups", "--misses", "10")) as lab, contextlib.ExitStack() as stack:
         site.populate(lab.machines, lab.spec, _tenant_and_mac)
         (lab.sandbox.folder / UNDERLAY).mkdir(exist_ok=True)
         others = [sys.executable, "-m", "benchmarks.ovn.others", *astuple(site)]
         lab.sandbox.start(UNDERLAY, "others", others, cwd=str(ROOT))
         wait_for(lambda: _is_whole(lab, site), "LazyCtrl to hold the whole site", _PATIENCE, pause=0.5)
         lab.check_tables()
+        time.sleep(_SUSPICION)
         yield System(
             lab.sandbox,
             lab.machines,

@@ -37,7 +37,10 @@ class Intake(Part):
         )
 
     def rules(self) -> Iterable[Rule]:
-        return rules.limit_rules(self._lfib.ports_by_tenant(), self._limits)
+        ports, settings = self._lfib.ports_by_tenant(), self._config.settings
+        yield from rules.limit_rules(ports, self._limits)
+        for tenant in ports if settings.mode == "lazy" and settings.filters else ():
+            yield from rules.request_rules(tenant)
 
     def meters(self) -> Mapping[int, Meter]:
         return rules.meters(self._lfib.ports_by_tenant(), self._limits, self._switch.userspace)

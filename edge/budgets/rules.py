@@ -1,8 +1,8 @@
 """The rules and meters that a frame passes on its way to the agent or to central.
 
-Nothing on this way is shared between tenants. A frame is checked for its size, which an OpenFlow message must
-be able to hold. It is then counted against its port and its tenant, in frames and in bytes. Last it goes to
-central, or to the agent on its tenant's *lane*: a connection with a queue of its own in the switch.
+No budget on this way is shared between tenants. A frame is checked for its size, which an OpenFlow message
+must be able to hold. It is then counted against its port and its tenant, in frames and in bytes. Last it goes
+to central, or to the agent on its tenant's *lane*: a connection with a queue of its own in the switch.
 
 The userspace datapath checks a size without the padding that follows an IP packet, and a guest chooses that
 padding. So there a port's meters of bytes also refuse any one frame that a message could not hold.
@@ -22,6 +22,7 @@ from ..pipeline.rules import Rule, rule
 from ..pipeline.tables import (
     LimitPort,
     LimitPortBytes,
+    LimitRequests,
     LimitSize,
     LimitTenant,
     LimitTenantBytes,
@@ -35,6 +36,9 @@ _JUMBO, _ORDINARY = 9216, 1500 + _HEADERS
 _SIGNAL_RATE, _NOTICE_RATE = 10_000, 5
 _MESSAGE_KILOBITS = 512  # a frame of 64,000 bytes leaves an OpenFlow message room for its context
 _LEAST_KILOBITS = 300  # so that a burst has room for one offloaded frame
+_CENTRALS_PART = 4  # a quarter, which is more than central would flood
+_FOR_CENTRAL = REASON(Reason.ROUTE, Reason.ROUTE)
+_TO_CENTRAL = actions.controller(CENTRAL_ID), Table.REQUESTED
 
 
 class Budget(IntEnum):
@@ -53,6 +57,8 @@ class Budget(IntEnum):
     PORT_NEIGHBOR_BYTES = 11
     OVERSIZED = 12  # only counts: a rule's own counter takes in both outcomes of a check of size
     LANE_REQUESTS = 13  # by lane
+    TENANT_REQUEST_BYTES = 14
+    TENANT_REQUESTS = 15
 
     def of(self, owner: int = 0) -> int:
         return self << 24 | owner
@@ -82,6 +88,17 @@ def limit_rules(ports: Mapping[int, Sequence[int]], limits: Limits) -> Iterator[
         yield rule(Requested.LANE, LANE(lane), *notice, meter=Budget.LANE_REQUESTS.of(lane))
 
 
+@lru_cache(maxsize=4096)
+def request_rules(tenant: int) -> list[Rule]:
+    """All tenants share the switch's queue to central. With guests on demand few misses need to go there."""
+    match, in_bytes = TENANT(tenant), Budget.TENANT_REQUEST_BYTES.of(tenant)
+    missed = match + _FOR_CENTRAL + Flag.SKIP_GFIB.match(False)
+    return [
+        rule(Punt.TENANTS_MISS, missed, Table.LIMIT_REQUESTS, meter=in_bytes),
+        rule(LimitRequests.TENANT, match, *_TO_CENTRAL, meter=Budget.TENANT_REQUESTS.of(tenant)),
+    ]
+
+
 def lanes(tenants: Iterable[int]) -> dict[int, int]:
     """Each tenant's, numbered from 1."""
     return {tenant: 1 + place % LANES for place, tenant in enumerate(sorted(tenants))}
@@ -97,6 +114,10 @@ def meters(ports: Mapping[int, Sequence[int]], limits: Limits, userspace: bool) 
         each = max(limits.tenant_mtu + _HEADERS, _ORDINARY)
         return Meter(max(misses * each // 125, _LEAST_KILOBITS), True, at_once if userspace else 0)
 
+    def brief(meter: Meter, part_of_second: int, least: int) -> Meter:
+        """With a burst that the switch's queue to central can hold."""
+        return meter._replace(burst=max(meter.rate // part_of_second, least))
+
     of_port = {
         Budget.PORT_BYTES: kilobits(limits.port_misses, _MESSAGE_KILOBITS),
         Budget.PORT_NEIGHBOR_BYTES: kilobits(limits.port_misses // 2 + 1, _MESSAGE_KILOBITS),
@@ -106,6 +127,10 @@ def meters(ports: Mapping[int, Sequence[int]], limits: Limits, userspace: bool) 
     of_tenant = {
         Budget.TENANT_BYTES: kilobits(limits.tenant_misses),
         Budget.TENANT_MISSES: Meter(limits.tenant_misses),
+        Budget.TENANT_REQUEST_BYTES: brief(
+            kilobits(limits.tenant_misses // _CENTRALS_PART), 8, _MESSAGE_KILOBITS
+        ),
+        Budget.TENANT_REQUESTS: brief(Meter(limits.tenant_misses // _CENTRALS_PART + 1), 2, 256),
         Budget.TENANT_NEIGHBORS: Meter(limits.tenant_misses // 2 + 1),
         Budget.TENANT_NOTICES: of_port[Budget.PORT_NEIGHBORS],  # a port costs no edge more than its own
         Budget.TENANT_SIGNALS: Meter(max(limits.port_misses, 100)),
@@ -127,7 +152,7 @@ def _fixed(largest: int) -> list[Rule]:
     def up_to(size: int) -> tuple[bytes, Table]:
         return actions.check_larger(size, FLAGS, Flag.OVERSIZED), Table.LIMIT_PORT_BYTES
 
-    signal, for_central = REASON(Reason.SIGNAL), REASON(Reason.ROUTE, Reason.ROUTE)
+    signal = REASON(Reason.SIGNAL)
     return [
         rule(LimitSize.SIGNAL, signal, *up_to(_ORDINARY)),
         rule(LimitSize.NEIGHBOR, Flag.NEIGHBOR.match(), *up_to(_ORDINARY)),
@@ -136,10 +161,10 @@ def _fixed(largest: int) -> list[Rule]:
         rule(LimitPortBytes.SIGNAL, signal, Table.LIMIT_TENANT),
         rule(LimitPortBytes.BOUNCE, REASON(Reason.BOUNCE), Table.LIMIT_TENANT_BYTES),
         rule(LimitPortBytes.TUNNELED_NOTICE, Flag.NOTICE.match(), Table.LIMIT_TENANT),
-        rule(LimitPortBytes.THROTTLED, Flag.THROTTLED.match() + for_central),
+        rule(LimitPortBytes.THROTTLED, Flag.THROTTLED.match() + _FOR_CENTRAL),
         rule(LimitTenant.AGENTS_SIGNAL, TENANT(0) + signal, Table.PUNT, meter=Budget.AGENTS_SIGNALS.of()),
         rule(LimitTenant.ABSENT_TENANTS_SIGNAL, signal, Table.PUNT, meter=Budget.ABSENT_TENANTS_SIGNALS.of()),
-        rule(Punt.CENTRAL, for_central, actions.controller(CENTRAL_ID), Table.REQUESTED),
+        rule(Punt.CENTRAL, _FOR_CENTRAL, *_TO_CENTRAL),
         rule(Punt.AGENT, b"", actions.controller(AGENT_ID)),
     ]
 

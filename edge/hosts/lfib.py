@@ -63,6 +63,9 @@ class LocalFib:
     def tenants(self) -> set[int]:
         return set(self.ports_by_tenant())
 
+    def addresses_of(self, tenant: int) -> int:
+        return self._room.used(tenant)
+
     def ports_by_tenant(self) -> dict[int, tuple[int, ...]]:
         """Their numbers, in order."""
         if self._by_tenant is None:

@@ -288,13 +288,21 @@ class LimitTenant(Priority):
     ABSENT_TENANTS_SIGNAL = 10
 
 
-@_table(T.PUNT, (REASON, LANE), [T.REQUESTED])
+@_table(T.PUNT, (TENANT, FLAGS, REASON, LANE), (T.LIMIT_REQUESTS, T.REQUESTED))
 class Punt(Priority):
     """Sends it to central (controller id 0) or to the agent (ids from 1 up)."""
 
+    TENANTS_MISS = 110
     CENTRAL = 100
     LANE = 10
     AGENT = 1  # at priority 0 it would count as a table miss
+
+
+@_table(T.LIMIT_REQUESTS, [TENANT], [T.REQUESTED])
+class LimitRequests(Priority):
+    """With guests on demand, meters a tenant's misses once more, and sends them to central."""
+
+    TENANT = 100
 
 
 @_table(T.REQUESTED, [LANE])

@@ -13,9 +13,10 @@ from ..network import Lab
 from ..spec import Host
 from ..waiting import slowdown
 
-MTU = 65_500  # of its ports, as a virtual machine's tap takes frames of any size
+_USUAL_MTU = 1450  # a tap takes frames of any size, but a veth must have its MTU raised
 _ALL = b"\xff" * 6
 _LOCAL_TYPE = b"\x88\xb6"
+_NOBODIES = 7  # with a new one for each frame, the userspace datapath itself would be the limit
 _ROUND = 0.02
 _LONGEST = 120.0
 
@@ -39,16 +40,17 @@ def _plan(hosts: Sequence[Host]) -> list[tuple[Sequence[Host], int, Maker]]:
     far = mac_of(remote[0].mac)
 
     def to_nobody(size: int) -> Maker:
-        return lambda mac, number: _made_up(number) + mac + _LOCAL_TYPE + bytes(size)
+        return lambda mac, number: _made_up(number % _NOBODIES) + mac + _LOCAL_TYPE + bytes(size)
 
     def as_a_new_host(_: bytes, number: int) -> bytes:
         return far + _made_up(number) + _LOCAL_TYPE + bytes(46)
 
     return [
         (local[:1], 1400, to_nobody(46)),
-        (local[1:], 2400, as_a_new_host),
+        (local[1:], 1800, to_nobody(46)),
+        (local[1:], 600, as_a_new_host),
         (local[1:2], 300, to_nobody(9000)),
-        (local[2:], 500, to_nobody(9000)),
+        (local[2:6], 500, to_nobody(9000)),
         (local[2:3], 50, to_nobody(65_486)),
         (local[:1], 800, lambda mac, number: _arp(2, far, mac, number)),
         (local[1:], 1000, lambda mac, number: _arp(2, far, mac, number)),
@@ -64,8 +66,10 @@ def noise(lab: Lab, hosts: Sequence[Host]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         senders = {}
         for host in hosts:
-            lab.run(host.edge, "ip", "link", "set", host.name, "mtu", MTU)
-            lab.run(host.name, "ip", "link", "set", "eth0", "mtu", MTU)
+            mtu = max((len(make(_ALL, 0)) for who, _, make in _plan(hosts) if host in who), default=0)
+            if mtu > _USUAL_MTU:
+                lab.run(host.edge, "ip", "link", "set", host.name, "mtu", mtu)
+                lab.run(host.name, "ip", "link", "set", "eth0", "mtu", mtu)
             with lab.sandbox.inside(host.name):
                 senders[host] = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
             senders[host].bind(("eth0", 0))

@@ -18,16 +18,19 @@ _NOISY_PORTS = 18  # enough to reach a tenant's budget of addresses
 _METERED = (
     *(Budget.PORT_BYTES, Budget.PORT_MISSES, Budget.PORT_NEIGHBORS),
     *(Budget.TENANT_BYTES, Budget.TENANT_MISSES, Budget.TENANT_NEIGHBORS, Budget.TENANT_NOTICES),
+    *(Budget.TENANT_REQUEST_BYTES, Budget.TENANT_REQUESTS),
 )
 
 
 def _unspent(lab: Lab, edges: Sequence[str]) -> set[str]:
-    """The budgets that have not yet refused anything on any of these edges."""
+    """The budgets in force that have not yet refused anything on any of these edges."""
     spent = set()
     for edge in edges:
         meters = lab.run(edge, "ovs-ofctl", "-O", "OpenFlow13", "meter-stats", "br-int")
-        for number, dropped in re.findall(r"meter:(\d+) .*\n0: packet_count:(\d+)", meters):
-            spent |= {Budget(int(number) >> 24).name} if int(dropped) else set()
+        for number, rules, dropped in re.findall(
+            r"meter:(\d+) flow_count:(\d+) .*\n0: packet_count:(\d+)", meters
+        ):
+            spent |= {Budget(int(number) >> 24).name} if int(dropped) or not int(rules) else set()
     status = lab.status(edges[0])
     spent |= set(re.findall(r"--\w+-addresses", str(status["warnings"])))
     spent |= {"size"} if status["counters"]["oversized"] else set()
@@ -48,7 +51,9 @@ def noisy_neighbour(run: Run) -> None:
     others = [other for other in lab.spec.edges if other != edge][-5:]
     if not others:
         raise ValueError("this drill needs two edges or more")
-    noisy = [Host(f"noisy{n}", at, n, _NOISY) for n, at in enumerate([edge] * _NOISY_PORTS + others, 1)]
+    # Each edge of the noisy tenant works for it up to the budgets, and in a lab all share the same cores.
+    places = [edge] * _NOISY_PORTS + sorted({others[0], others[-1]})
+    noisy = [Host(f"noisy{n}", at, n, _NOISY) for n, at in enumerate(places, 1)]
     quiet = [Host(f"quiet{n}", at, n, _QUIET, announced=False) for n, at in enumerate([edge] * 4 + others, 1)]
     unspent: set[str] = set()
 

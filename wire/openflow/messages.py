@@ -88,6 +88,7 @@ class Meter(NamedTuple):
     rate: int
     kilobits: bool = False
     at_once: int = 0
+    burst: int = 0  # by default `BURST` seconds' worth
 
 
 def message(kind: Type, body: bytes = b"", xid: int = 0) -> bytes:
@@ -166,7 +167,8 @@ def meter_mod(command: MeterCommand, number: int, meter: Meter | None = None) ->
 
 def _meter_settings(number: int, meter: Meter) -> bytes:
     flags = 0b100 | (0b01 if meter.kilobits else 0b10)  # with a burst
-    bands = [(meter.rate, BURST * meter.rate)] + [(1000 * meter.at_once, meter.at_once)] * bool(meter.at_once)
+    bands = [(meter.rate, meter.burst or BURST * meter.rate)]
+    bands += [(1000 * meter.at_once, meter.at_once)] * bool(meter.at_once)
     return struct.pack("!HI", flags, number) + b"".join(struct.pack("!HHII4x", 1, 16, *one) for one in bands)
 
 

@@ -69,6 +69,19 @@ def test_an_offloaded_frame_costs_its_port_each_of_its_segments(lab):
     assert spent[0] > 0 and max(spent) <= 1.25 * allowance.so_far() + 12
 
 
+def test_a_burst_of_misses_takes_only_a_part_of_the_switchs_queue_to_central(shared_lab):
+    guest, peer = new_hosts(shared_lab, "e1", "e1")
+    shared_lab.settle()
+    pass_through(shared_lab, guest, peer)
+    before, started, tap = requests(shared_lab), time.monotonic(), Tap(shared_lab, guest)
+    for _ in range(15):
+        tap.send(*[raw(guest.mac, NOBODY, b"")] * 100)
+        pass_through(shared_lab, guest, peer)
+    shared_lab.settle()
+    assert 100 < requests(shared_lab) - before <= 313 + 626 * (time.monotonic() - started)
+    tidy(shared_lab)
+
+
 def test_large_frames_cost_a_port_more_than_small_ones(lab):
     guest, peer = new_hosts(lab, "e1", "e1")
     allow_any_size(lab, guest)
