@@ -37,19 +37,26 @@ class Intake(Part):
         )
 
     def rules(self) -> Iterable[Rule]:
-        ports, settings = self._lfib.ports_by_tenant(), self._config.settings
-        yield from rules.limit_rules(ports, self._limits)
-        for tenant in ports if settings.mode == "lazy" and settings.filters else ():
+        yield from rules.limit_rules(self._lfib.ports_by_tenant(), self._limits)
+        for tenant in self._with_guests():
             yield from rules.request_rules(tenant)
 
     def meters(self) -> Mapping[int, Meter]:
-        return rules.meters(self._lfib.ports_by_tenant(), self._limits, self._switch.userspace)
+        found = rules.meters(self._lfib.ports_by_tenant(), self._limits, self._switch.userspace)
+        for tenant in self._with_guests():
+            found |= rules.request_meters(tenant, self._limits)
+        return found
 
     def status(self) -> Mapping[str, object]:
         return {"limits": self._limits._asdict()}
 
     def counters(self) -> Mapping[str, int]:
         return {key: self._counts[key] for key in ("packets", "oversized", "over_budget")}
+
+    def _with_guests(self) -> Iterable[int]:
+        """The tenants whose misses bring guests on demand: all, or none."""
+        settings = self._config.settings
+        return self._lfib.ports_by_tenant() if settings.mode == "lazy" and settings.filters else ()
 
     def _is_within_budget(self, context: Context, now: float) -> bool:
         """For the kernel datapath, which meters an offloaded frame once and then passes on its segments."""

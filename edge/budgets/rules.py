@@ -37,6 +37,7 @@ _SIGNAL_RATE, _NOTICE_RATE = 10_000, 5
 _MESSAGE_KILOBITS = 512  # a frame of 64,000 bytes leaves an OpenFlow message room for its context
 _LEAST_KILOBITS = 300  # so that a burst has room for one offloaded frame
 _CENTRALS_PART = 4  # a quarter, which is more than central would flood
+_HALF_A_QUEUE = 256  # frames
 _FOR_CENTRAL = REASON(Reason.ROUTE, Reason.ROUTE)
 _TO_CENTRAL = actions.controller(CENTRAL_ID), Table.REQUESTED
 
@@ -111,12 +112,7 @@ def _lanes_in_use(ports: Mapping[int, Sequence[int]]) -> range:
 
 def meters(ports: Mapping[int, Sequence[int]], limits: Limits, userspace: bool) -> dict[int, Meter]:
     def kilobits(misses: int, at_once: int = 0) -> Meter:
-        each = max(limits.tenant_mtu + _HEADERS, _ORDINARY)
-        return Meter(max(misses * each // 125, _LEAST_KILOBITS), True, at_once if userspace else 0)
-
-    def brief(meter: Meter, part_of_second: int, least: int) -> Meter:
-        """With a burst that the switch's queue to central can hold."""
-        return meter._replace(burst=max(meter.rate // part_of_second, least))
+        return _in_kilobits(misses, limits)._replace(at_once=at_once if userspace else 0)
 
     of_port = {
         Budget.PORT_BYTES: kilobits(limits.port_misses, _MESSAGE_KILOBITS),
@@ -127,10 +123,6 @@ def meters(ports: Mapping[int, Sequence[int]], limits: Limits, userspace: bool) 
     of_tenant = {
         Budget.TENANT_BYTES: kilobits(limits.tenant_misses),
         Budget.TENANT_MISSES: Meter(limits.tenant_misses),
-        Budget.TENANT_REQUEST_BYTES: brief(
-            kilobits(limits.tenant_misses // _CENTRALS_PART), 8, _MESSAGE_KILOBITS
-        ),
-        Budget.TENANT_REQUESTS: brief(Meter(limits.tenant_misses // _CENTRALS_PART + 1), 2, 256),
         Budget.TENANT_NEIGHBORS: Meter(limits.tenant_misses // 2 + 1),
         Budget.TENANT_NOTICES: of_port[Budget.PORT_NEIGHBORS],  # a port costs no edge more than its own
         Budget.TENANT_SIGNALS: Meter(max(limits.port_misses, 100)),
@@ -145,6 +137,21 @@ def meters(ports: Mapping[int, Sequence[int]], limits: Limits, userspace: bool) 
         found |= {budget.of(tenant): meter for budget, meter in of_tenant.items()}
         found |= {budget.of(number): meter for number in numbers for budget, meter in of_port.items()}
     return found
+
+
+def request_meters(tenant: int, limits: Limits) -> dict[int, Meter]:
+    """Those of `request_rules`, with bursts that the queue can hold."""
+    frames = Meter(limits.tenant_misses // _CENTRALS_PART + 1)
+    size = _in_kilobits(frames.rate, limits)
+    return {
+        Budget.TENANT_REQUESTS.of(tenant): frames.with_burst(max(frames.rate // 2, _HALF_A_QUEUE)),
+        Budget.TENANT_REQUEST_BYTES.of(tenant): size.with_burst(max(size.rate // 8, _MESSAGE_KILOBITS)),
+    }
+
+
+def _in_kilobits(misses: int, limits: Limits) -> Meter:
+    each = max(limits.tenant_mtu + _HEADERS, _ORDINARY)
+    return Meter(max(misses * each // 125, _LEAST_KILOBITS), kilobits=True)
 
 
 @lru_cache(maxsize=1)

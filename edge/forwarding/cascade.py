@@ -1,7 +1,8 @@
 """The ARP and ND cascade: this edge, then its group, then central.
 
 A request is only ever steered; its owner answers. Each step waits for that answer before the next widens
-the search, so a stale binding or a false positive costs time and never the answer. No edge is asked twice.
+the search, so a stale binding or a false positive costs time and never the answer. No edge is asked twice,
+unless the switch may have been without its newest filter.
 
 Central cannot see an answer. So when it has tried only the edge that its C-LIB names, it says so, and the
 last step is taken here.
@@ -32,6 +33,7 @@ class Scope(NamedTuple):
     steered: bool  # the switch has already sent it to those
     group: frozenset[int]  # the group's other edges that have the tenant
     tenant: frozenset[int]  # all other edges that have the tenant
+    unsure: frozenset[int] = frozenset()  # those of `matching` that the switch may have missed after all
 
 
 class Cascade:
@@ -94,8 +96,8 @@ class Cascade:
             if not scope.steered:
                 self._outbox.tunnel(frame, sorted(scope.matching))
             yield LIKELY * wait
-        if scope.group - scope.matching:
-            self._outbox.tunnel(frame, sorted(scope.group - scope.matching))
+        if rest := scope.group - scope.matching | scope.unsure:
+            self._outbox.tunnel(frame, sorted(rest))
             yield wait
         if scope.tenant - scope.group - scope.matching:
             self._outbox.ask_central(frame, Reason.RESOLVE)

@@ -24,6 +24,7 @@ from .cascade import Cascade, Scope
 from .flood_lists import FloodLists
 
 _MISS = int(Reason.MISS)
+_UNDER_WAY = 0.5  # seconds that a request may take from the switch's lookup to the agent
 
 
 class Forwarder(Part):
@@ -51,6 +52,9 @@ class Forwarder(Part):
         self._bounces = Bounces(filters, cache, common.outbox, common.timers)
         self._cascade = Cascade(common.outbox, common.timers)
         self._rules_by: str | None = None  # the setting under which the cache was filled
+        self._unsure: set[int] = set()  # peers whose newest filters a request may not have met in the switch
+        self._awaited: int | None = None  # the generation of rules that has them all
+        self._sure_from = 0.0
         peering.filters_changed.listen(self._filters_changed)
         peering.flows_due.listen(self._report_flows)
         common.switch.became_native.listen(cache.drop_lookups)
@@ -101,6 +105,10 @@ class Forwarder(Part):
         self._cascade.tick(self._config.settings.arp_wait, now)
         self._cache.catch_up(self._filters.gfib)
 
+    def settle(self, now: float) -> None:
+        if self._awaited is not None and self._switch.in_force >= self._awaited:
+            self._awaited, self._sure_from = None, now + _UNDER_WAY
+
     def is_alert(self, now: float) -> bool:
         return self._cache.is_behind
 
@@ -130,6 +138,9 @@ class Forwarder(Part):
         self._cache.refresh(self._filters.gfib)
         self._bounces.recheck(peers)
         self._switch.mark_rules_stale()
+        if peers and self._switch.native:
+            self._unsure.update(peers)
+            self._awaited = self._switch.generation
 
     def _report_flows(self) -> None:
         if flows := self._cache.take_flows():
@@ -176,7 +187,7 @@ class Forwarder(Part):
         if neighbor is None or neighbor.target is None:
             self._outbox.tunnel(frame, sorted(self._floods.edges_of(frame.tenant)))
             return
-        scope = self._scope(frame.tenant, neighbor.target)
+        scope = self._scope(frame.tenant, neighbor.target, now)
         if neighbor.sender == neighbor.target:  # gratuitous: news for everybody
             self._cascade.flood(frame, scope)
         else:
@@ -185,15 +196,19 @@ class Forwarder(Part):
     def _steered(self, frame: Frame, tried: int, now: float) -> None:
         neighbor = frames.neighbor(frame.data)
         if neighbor is not None and neighbor.target is not None:
-            scope = self._scope(frame.tenant, neighbor.target)
+            scope = self._scope(frame.tenant, neighbor.target, now)
             self._cascade.steered(frame, neighbor.target, scope, tried, self._config.settings.arp_wait, now)
 
-    def _scope(self, tenant: int, target: bytes) -> Scope:
+    def _scope(self, tenant: int, target: bytes, now: float) -> Scope:
+        if self._awaited is None and now >= self._sure_from:
+            self._unsure.clear()
         edges = self._floods.edges_of(tenant)
+        matching = frozenset(self._filters.gfib.lookup(ip_key(tenant, target)))
         return Scope(
             local=self._lfib.holds_ip(tenant, target),
-            matching=frozenset(self._filters.gfib.lookup(ip_key(tenant, target))),
+            matching=matching,
             steered=self._switch.native,
             group=edges & self._peering.others,
             tenant=edges,
+            unsure=matching & self._unsure,
         )

@@ -18,23 +18,23 @@ _NOISY_PORTS = 18  # enough to reach a tenant's budget of addresses
 _METERED = (
     *(Budget.PORT_BYTES, Budget.PORT_MISSES, Budget.PORT_NEIGHBORS),
     *(Budget.TENANT_BYTES, Budget.TENANT_MISSES, Budget.TENANT_NEIGHBORS, Budget.TENANT_NOTICES),
-    *(Budget.TENANT_REQUEST_BYTES, Budget.TENANT_REQUESTS),
 )
+_WITH_GUESTS = Budget.TENANT_REQUEST_BYTES, Budget.TENANT_REQUESTS
 
 
 def _unspent(lab: Lab, edges: Sequence[str]) -> set[str]:
     """The budgets in force that have not yet refused anything on any of these edges."""
-    spent = set()
+    found, spent = set(), set()
     for edge in edges:
         meters = lab.run(edge, "ovs-ofctl", "-O", "OpenFlow13", "meter-stats", "br-int")
-        for number, rules, dropped in re.findall(
-            r"meter:(\d+) flow_count:(\d+) .*\n0: packet_count:(\d+)", meters
-        ):
-            spent |= {Budget(int(number) >> 24).name} if int(dropped) or not int(rules) else set()
+        for number, dropped in re.findall(r"meter:(\d+) .*\n0: packet_count:(\d+)", meters):
+            found.add(budget := Budget(int(number) >> 24))
+            spent |= {budget.name} if int(dropped) else set()
+    metered = {*_METERED, *found.intersection(_WITH_GUESTS)}
     status = lab.status(edges[0])
     spent |= set(re.findall(r"--\w+-addresses", str(status["warnings"])))
     spent |= {"size"} if status["counters"]["oversized"] else set()
-    return {*(budget.name for budget in _METERED), "--port-addresses", "--tenant-addresses", "size"} - spent
+    return {*(budget.name for budget in metered), "--port-addresses", "--tenant-addresses", "size"} - spent
 
 
 def _first_ping(lab: Lab, source: Host, target: Host) -> float | None:
@@ -77,6 +77,12 @@ def noisy_neighbour(run: Run) -> None:
     finally:
         for host in (*noisy, *quiet):
             lab.remove_host(host)
+    asked = [*pairs[::2], *pairs[1::2]]
+    result.notes += [
+        f"{one.name} on {one.edge} got no answer from {other.name} on {other.edge}"
+        for (one, other), time in zip(asked, times, strict=True)
+        if time is None
+    ]
     answered = [time for time in times if time is not None]
     result.sent, result.lost = len(times), len(times) - len(answered)
     result.faults += [f"{result.lost} first pings were not answered"] * bool(result.lost)

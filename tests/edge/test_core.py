@@ -1,10 +1,11 @@
+from lazyctrl.bloom import BloomFilter, ip_key
 from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
 from lazyctrl.edge.hosts.ports import Limits, Port
 from lazyctrl.wire.addresses import pack_addresses
 from lazyctrl.wire.layout import Context, Reason
 from lazyctrl.wire.links import messages as m
-from support.overlay_parts import advert, mac
+from support.overlay_parts import advert, drain, mac
 
 
 def seated(address, *adverts):
@@ -76,3 +77,22 @@ def test_central_is_warned_of_a_stall_until_well_after_the_ports_have_gone():
         edge.from_central(m.CentralKeepAlive(), now)
         stalls.append(edge.outbox.central[-1].stall)
     assert stalls == [8, 8, 8, 0]
+
+
+def test_an_arp_request_reaches_a_peer_whose_filter_the_switch_does_not_have_yet():
+    edge, target = seated(1), bytes((10, 0, 0, 9))
+    edge.switch.set_native(True)
+    edge.set_ports([Port("p", 1, 1)], 0)
+    news = m.Advert(2, 5, BloomFilter.of([ip_key(1, target)]).encode(), (1,))
+    edge.from_central(m.Adverts((news,)), 0)
+
+    def asked(source, now):
+        arp = bytes.fromhex("0806 0001 0800 0604 0001") + mac(source) + bytes((10, 0, 0, source))
+        edge.packet(Context(1, 1, Reason.SOLICIT), b"\xff" * 6 + mac(source) + arp + bytes(6) + target, now)
+        edge.timers.expire(now + 1)
+        return [peer for inject in drain(edge.outbox.injects) for peer in inject.peers]
+
+    assert asked(1, 10) == [2]
+    edge.committed(edge.switch.generation)
+    edge.settle(20)
+    assert (asked(2, 20), asked(3, 30)) == ([2], [])

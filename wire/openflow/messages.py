@@ -90,6 +90,10 @@ class Meter(NamedTuple):
     at_once: int = 0
     burst: int = 0  # by default `BURST` seconds' worth
 
+    def with_burst(self, most: int) -> "Meter":
+        """Never a longer one than the default."""
+        return self._replace(burst=most if most < BURST * self.rate else 0)
+
 
 def message(kind: Type, body: bytes = b"", xid: int = 0) -> bytes:
     if 8 + len(body) > MAX_MESSAGE:
@@ -247,6 +251,7 @@ def parse_meters(body: bytes) -> dict[int, Meter | None]:
         number = int.from_bytes(record[4:8])
         rate, at_once = int.from_bytes(record[12:16]), int.from_bytes(record[32:36])
         meter = Meter(rate % (2**32 // BURST), bool(record[3] & 1), at_once % (2**32 // 1000))
+        meter = meter.with_burst(int.from_bytes(record[16:20]))
         meters[number] = meter if record[2:] == _meter_settings(number, meter) else None
     return meters
 

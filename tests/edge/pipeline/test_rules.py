@@ -40,7 +40,7 @@ def busy_edge(mode="lazy", rules="host", native=False):
     edge.switch.set_tunnels(TUNNELS)
     edge.set_ports(PORTS, 0)
     edge.lfib.learn(PORTS[0], mac(1), 0)
-    settings = m.Settings(mode, rules, policy=POLICY, excluded=frozenset({m.Exclusion(1, mac(1))}))
+    settings = m.Settings(mode, rules, policy=POLICY, excluded=frozenset({m.Exclusion(1, mac(1))}), filters=9)
     edge.configure(m.Assignment(settings, (1, 2, 3), adverts=(advert(2, hosts=(7, 8)), advert(3))), 0)
     edge.configure(m.Roster(pack_addresses(range(1, 7)), complete=True), 0)
     edge.signal(3, signals.Offer(2), 0)

@@ -103,7 +103,5 @@ def test_an_edge_tests_only_the_filters_of_its_own_tenants(lab):
     (mine, _), (_,) = new_hosts(lab, "e1", "e2"), new_hosts(lab, "e3")
     lab.settle()
     (tried,) = rules(lab, "e1", "table=50")
-    assert (
-        f"reg0={mine.tenant:#x}" in tried
-        and tried.count("resubmit") == len(rules(lab, "e1", "table=51")) == 1
-    )
+    assert f"reg0={mine.tenant:#x}" in tried
+    assert tried.count("resubmit") == "".join(rules(lab, "e1", "table=51")).count("filter=") == 1

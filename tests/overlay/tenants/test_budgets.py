@@ -159,7 +159,7 @@ def test_a_noisy_neighbour_costs_another_tenant_no_first_ping(gfib):
     flags = [f"--{name}={share * value:.0f}" for name, value in defaults.items()]
     with running([["e1", "e2", "e3"], ["e4"]], gfib, edge_flags=flags) as lab:
         result = perform("noisy-neighbour", DRILLS["noisy-neighbour"], lab)
-        assert (result.faults, result.sent) == ([], 21)
+        assert (result.faults, result.sent) == ([], 21), result.notes
 
 
 def test_central_keeps_no_more_rules_than_its_tables_limit_and_takes_them_from_the_largest_tenant(lab):

@@ -181,6 +181,13 @@ def test_meters_read_as_in_os_ken():
     assert openflow.parse_meters(body[:-8] + bytes(8)) == {9: None}
 
 
+@given(st.integers(1, 10**6), st.booleans(), st.integers(0, 3 * 10**6))
+def test_a_meter_reads_back_as_it_was_made(rate, kilobits, burst):
+    meter = Meter(rate, kilobits).with_burst(burst)
+    settings = openflow.meter_mod(openflow.MeterCommand.ADD, 9, meter)[10:]
+    assert openflow.parse_meters((2 + len(settings)).to_bytes(2) + settings) == {9: meter}
+
+
 @given(st.permutations(range(3)), bits(32), bits(32, least=1))
 def test_all_spellings_of_a_match_have_one_canonical_form(order, value, mask):
     plain = fields.IN_PORT(1) + TENANT(value) + PEER(value & mask, mask)
