@@ -78,14 +78,23 @@ class Router:
 
     def police(self, edge: Identity, packet_ins: list[bytes], now: float) -> tuple[list[bytes], bytes]:
         """The packet-ins that are within their budgets, and what to send to the bridge about the others."""
-        if not edge.port_misses:
+        if not edge.port_misses or not packet_ins:
+            return packet_ins, b""
+        templates = self._templates
+        contexts = [
+            (
+                templates.get(data[24 : (end := 26 + (int.from_bytes(data[26:28]) + 7 & ~7))])
+                or self._template(data, end)
+            ).context
+            for data in packet_ins
+        ]
+        if self._policer.are_few(edge, [context.tenant for context in contexts], now):
             return packet_ins, b""
         passed, throttles = [], b""
         runs = defaultdict(list)  # one port's packet-ins are checked together, and keep their order
-        for data in packet_ins:
-            runs[data[24 : 26 + (int.from_bytes(data[26:28]) + 7 & ~7)]].append(data)
-        for match, run in runs.items():
-            context = (self._templates.get(match) or self._template(run[0], 24 + len(match))).context
+        for context, data in zip(contexts, packet_ins, strict=True):
+            runs[context].append(data)
+        for context, run in runs.items():
             for first in range(0, len(run), step := edge.port_misses // 8 + 1):
                 part = run[first : first + step]
                 if (throttle := self._policer.check(edge, context, len(part), now)) is None:

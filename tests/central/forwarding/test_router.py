@@ -131,6 +131,14 @@ def test_a_tenant_on_many_edges_has_one_budget_at_a_controller_and_spares_others
     assert central.police(frugal(1), others, 0) == (others, b"")
 
 
+@pytest.mark.parametrize(("edges", "budget"), [(1, 1.25 * 80), (200, EDGES_WORTH * 160)])
+def test_requests_that_come_one_by_one_are_held_to_the_budgets_too(edges, budget):
+    central, request = router(), [packet_in(ROUTE, frame(3))]
+    senders = [replace(identity(edge), port_misses=80, tenant_misses=160) for edge in range(1, edges + 1)]
+    passed = sum(len(central.police(senders[n % edges], request, n / 2000)[0]) for n in range(20_000))
+    assert 11 * budget <= passed <= 13 * budget
+
+
 def test_an_edge_that_names_no_budgets_is_held_to_none():
     flood = [packet_in(ROUTE, frame(3))] * 10_000
     assert router().police(identity(1), flood, 0) == (flood, b"")
