@@ -103,6 +103,7 @@ class StandIn:
             revision=m.REVISION,
         )
         self.hosts = list(hosts)
+        self.source: str | None = None  # to dial from, where this machine has the stand-in's address
         self.assigned = asyncio.Event()
         self.bridges: dict[str, StandInBridge] = {}
         self.filters: dict[int, m.Advert] = {}
@@ -193,7 +194,7 @@ class StandIn:
         """Tries again as an agent does, since a busy machine overruns the time allowed for connecting."""
         for _ in range(_ATTEMPTS):
             with contextlib.suppress(TimeoutError):
-                return await dial(make, controller, port, tls=self._tls)
+                return await dial(make, controller, port, self.source, self._tls)
         raise TimeoutError(f"{self.identity.name} cannot reach {controller}")
 
     def _advert(self) -> m.Advert:

@@ -42,6 +42,7 @@ async def stand_in(site: Site) -> None:
         await loop.create_datagram_endpoint(Reflector, (address, VXLAN_PORT))
         hosts = [host(port.number, port.tenant) for port in site.ports if port.edge == edge]
         stand_ins.append(StandIn(site.edges.index(edge), hosts))
+        stand_ins[-1].source = address
     await connect_all(stand_ins, [site.spec().address(CENTRAL)])
     await asyncio.Event().wait()
 

@@ -87,6 +87,8 @@ def _is_whole(lab: Lab, site: Site) -> bool:
     if not lab.sandbox.is_running(UNDERLAY, "others"):
         raise SystemExit(f"the stand-ins have ended: {lab.sandbox.log(UNDERLAY, 'others').read_text()}")
     central = lab.status()
+    if central["failures"]:
+        return False
     if central["hosts"] != site.port_count or sum(edge["up"] for edge in central["edges"]) != site.edge_count:
         return False
     return all(

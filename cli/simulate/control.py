@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from ...sim.control.routes import Routes
 
 _HOUR = 3600
-_LATENCIES = 0.68, 0.71, 1.44
+_LATENCIES = 0.56, 0.63, 1.42
 _FIGURE_6 = """\
-The paper's traces are not public. These are drawn from its table 2: switches on a hidden ring, with just
-enough
-far pairs for five arcs to have the stated centrality. So the row for five groups mostly shows that choice."""
+The paper's traces are not public. These are drawn from its table 2: switches on a hidden ring,
+with just enough far pairs for five arcs to have the stated centrality. So the row for five groups
+mostly shows that choice."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

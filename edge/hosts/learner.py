@@ -24,6 +24,7 @@ from .ports import HostKey, Port
 from .rules import false_tunnel_rules, host_rules
 
 _LEARNED_SHARE, _LEAST_LEARNED = 0.125, 100  # of a tenant's misses, and hosts a second
+_BACKLOG = 0.25  # seconds of a switch's delay, and seconds' worth of a tenant's new hosts
 _AGEING_ROUNDS = 10  # in a host timeout
 
 
@@ -46,6 +47,9 @@ class Learner(Part):
         self._pacer = pacer
         self._admission = Admission(common.timers, self._admit)
         self._learning = Buckets()
+        self._unwritten: dict[
+            int, tuple[int, float]
+        ] = {}  # by tenant: new hosts since a commit, and from when
         self._ageing_due = 0.0
         peering.spread.listen(self._admission.spread)
 
@@ -90,6 +94,9 @@ class Learner(Part):
     def take_turn(self, now: float) -> None:
         """The pacer lets the changes so far take effect."""
         self._conflicts.settle(now)
+
+    def committed(self) -> None:
+        self._unwritten.clear()
 
     def rule_expired(self, flow: Flow) -> None:
         if flow.table in (Table.SOURCE, Table.ALIVE):
@@ -165,12 +172,18 @@ class Learner(Part):
     def _may_learn(self, host: HostKey, port: Port, now: float) -> bool:
         """A new host costs the switch three rules, behind which other tenants' rules would have to wait.
 
+        So a tenant gets fewer while the switch is slow to take them.
         A host that is declared costs nothing more, and one that would be refused must not slip past.
         """
         if port.mac == host[1] or self._conflicts.is_barred(host, now) or self._lfib.is_full(port):
             return True
         rate = max(self._limits.tenant_misses * _LEARNED_SHARE, _LEAST_LEARNED)
-        return self._learning.take(host[0], rate, now)
+        count, since = self._unwritten.get(host[0], (0, now))
+        is_slow = not self._switch.is_current and now - since > _BACKLOG
+        if (is_slow and count >= _BACKLOG * rate) or not self._learning.take(host[0], rate, now):
+            return False
+        self._unwritten[host[0]] = count + 1, since
+        return True
 
     def _learn(self, frame: Frame, port: Port, now: float) -> Entry | None:
         host = frame.tenant, frame.data[6:12]

@@ -60,6 +60,20 @@ def test_a_tenant_whose_hosts_keep_changing_is_paced_and_another_is_not():
     assert edge.settled
 
 
+def test_while_the_switch_is_slow_a_tenant_queues_few_new_hosts_ahead_of_anothers():
+    edge = seated(1)
+    edge.set_ports([Port("a", 1, 1), Port("b", 2, 2)], 0)
+
+    def learns(port, number, now):
+        edge.packet(Context(port, port, Reason.NEW_SOURCE), mac(9) + mac(number) + bytes(50), now)
+        return (port, mac(number)) in edge.lfib.hosts
+
+    assert all(learns(1, number, 0) for number in range(100, 300))
+    assert (learns(1, 300, 1), learns(2, 300, 1)) == (False, True)
+    edge.committed(edge.switch.generation)
+    assert learns(1, 300, 1)
+
+
 def test_on_the_kernel_datapath_the_agent_counts_each_segment_against_the_ports_budget():
     edge = seated(1)
     edge.switch.set_datapath(False, 2, 0)
