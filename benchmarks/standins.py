@@ -225,13 +225,15 @@ class StandIn:
             case m.Assignment():
                 self._group = message.group
                 peers = {*message.group, *message.guests} if message.settings.mode == "lazy" else set()
-                self._on_demand -= peers
+                self._on_demand = self._on_demand.union(message.kept) - peers
                 self.filters = {
                     edge: one
                     for edge, one in self.filters.items()
                     if edge in peers or edge in self._on_demand
                 }
                 self._take(message.adverts)
+                if self._quiet and self.assigned.is_set():
+                    self._keepalive()  # it may have another designated switch
                 self.assigned.set()
             case m.Adverts():
                 self._take(message.adverts)

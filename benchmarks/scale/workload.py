@@ -23,6 +23,7 @@ from lazyctrl.wire.links import messages as m
 
 CHURN = 1e-4  # of the hosts come or go in a second
 _LEAD_IN = 120  # seconds before a long run, with central's first plan, which is part of starting
+_LAST_REPORTS = 30  # seconds, in which the designated switches pass on the reports that they hold
 _SPARE = 2**20  # the numbers of such hosts start here
 
 
@@ -121,7 +122,7 @@ async def _run(
     if idle:
         for stand_in in crowd.values():
             stand_in.flows.clear()
-        await asyncio.sleep(1)
+        await asyncio.sleep(_LAST_REPORTS)
         sample.per_change = await _cost_of_changes(crowd)
     jobs.pop().cancel()
     return sample

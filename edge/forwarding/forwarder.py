@@ -21,6 +21,7 @@ from . import rules
 from .bounces import Bounces
 from .cache import Cache, CacheKey
 from .cascade import Cascade, Scope
+from .delivery import Delivery
 from .flood_lists import FloodLists
 
 _MISS = int(Reason.MISS)
@@ -51,6 +52,7 @@ class Forwarder(Part):
         self._floods = floods
         self._bounces = Bounces(filters, cache, common.outbox, common.timers)
         self._cascade = Cascade(common.outbox, common.timers)
+        self._delivery = Delivery(common.switch, common.outbox)
         self._rules_by: str | None = None  # the setting under which the cache was filled
         self._unsure: set[int] = set()  # peers whose newest filters a request may not have met in the switch
         self._awaited: int | None = None  # the generation of rules that has them all
@@ -101,6 +103,9 @@ class Forwarder(Part):
             elif not self._switch.native:
                 self._cache.keep((key.tenant, key.mac), key.connection, ())
 
+    def committed(self) -> None:
+        self._delivery.release()
+
     def tick(self, now: float) -> None:
         self._cascade.tick(self._config.settings.arp_wait, now)
         self._cache.catch_up(self._filters.gfib)
@@ -150,14 +155,16 @@ class Forwarder(Part):
         """Delivers a frame whose destination central does not know."""
         port = self._lfib.ports.get(flood.in_port)
         frame = Frame(flood.frame, flood.tenant, port.number if port else CONTROLLER)
-        table = Table.LFIB if (flood.tenant, flood.frame[:6]) in self._lfib.hosts else Table.FLOOD_LOCAL
-        self._outbox.injects.append(Inject(frame, table, flags=Flag.FINAL.bit))
+        if (flood.tenant, flood.frame[:6]) in self._lfib.hosts:
+            self._delivery.deliver(frame)
+        else:
+            self._outbox.injects.append(Inject(frame, Table.FLOOD_LOCAL, flags=Flag.FINAL.bit))
 
     def _miss(self, frame: Frame) -> None:
         host = frame.tenant, frame.data[:6]
         sharers = sorted(self._conflicts.sharers.get(host, ()))
         if host in self._lfib.hosts:
-            self._outbox.injects.append(Inject(frame, Table.LFIB, flags=Flag.FINAL.bit))
+            self._delivery.deliver(frame)
         if sharers or host in self._lfib.hosts:
             self._outbox.tunnel(frame, sharers)
             return

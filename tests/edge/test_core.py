@@ -3,7 +3,7 @@ from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
 from lazyctrl.edge.hosts.ports import Limits, Port
 from lazyctrl.wire.addresses import pack_addresses
-from lazyctrl.wire.layout import Context, Reason
+from lazyctrl.wire.layout import Context, Reason, Table
 from lazyctrl.wire.links import messages as m
 from support.overlay_parts import advert, drain, mac
 
@@ -72,6 +72,18 @@ def test_while_the_switch_is_slow_a_tenant_queues_few_new_hosts_ahead_of_another
     assert (learns(1, 300, 1), learns(2, 300, 1)) == (False, True)
     edge.committed(edge.switch.generation)
     assert learns(1, 300, 1)
+
+
+def test_a_frame_for_a_new_local_host_waits_until_the_switch_has_its_rule():
+    edge, frame = seated(1), mac(1) + mac(2) + bytes(50)
+    edge.set_ports([Port("a", 1, 1), Port("b", 2, 1)], 0)
+    edge.packet(Context(1, 1, Reason.NEW_SOURCE), mac(9) + mac(1) + bytes(50), 0)
+    edge.settle(0)
+    edge.packet(Context(2, 1, Reason.MISS), frame, 0)
+    edge.from_central(m.Flood(tenant=1, frame=frame, in_port=2), 0)
+    assert edge.outbox.injects == []
+    edge.committed(edge.switch.generation)
+    assert [(one.frame.data, one.table) for one in edge.outbox.injects] == [(frame, Table.LFIB)] * 2
 
 
 def test_on_the_kernel_datapath_the_agent_counts_each_segment_against_the_ports_budget():
