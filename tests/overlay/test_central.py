@@ -173,6 +173,8 @@ def test_central_regroups_by_itself_when_traffic_shifts_and_no_stream_suffers(gf
     ]
     with running([edges[:2], edges[2:4], edges[4:]], gfib, flags, static=False, hosts=hosts) as lab:
         taps, ports = [Tap(lab, host) for host in hosts], itertools.count(10_000)
+        for host in hosts:  # or the streams' hosts renew their ARP entries while requests are being counted
+            lab.run(host.name, "sysctl", "net.ipv4.neigh.eth0.base_reachable_time_ms=3600000")
         with Streams(lab, all_pairs(hosts), rate=20) as streams:
             for partners in ([(0, 3), (1, 4), (2, 5)], [(0, 5), (1, 2), (3, 4)]):  # each changes every group
                 wanted = sorted([edges[one], edges[two]] for one, two in partners)
