@@ -44,7 +44,7 @@ class Demand:
         fits = np.zeros(len(rows), np.bool_)
         for place, edge in enumerate(edges):
             fits[place], room[edge] = room[edge] > 0, room[edge] - 1
-        return rows[fits]
+        return np.asarray(rows[fits])
 
     def grant(self, step: Step) -> None:
         pairs, routes = self._routes.pair[step.routes], self._routes
