@@ -70,15 +70,22 @@ def test_an_offloaded_frame_costs_its_port_each_of_its_segments(lab):
 
 
 def test_a_burst_of_misses_takes_only_a_part_of_the_switchs_queue_to_central(shared_lab):
-    guest, peer = new_hosts(shared_lab, "e1", "e1")
+    peer, *guests = new_hosts(shared_lab, *["e1"] * 13)
     shared_lab.settle()
-    pass_through(shared_lab, guest, peer)
-    before, started, tap = requests(shared_lab), time.monotonic(), Tap(shared_lab, guest)
-    for _ in range(15):
-        tap.send(*[raw(guest.mac, NOBODY, b"")] * 100)
+    for guest in guests:
         pass_through(shared_lab, guest, peer)
-    shared_lab.settle()
-    assert 100 < requests(shared_lab) - before <= 313 + 626 * (time.monotonic() - started)
+    before, receiver = requests(shared_lab), Tap(shared_lab, peer)
+    last = [raw(guest.mac, peer.mac, b"the last") for guest in guests]
+    with frozen(shared_lab, "e1", "ovs-vswitchd"):
+        for guest, frame in zip(guests, last, strict=True):
+            Tap(shared_lab, guest).send(*[raw(guest.mac, NOBODY, b"")] * 100, frame)
+        started = time.monotonic()
+    for frame in last:
+        receiver.expect(frame)
+    wait_for(lambda: shared_lab.status("e1")["settled"], "the agent to have passed them on")
+    passed = requests(shared_lab) - before
+    assert passed <= 313 + 626 * (time.monotonic() - started)
+    wait_for(lambda: requests(shared_lab) - before > 100, "some to reach central")
     tidy(shared_lab)
 
 
