@@ -43,7 +43,8 @@ def report_of(capsys, *words, status=0):
 
 
 def test_lab_and_simulator_agree_on_requests_even_with_tiny_filters(inputs, capsys):
-    tiny = "--central-flags=--filter-bits 1"
+    # With guests, each packet that sets out before a filter has come adds to a handful of requests.
+    inputs, tiny = [*inputs, "--no-guests"], "--central-flags=--filter-bits 1"
     lab = report_of(capsys, "replay", *inputs, "--mode", "lazy", "--rules", "flow", "--speed", "4", tiny)
     simulated = report_of(capsys, "simulate", "control", *inputs, "--rules", "flow", "--filter-bits", "1")
     counts = lab["modes"]["lazy"]
@@ -52,6 +53,14 @@ def test_lab_and_simulator_agree_on_requests_even_with_tiny_filters(inputs, caps
     assert counts["requests"] == pytest.approx(simulated["scenarios"]["static"]["requests"], rel=0.05)
     assert sorted(map(sorted, lab["groups"])) == [["rack 0", "rack 1"], ["rack 2"]]
     assert lab["left_out"] == simulated["left_out"] == {"stay on one switch": 600 - lab["flows"]}
+
+
+def test_with_guests_and_tiny_filters_each_packet_arrives_once(inputs, capsys):
+    tiny = "--central-flags=--filter-bits 1"
+    lab = report_of(capsys, "replay", *inputs, "--mode", "lazy", "--rules", "flow", "--speed", "4", tiny)
+    counts = lab["modes"]["lazy"]
+    assert counts["delivered"] == lab["flows"] and counts["duplicated"] == counts["misdelivered"] == 0
+    assert counts["bounces"] > 0 and 0 < counts["requests"] < lab["inter_group_share"] * lab["flows"] / 2
 
 
 def test_packets_that_a_policy_drops_are_lost_and_fail_the_replay(inputs, tmp_path, capsys, monkeypatch):
