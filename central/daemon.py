@@ -167,7 +167,7 @@ class Daemon:
         while self._duties:
             self._duties.pop().cancel()
         if leading and config.regrouping is not None and config.settings.mode == "lazy":
-            self._duties.append(asyncio.create_task(keep_regrouping(central, config.regrouping)))
+            self._duties.append(asyncio.create_task(keep_regrouping(central, config.regrouping, self.flush)))
         self.power = Power(config.fabric, now) if leading and config.fabric else None
         if self.power is not None:
             self._duties.append(asyncio.create_task(keep_powering(central, self.power, self.flush)))

@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import logging
+from collections.abc import Callable
 
 from ..core import Central
 from ..group.regrouping import Regrouping
@@ -10,7 +11,7 @@ from ..group.regrouping import Regrouping
 log = logging.getLogger(__name__)
 
 
-async def keep_regrouping(central: Central, config: Regrouping) -> None:
+async def keep_regrouping(central: Central, config: Regrouping, flush: Callable[[], None]) -> None:
     loop = asyncio.get_running_loop()
     pause = min(config.interval / 4, 1.0)
     # An idle central does without numpy and its memory.
@@ -31,3 +32,4 @@ async def keep_regrouping(central: Central, config: Regrouping) -> None:
             except Exception:
                 log.exception("regrouping failed, and the groups stay as they are")
             planner.done(plan, loop.time())
+            flush()

@@ -40,6 +40,7 @@ def test_an_agent_under_lasting_pressure_gets_a_smaller_group_and_no_packet_is_l
         with Streams(lab, all_pairs(hosts[:3]), 10) as streams:
             (tmp_path / "pressed").touch()
             wait_for(lambda: min(limits().values()) < 3, "the bargain", 60)
+            wait_for(lambda: ("e1", "e2", "e3") not in limits(), "the group to be split")
             lab.settle()
             assert all(
                 len(members) <= limit and (limit < 3) == ("e2" in members)
