@@ -1,22 +1,33 @@
 """First-packet latency, throughput and memory on real bridges, beside static rules. Needs root.
 
 The static pair are two more edges of the same lab whose agents are gone, and whose bridges hold just two
-rules: into the tunnel, and out of it. Samples of all kinds are taken in turn.
+rules: into the tunnel, and out of it. Two further pairs have the native G-FIB with many filters. Their
+agents are stopped too, and the senders are given the rules that an agent makes for so many peers. Samples of
+all kinds are taken in turn.
 """
 
+import asyncio
 import json
 import socket
 import struct
 import time
 
 from benchmarks.figures import PATCHED, Figure, cpu_seconds, main, megabytes
-from lazyctrl.bloom import BloomFilter, ip_key, mac_key
+from lazyctrl.bloom import BloomFilter, GroupFib, ip_key, mac_key
 from lazyctrl.cli.output import progress
+from lazyctrl.edge.forwarding.gfib_rules import filter_rules
+from lazyctrl.edge.ovs.lanes import Subscriber
+from lazyctrl.edge.pipeline.reconciler import Reconciler
 from lazyctrl.lab.network import AGENT, Lab
 from lazyctrl.lab.spec import Host, Spec
 from lazyctrl.lab.waiting import wait_for
+from lazyctrl.wire.addresses import address_of
+from lazyctrl.wire.layout import Table, destination, to_peer
+from lazyctrl.wire.openflow import actions
+from lazyctrl.wire.openflow import messages as openflow
 
 GROUPS = [["native1", "native2"], ["agent1", "agent2"], ["static1", "static2"]]
+CROWDS = {45: ["some1", "some2"], 271: ["many1", "many2"]}  # by the number of filters
 PATHS = {
     "static": ("static1", "static2"),
     "native": ("native1", "native2"),
@@ -24,6 +35,7 @@ PATHS = {
     "native, across": ("native1", "agent2"),
     "agent, across": ("agent1", "native2"),
     "native, in band": ("native2", "agent2"),
+    **{count: tuple(pair) for count, pair in CROWDS.items()},
 }
 PEERS, HOSTS_PER_PEER = 45, 24
 _OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
@@ -31,16 +43,16 @@ _TYPE, _TIMESTAMP = 0x88B6, 35
 
 
 def build() -> Lab:
-    edges = [edge for group in GROUPS for edge in group]
-    hosts = [
-        Host(f"h-{edge}", edge, number, 2 if "static" in edge else 1) for number, edge in enumerate(edges, 1)
-    ]
+    groups = [*GROUPS, *CROWDS.values()]
+    tenants = {edge: max(place, 1) for place, group in enumerate(groups) for edge in group}
+    edges = list(tenants)
+    hosts = [Host(f"h-{edge}", edge, number, tenants[edge]) for number, edge in enumerate(edges, 1)]
     flags = ["--static-groups", "--no-guests"]  # so that a first packet across groups goes through central
     limits = ["--port-addresses", "4096"]
     return Lab.up(
         Spec(
             edges,
-            GROUPS,
+            groups,
             hosts=hosts,
             central_flags=flags,
             edge_flags=limits,
@@ -59,6 +71,42 @@ def make_static(lab: Lab) -> None:
         flows = f"in_port={port},actions={tunnel},output:br-int-vxlan\n"
         flows += f"in_port=br-int-vxlan,actions=output:{port}\n"
         lab.run(edge, *_OFCTL, "replace-flows", "br-int", "-", feed=flows)
+
+
+def filter_of(tenant: int, macs: list[bytes]) -> BloomFilter:
+    return BloomFilter.of([key for mac in macs for key in (mac_key(tenant, mac), ip_key(tenant, mac[2:]))])
+
+
+def macs_of(peer: int) -> list[bytes]:
+    return [b"\x02\x07" + (peer * HOSTS_PER_PEER + n).to_bytes(4) for n in range(HOSTS_PER_PEER)]
+
+
+def gfib_flow_mods(gfib: GroupFib[int], tenants: list[int]) -> list[bytes]:
+    reconciler = Reconciler(())
+    reconciler.want(filter_rules(gfib, tenants))
+    return reconciler.changes()
+
+
+def install(lab: Lab, edge: str, flow_mods: list[bytes]) -> None:
+    async def send() -> None:
+        connection = Subscriber()
+        await connection.connect(lab.sandbox.folder / edge / "br-int.mgmt")
+        connection.send(b"".join(openflow.bundle(flow_mods)))
+        await connection.barrier()
+        connection.close()
+
+    asyncio.run(send())
+
+
+def crowd(lab: Lab, count: int, macs: list[bytes]) -> None:
+    """The sender gets so many filters, of which one is its real peer's."""
+    source, target = CROWDS[count]
+    tenant = next(host.tenant for host in lab.spec.hosts if host.edge == source)
+    real = address_of(lab.spec.address(target))
+    filters = {real + 1000 + n: filter_of(tenant, macs_of(n)) for n in range(count - 1)}
+    for edge in (source, target):
+        lab.sandbox.stop(edge, AGENT)
+    install(lab, source, gfib_flow_mods(GroupFib({real: filter_of(tenant, macs), **filters}), [tenant]))
 
 
 def tap(lab: Lab, edge: str) -> socket.socket:
@@ -85,6 +133,8 @@ def first_packets(lab: Lab, count: int) -> dict[str, list[float]]:
     wait_for(lambda: lab.status()["hosts"] == len(own) + count * len(PATHS), "the hosts to be learned")
     lab.settle()
     make_static(lab)
+    for size in CROWDS:
+        crowd(lab, size, macs[size])
     times: dict[str, list[float]] = {name: [] for name in PATHS}
     for turn in range(count):
         for name, (source, target) in PATHS.items():
@@ -121,28 +171,22 @@ def throughput(lab: Lab, seconds: int, repeats: int) -> dict[str, list[float]]:
 
 def table_memory(lab: Lab, copies: int) -> tuple[float, float]:
     """Kilobytes of ovs-vswitchd for one G-FIB, as filters and as exact rules: the mean over many of each."""
-    filters, exact = [], []
-    for peer in range(1, copies * PEERS + 1):
-        macs = [b"\x02\x07" + (peer * HOSTS_PER_PEER + n).to_bytes(4) for n in range(HOSTS_PER_PEER)]
-        bloom = BloomFilter.of([key for mac in macs for key in (mac_key(1, mac), ip_key(1, mac[2:]))])
-        test = (
-            f"bloom(key=reg0+xxreg1,hashes={bloom.hashes},counter={peer},filter={bloom.bits.hex()})->reg2[5]"
+    peers = range(1, copies * PEERS + 1)
+    tenant_of = {peer: [1 + (peer - 1) // PEERS] for peer in peers}
+    gfib = GroupFib({peer: filter_of(1, macs_of(peer)) for peer in peers}, tenant_of)
+    filters = gfib_flow_mods(gfib, list(range(1, copies + 1)))
+    exact = [
+        openflow.flow_mod(
+            openflow.Command.ADD, Table.CACHE, destination(1, mac), actions.apply(to_peer(peer))
         )
-        filters.append(f"table=51,reg1={peer},actions={test},resubmit(,52)")
-        if peer % PEERS == 1:  # the rule that calls each filter
-            filters.append(
-                f"table=50,reg0={peer},actions="
-                + ",".join(f"set_field:{peer + n}->reg1,resubmit(,51)" for n in range(PEERS))
-            )
-        exact += [
-            f"table=35,reg0=1,dl_dst={mac.hex(':')},actions=set_field:{peer}->reg1,resubmit(,70)"
-            for mac in macs
-        ]
+        for peer in peers
+        for mac in macs_of(peer)
+    ]
     costs = []
     for edge, flows in zip(GROUPS[2], (filters, exact), strict=True):
         proc = lab.sandbox.proc(edge, "ovs-vswitchd")
         before = megabytes(proc, "RssAnon")
-        lab.run(edge, *_OFCTL, "--bundle", "add-flows", "br-int", "-", feed="\n".join(flows))
+        install(lab, edge, flows)
         costs.append((megabytes(proc, "RssAnon") - before) * 1024 / copies)
     return costs[0], costs[1]
 
@@ -188,7 +232,10 @@ def measure(args):
             times[kind],
             at_most=2,
         )
-    name = "the same, native, with the control link through the userspace datapath"
+    for count in CROWDS:
+        name = f"first packet inside a group, native G-FIB with {count} filters"
+        yield Figure(name, "ms", times[count], "static rules", times["static"], at_most=1.1)
+    name = "across groups, native, with the control link through the userspace datapath"
     yield Figure(name, "ms", times["native, in band"], "inside", times["native"], at_most=2)
     for name in ("native", "agent", "native, across"):
         yield Figure(

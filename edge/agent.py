@@ -187,7 +187,7 @@ class Agent(Shell):
             return
         identity = self._identity()
         self._datapath_id = setup.datapath_id
-        edge.switch.set_native(bridge.native)
+        edge.switch.set_native(bridge.native, bridge.learns_quietly)
         if self._identity() != identity:
             self._control.reconnect()
         if not self._restored.is_set():
@@ -205,6 +205,7 @@ class Agent(Shell):
             for job in (
                 bridge.closed.wait(),
                 bridge.watch(self.pause),
+                bridge.keep_lease(self.pause),
                 bridge.read_flow_sets(self.pause),
                 self._measure(bridge),
             )
@@ -225,9 +226,7 @@ class Agent(Shell):
             await self.pause(min(self.edge.config.settings.report_interval, 1.0))
             seconds = time.monotonic() - started
             self.edge.keepalive.set_pressure((time.process_time() - used) / seconds, seconds)
-            self.edge.paths.set_busy(busy := await bridge.is_busy())
-            if busy:
-                self.flush()
+            busy = await bridge.is_busy()
             if bridge.native and busy:
                 with contextlib.suppress(OSError, ValueError):
                     words = (
@@ -235,6 +234,10 @@ class Agent(Shell):
                     ).split()
                     counts = zip(map(int, words[::2]), map(int, words[1::2]), strict=True)
                     self.edge.cache.add_flows(dict(counts))
+            self.edge.paths.set_busy(busy)
+            if busy:
+                self.edge.paths.use(self.edge.cache.flows)
+                self.flush()
 
     def _is_alert(self) -> bool:
         bridge, health = self._bridge, self._switch_health

@@ -17,6 +17,7 @@ from .failover.control_link import ControlLink
 from .failover.keepalive import KeepAliveSender
 from .failover.paths import DataPaths
 from .forwarding.cache import Cache
+from .forwarding.delivery import Delivery
 from .forwarding.flood_lists import FloodLists
 from .forwarding.forwarder import Forwarder
 from .group.designated import Designated
@@ -24,12 +25,17 @@ from .group.filters import Filters
 from .group.guests import Guests
 from .group.member import Member
 from .group.peering import Peering
+from .headless.lease import Lease
+from .headless.requests import Requests
+from .headless.way_round import WayRound
 from .hosts.announcer import Announcer
 from .hosts.conflicts import Conflicts
 from .hosts.learner import Learner
 from .hosts.lfib import LocalFib
 from .hosts.pacer import Pacer
 from .hosts.ports import Limits, Port
+from .neighbors.notes import Notes
+from .neighbors.resolver import Resolver
 from .network_config import NetworkConfig
 from .part import Common, Part
 from .pipeline.policy import PolicyList
@@ -57,10 +63,16 @@ class Edge:
         self.conflicts = Conflicts(address, lfib, self.outbox, floods.edges_of, pacer.defer)
         self.learner = Learner(common, lfib, filters, self.conflicts, pacer, self.peering)
         self.announcer = Announcer(common, lfib, self.learner, pacer, self.peering, floods, version)
+        delivery, notes = Delivery(self.switch, self.outbox), Notes(self.outbox)
         self.forwarder = Forwarder(
-            common, lfib, filters, cache, self.conflicts, self.learner, self.peering, floods
+            common, lfib, filters, cache, self.conflicts, self.peering, delivery, notes
         )
-        self.paths = DataPaths(common, filters, self.member, floods)
+        resolver = Resolver(common, lfib, filters, self.learner, self.peering, floods, notes)
+        self.requests = Requests(common, self.control)
+        way_round = WayRound(
+            common, self.requests, lfib, self.learner, self.conflicts, cache, delivery, self.peering, floods
+        )
+        self.paths = DataPaths(common, filters, self.member, floods, self.peering, self.requests)
         self.fabric = FabricRouting(common)
         self.guests = Guests(common, filters, cache, self.peering, self.control, signer)
         self.keepalive = KeepAliveSender(
@@ -70,7 +82,8 @@ class Edge:
         # In the order in which they hear of each event: hosts before floods, and what only tells others last.
         self.parts: tuple[Part, ...] = (
             *(self.control, self._intake, Tunneling(common), PolicyList(common)),
-            *(self.learner, floods, self.forwarder, self.paths, self.fabric),
+            *(self.learner, floods, self.forwarder, resolver),
+            *(self.requests, way_round, Lease(common), self.paths, self.fabric),
             *(self.announcer, self.peering, self.guests, self.keepalive),
         )
         self._by_reason = {int(reason): part for part in self.parts for reason in part.reasons}

@@ -14,6 +14,11 @@ class NetworkConfig:
         self.controllers: tuple[int, ...] = ()  # of a cluster
         self.names: dict[int, str] = {}  # of the guests that it has had on demand
 
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether central confirms its answers: in lazy mode, unless it is of an earlier release."""
+        return self.assignment is not None and self.assignment.confirms and self.settings.mode == "lazy"
+
     def take(self, message: m.Message) -> bool:
         """Returns whether the message was one of those kept here."""
         match message:

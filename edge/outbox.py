@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..wire.layout import Reason, Table
+from ..wire.layout import Flag, Reason, Table
 from ..wire.links.messages import Message
 from .signals import Signal
 
@@ -50,8 +50,12 @@ class Outbox:
         if peers:
             self.injects.append(Inject(frame, peers=peers))
 
-    def ask_central(self, frame: Frame, reason: Reason = Reason.ROUTE, not_at: int = 0) -> None:
-        self.injects.append(Inject(frame, Table.PUNT, reason=reason, origin=not_at))
+    def ask_central(
+        self, frame: Frame, reason: Reason = Reason.ROUTE, not_at: int = 0, sent: bool = False
+    ) -> None:
+        """A frame that is `sent` has gone to a peer already, and wants only a rule."""
+        flags = Flag.AGENT.bit | sent * Flag.SENT.bit
+        self.injects.append(Inject(frame, Table.PUNT, flags=flags, reason=reason, origin=not_at))
 
     def clear(self) -> None:
         for queue in (self.central, self.up, self.down, self.datagrams, self.injects):

@@ -17,6 +17,7 @@ class SwitchState:
         self.up = False
         self.lags = False  # it has left an echo request unanswered
         self.native = False  # it has the Bloom action
+        self.learns_quietly = False  # a build with the Bloom action may be too old for that
         self.userspace = True  # its datapath
         self.tunnels = Tunnels(0, 0)
         self.stack = Stack()
@@ -44,8 +45,8 @@ class SwitchState:
         if up and not was_up:
             self.came_up.notify(now)
 
-    def set_native(self, native: bool) -> None:
-        self.native = native
+    def set_native(self, native: bool, learns_quietly: bool = False) -> None:
+        self.native, self.learns_quietly = native, native and learns_quietly
         if native:
             self.became_native.notify()
         self.mark_rules_stale()

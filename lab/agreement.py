@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from ..wire.layout import CENTRALS_TABLES
+from ..wire.layout import CENTRALS_TABLES, Table
 from .spec import Spec
 
 
@@ -19,7 +19,7 @@ def wrong_rule(cookies: Iterable[str], dump: str) -> str | None:
     missing = set(cookies)
     for line in dump.splitlines():
         cookie, table = re.search(r"cookie=(\w+)", line), re.search(r"\btable=(\d+)", line)
-        if table and int(table[1]) in CENTRALS_TABLES:
+        if table and int(table[1]) in (*CENTRALS_TABLES, Table.RECENT):
             continue
         if cookie is None or cookie[1] not in missing:
             return f"a rule is not wanted: {line.strip()}"
@@ -57,6 +57,7 @@ def _disagreements(spec: Spec, central: Any, agents: Mapping[str, Any]) -> Itera
         checks = {
             "its hosts": seen[name]["version"] == agent["version"],
             "the fabric": spec.fabric is None or _has_plan(agent["fabric"], central.get("fabric")),
+            "central's answers": not agent.get("headless"),
             "the mode": agent["mode"] == central["mode"],
             "its group": sorted(agent["group"]) == group["members"] and not agent["outages"],
             "the designated switch": agent["designated"] == group["designated"] and not agent["unheard"],

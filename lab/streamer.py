@@ -51,6 +51,8 @@ class Streamer:
         self._gap = 1 / job["rate"] / max(len(self._senders), 1)
         self._sent = {stream: array("d") for stream, _, _ in self._senders}
         self._received = {stream: array("I") for stream in self._receivers}
+        self._last_arrival: dict[int, float] = {}
+        self._pauses = dict.fromkeys(self._receivers, 0.0)  # the longest between two arrivals
         self._connections: int = job["connections"]
         self._size: int = job["size"]
         self._catch_up: float = job["catch_up"]  # seconds of a stall that are made up for in a burst
@@ -93,6 +95,11 @@ class Streamer:
                 stream, number = _PACKET.unpack(data)
                 if self._receivers.get(stream) == host:
                     self._received[stream].append(number)
+                    now = time.monotonic()
+                    self._pauses[stream] = max(
+                        self._pauses[stream], now - self._last_arrival.get(stream, now)
+                    )
+                    self._last_arrival[stream] = now
                 else:
                     self._strays += 1
 
@@ -105,6 +112,7 @@ class Streamer:
             return {
                 "sent": {stream: times.tolist() for stream, times in self._sent.items()},
                 "received": {stream: numbers.tolist() for stream, numbers in self._received.items()},
+                "pauses": self._pauses,
                 "strays": {socket.gethostname(): self._strays},
             }
         return {

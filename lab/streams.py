@@ -28,6 +28,7 @@ class Tally(NamedTuple):
     strays: int  # arrived at a host that they were not for
     reordered: int  # came after a later packet of their connection
     resumed: float | None  # the time of day of the first packet after the last loss
+    pause: float  # the longest between two arrivals of one stream
 
 
 def all_pairs(hosts: Iterable[Host]) -> list[Pair]:
@@ -103,9 +104,8 @@ class Streams:
                 latest[number % self._connections] = max(number, latest.get(number % self._connections, 0))
             if missing:
                 resumptions.append(times[min(max(missing) + 1, len(times) - 1)] - self._skews[stream])
-        return Tally(
-            sent, lost, duplicated, sum(report["strays"].values()), reordered, max(resumptions, default=None)
-        )
+        strays, pause = sum(report["strays"].values()), max(report["pauses"].values(), default=0.0)
+        return Tally(sent, lost, duplicated, strays, reordered, max(resumptions, default=None), pause)
 
     def _has_passed(self, marks: dict[str, int]) -> bool:
         received = self._ask("count")["received"]

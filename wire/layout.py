@@ -25,8 +25,12 @@ class Table(IntEnum):
     SOURCE = 5
     POLICY = 10
     DISPATCH = 15
+    COMPARE = 16
+    SOLICIT = 17
+    WIDEN = 18
     FORWARD = 20
     ARRIVE = 25
+    NOTE_SENDER = 26
     LFIB = 30
     ALIVE = 32
     CACHE = 35
@@ -36,9 +40,16 @@ class Table(IntEnum):
     GFIB = 50
     FILTER = 51
     MATCHED = 52
-    UNMATCHED = 53
+    HIT = 53
+    UNMATCHED = 54
+    RECENT = 55
+    FOLLOW = 56
+    SCREEN = 57
+    HALVE = 58
+    ASK = 59
     FLOOD_LOCAL = 60
     FLOOD_REMOTE = 61
+    ANSWER = 65
     TUNNEL = 70
     FLOW_SET = 75
     LIMIT_SIZE = 77
@@ -49,9 +60,12 @@ class Table(IntEnum):
     PUNT = 82
     LIMIT_REQUESTS = 83
     REQUESTED = 84
+    LANE = 85
+    LEASE = 90
 
 
 CENTRALS_TABLES = frozenset({Table.CENTRAL, Table.INSPECTED})
+RECENT_SECONDS = 2  # for which the switch keeps a rule that it has made itself, in RECENT
 HOST_RULE, FLOW_RULE, PRELOADED_RULE = 100, 200, 50  # central's priorities in them
 
 TENANT = fields.register(0)
@@ -63,6 +77,7 @@ REASON = fields.register(8)
 FLOW_SET = fields.register(9)  # its route table and its index
 EGRESS = fields.register(10)  # the egress edge's number in the fabric
 LANE = fields.register(11)  # which of the agent's connections carries the tenant's packets
+WORK = fields.register(12)  # scratch
 
 
 class Flag(IntEnum):
@@ -74,12 +89,17 @@ class Flag(IntEnum):
     NEIGHBOR = 3  # ARP or ND, which has a budget of its own
     FINAL = 4  # for a local host or nobody
     HIT = 5  # the filter just tested matched
-    SENT = 6  # some filter matched
+    SENT = 6  # has gone to a peer. A request for such a frame wants only a rule
     DIRECT = 7  # takes no detour
     NOTICE = 8  # has been forwarded, and only informs the agent
     OVERSIZED = 9  # too large for a controller
     THROTTLED = 10  # central takes no request from its port, or its tenant, just now
     IN_TURN = 11  # the filters being tested are those of guests on demand
+    AGENT = 12  # the agent is alive. It keeps a copy of such a request, until that is answered
+    QUESTION = 13  # an ARP or ND request for another's address
+    MAY_MATCH = 14  # a filter, for all that the stock switch can tell
+    BYPASSED = 15  # a request that has not gone to central
+    SOUGHT = 16  # goes to all of its tenant, since no edge is known to have its target
 
     @property
     def bit(self) -> int:
@@ -87,6 +107,9 @@ class Flag(IntEnum):
 
     def raised(self) -> bytes:
         return actions.load(FLAGS, 1, self)
+
+    def lowered(self) -> bytes:
+        return actions.load(FLAGS, 0, self)
 
     def match(self, value: bool = True) -> bytes:
         return FLAGS(value << self, self.bit)
@@ -105,9 +128,11 @@ class Reason(IntEnum):
     NEW_FLOW_SET = 8  # its number comes in ORIGIN
     STEERED = 9  # central has sent an ARP or ND request to the edge in ORIGIN alone
     REQUESTED = 10  # has gone to central, which the agent now expects to hear
+    ANSWERED = 11  # central has dealt with this request, and sent it to PEER if that is not 0
     ROUTE = 16
     RESOLVE = 17
     MARKER = 18  # the point in a bridge's packet-ins at which one controller hands over to another
+    CHECK = 19  # the agent wants only an answer
 
 
 class Context(NamedTuple):
@@ -118,11 +143,13 @@ class Context(NamedTuple):
     reason: int
     flags: int = 0
     origin: int = 0
+    lane: int = 0
+    peer: int = 0
 
     @classmethod
     def of(cls, match: bytes) -> "Context":
         values = fields.Values(match)
-        return cls(values[fields.IN_PORT], values[TENANT], values[REASON], values[FLAGS], values[ORIGIN])
+        return cls(*(values[one] for one in (fields.IN_PORT, TENANT, REASON, FLAGS, ORIGIN, LANE, PEER)))
 
     def has(self, flag: Flag) -> bool:
         return bool(self.flags & flag.bit)

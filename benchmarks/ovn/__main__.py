@@ -4,6 +4,7 @@ Four edges are real. The others are stand-ins that are connected to central, and
 which cost its database no connections. The systems run one after the other, both without TLS.
 """
 
+import functools
 import select
 import shutil
 import socket
@@ -23,6 +24,13 @@ from lazyctrl.lab.spec import Host
 FULL, QUICK = Site(272, 6_500, 50, samples=5), Site(92, 560, 20, samples=2)
 POLL = 0.001
 NEW_PORTS = {NEAR: "same group, tenant already there", STRANGER: "other group, tenant new there"}
+VARIANTS = {
+    "native G-FIB": ("native", ()),
+    "native G-FIB, no guests": ("native", ("--no-guests",)),
+    "the agent's G-FIB": ("agent", ()),
+    "the agent's G-FIB, no guests": ("agent", ("--no-guests",)),
+}
+PING_TARGETS = {"native": (1.5, 2), "agent": (2, 3)}  # inside a group, and across
 _ECHO_REPLY, _ECHO_REQUEST = 0, 8
 _PING_TIMEOUT = 60
 
@@ -108,7 +116,9 @@ def new_ports(system: System, site: Site, found: Samples, window: float | None) 
     found["agent memory"] = list(map(megabytes, system.agents))
 
 
-def examine(name: str, bring_up: Callable, site: Site, window: float | None = None) -> Samples:
+def examine(
+    name: str, bring_up: Callable, site: Site, window: float | None = None, only_pings: bool = False
+) -> Samples:
     found: Samples = defaultdict(list)
     progress(f"{name}: {site.edge_count} edges ({len(REAL)} real) and {site.port_count:,} ports")
     with bring_up(site) as system:
@@ -116,8 +126,10 @@ def examine(name: str, bring_up: Callable, site: Site, window: float | None = No
         for proc in system.central + system.agents + switches:
             await_rest([proc])
         found["rules"] = [count_rules(system, edge) for edge in REAL]
-        progress(f"{name}: first pings and new ports")
+        progress(f"{name}: first pings" + " and new ports" * (not only_pings))
         first_pings(system, site, found)
+        if only_pings:
+            return found
         found["rules after"] = [count_rules(system, edge) for edge in REAL]
         new_ports(system, site, found, window)
     return found
@@ -146,8 +158,15 @@ def measure(args):
     yield beside("central idle", "central when idle", "% of a core")
     yield beside("agent memory", "an agent's memory", "MB")
     yield beside("agent idle", "an agent when idle", "% of a core")
-    yield beside("ping inside", "a first ping with its ARP, inside a group", "ms")
-    yield beside("ping across", "a first ping with its ARP, across groups", "ms")
+    for name, (gfib, flags) in list(VARIANTS.items())[: 1 if args.quick else None]:
+        variant = functools.partial(lazyctrl, gfib=gfib, flags=flags)
+        pings = ours if (gfib, flags) == ("native", ()) else examine(name, variant, site, only_pings=True)
+        for kind, where, bound in zip(
+            ("inside", "across"), ("inside a group", "across groups"), PING_TARGETS[gfib], strict=True
+        ):
+            samples, peers = pings[f"ping {kind}"], theirs[f"ping {kind}"]
+            title = f"a first ping with its ARP, {where} ({name})"
+            yield Figure(title, "ms", samples, "OVN", peers, at_most=None if args.quick else bound)
 
 
 if __name__ == "__main__":

@@ -62,9 +62,11 @@ def _tenant_and_mac(host: Host) -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def lazyctrl(site: Site) -> Iterator[System]:
+def lazyctrl(site: Site, gfib: str = "native", flags: tuple[str, ...] = ()) -> Iterator[System]:
     # All stand-ins share one process, and a stall of it must not count as hundreds of failures.
-    with Lab.up(site.spec("--static-groups", "--misses", "10")) as lab, contextlib.ExitStack() as stack:
+    spec = site.spec("--static-groups", "--misses", "10", *flags)
+    spec.gfib = gfib
+    with Lab.up(spec) as lab, contextlib.ExitStack() as stack:
         site.populate(lab.machines, lab.spec, _tenant_and_mac)
         (lab.sandbox.folder / UNDERLAY).mkdir(exist_ok=True)
         others = [sys.executable, "-m", "benchmarks.ovn.others", *astuple(site)]

@@ -14,6 +14,7 @@ def describe(central: Central, name: str, now: float) -> dict[str, object]:
         "name": name,
         "mode": central.settings.mode,
         "rules": central.settings.rules,
+        "idle_timeout": central.settings.idle_timeout,
         "group_size": central.assigner.limit,
         "edges": [_edge(central, address, name) for address in sorted(central.edges, key=central.edges.name)],
         "groups": [

@@ -1,6 +1,5 @@
 """The OpenFlow messages that central answers with, and their pieces, which the router's fast path joins."""
 
-from collections.abc import Iterable
 from functools import lru_cache
 
 from ...wire import frames
@@ -9,6 +8,7 @@ from ...wire.layout import (
     FLAGS,
     FLOW_RULE,
     HOST_RULE,
+    LANE,
     ORIGIN,
     PEER,
     REASON,
@@ -45,13 +45,25 @@ def tell_agent(tried: int) -> bytes:
     return b"".join(actions.set_field(*one) for one in values) + actions.resubmit(Table.LIMIT_TENANT)
 
 
-def packet_out(context: Context, edges: Iterable[int], frame: bytes, then: bytes = b"") -> bytes:
-    steps = actions.set_field(TENANT, context.tenant) + b"".join(map(to_peer, edges)) + then
-    return openflow.packet_out(context.in_port, steps, frame)
+def packet_out(context: Context, steps: bytes, frame: bytes) -> bytes:
+    start = actions.set_field(TENANT, context.tenant) + actions.set_field(LANE, context.lane)
+    return openflow.packet_out(context.in_port, start + steps, frame)
+
+
+def onward(context: Context) -> bytes:
+    """Sends a frame to PEER. An agent that keeps a copy is told, unless it has stopped waiting."""
+    return actions.resubmit(Table.ANSWER if context.has(Flag.AGENT) else Table.TUNNEL)
+
+
+def confirmation(context: Context, frame: bytes) -> list[bytes]:
+    """Tells an agent that waits that its request needs no more, without sending the frame anywhere."""
+    is_awaited = context.has(Flag.AGENT) or context.reason == Reason.CHECK
+    fits = OUT_SIZE + len(frame) <= openflow.MAX_MESSAGE
+    return [packet_out(context, actions.resubmit(Table.ANSWER), frame)] if is_awaited and fits else []
 
 
 MAC_OFFSET = 52 + len(destination(0, bytes(6))) - 6
-OUT_SIZE = len(packet_out(Context(0, 0, 0), (0,), b""))
+OUT_SIZE = len(packet_out(Context(0, 0, 0), to_peer(0), b""))
 IPV4_DST = fields.ADDRESSES[fields.IPV4][1](0)[:4]
 SOME_CONNECTION = frames.connection(bytes(12) + bytes.fromhex("0800 45 0000000000000000 06") + bytes(14))
 
@@ -82,11 +94,11 @@ PORTS = {
 def flow_pieces(egress: int) -> tuple[bytes, bytes, bytes]:
     """The same as `host_pieces` for such a connection's rule, whose last part follows its ports."""
     rule = central_rule(Table.CENTRAL, FLOW_RULE, destination(0, bytes(6)) + SOME_CONNECTION, egress)
-    return rule[:16], rule[MAC_OFFSET + 6 + len(SOME_CONNECTION) :], to_peer(egress)
+    return rule[:16], rule[MAC_OFFSET + 6 + len(SOME_CONNECTION) :], actions.set_field(PEER, egress)
 
 
 @lru_cache(maxsize=65_536)
 def host_pieces(egress: int) -> tuple[bytes, bytes, bytes]:
-    """A host rule up to its cookie and from after its MAC address, and the packet-out's last actions."""
+    """A host rule up to its cookie and from after its MAC address, and the action that names the egress."""
     rule = central_rule(Table.CENTRAL, HOST_RULE, destination(0, bytes(6)), egress)
-    return rule[:16], rule[MAC_OFFSET + 6 :], to_peer(egress)
+    return rule[:16], rule[MAC_OFFSET + 6 :], actions.set_field(PEER, egress)

@@ -10,6 +10,7 @@ from ...wire.layout import (
     CENTRALS_TABLES,
     FLOW_RULE,
     HOST_RULE,
+    PEER,
     PEERS_PER_MESSAGE,
     PRELOADED_RULE,
     TENANT,
@@ -21,7 +22,7 @@ from ...wire.layout import (
     to_peer,
 )
 from ...wire.links.messages import Flood, Host, Identity, Settings
-from ...wire.openflow import fields
+from ...wire.openflow import actions, fields
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.messages import MAX_MESSAGE, Flow
 from ..hosts.clib import Clib, key_of
@@ -33,8 +34,10 @@ from .answers import (
     PORTS,
     SOME_CONNECTION,
     central_rule,
+    confirmation,
     flow_pieces,
     host_pieces,
+    onward,
     packet_out,
     tell_agent,
     withdrawal,
@@ -56,6 +59,7 @@ class _Template(NamedTuple):
     by_flow: bool  # it is a rule for the connection
     rule: bytes  # the flow-mod from after its cookie up to the MAC address
     out: bytes  # the packet-out from after its length up to the egress edge's address
+    then: bytes  # its last action
 
 
 class Router:
@@ -67,7 +71,7 @@ class Router:
         self.flows: defaultdict[int, dict[int, int]] = defaultdict(dict)
         self.floods: list[tuple[int, Flood]] = []
         self.wishes: list[tuple[int, int]] = []  # edges, each with another whose filter would have served it
-        self.grants = settings.mode == "lazy" and settings.filters > 0
+        self.grants = settings.has_guests
         self._clib = clib
         self._settings = settings
         self._group_of = group_of
@@ -112,9 +116,8 @@ class Router:
         answers: list[bytes] = []
         for data in packet_ins:
             start = 26 + (int.from_bytes(data[26:28]) + 7 & ~7)
-            context, tenant, by_host, by_flow, rule, out = templates.get(data[24:start]) or self._template(
-                data, start
-            )
+            template = templates.get(data[24:start]) or self._template(data, start)
+            context, tenant, by_host, by_flow, rule, out, then = template
             frame = data[start:]
             key = tenant + (mac := frame[:6])
             egress, size = macs.get(key, edge), len(frame)
@@ -122,29 +125,17 @@ class Router:
                 answers += self._answer_other(edge, context, frame, now)
                 continue
             if by_host:
-                head, tail, onward = host_pieces(egress)
-                answers += (OUT_HEADS[size], out, onward, frame, head, rule, mac, tail)
+                head, tail, peer = host_pieces(egress)
+                answers += (OUT_HEADS[size], out, peer, then, frame, head, rule, mac, tail)
             elif (
                 by_flow
                 and size >= 38
                 and (ports := PORTS.get(frame[12:15] + frame[20:24:3]))
                 and not frame[21]
             ):
-                head, tail, onward = flow_pieces(egress)
-                source, target = frame[26:30], frame[30:34]
-                answers += (
-                    OUT_HEADS[size],
-                    out,
-                    onward,
-                    frame,
-                    head,
-                    rule,
-                    mac,
-                    ports[0],
-                    source,
-                    IPV4_DST,
-                )
-                answers += (target, ports[1], frame[34:36], ports[2], frame[36:38], tail)
+                head, tail, peer = flow_pieces(egress)
+                answers += (OUT_HEADS[size], out, peer, then, frame, head, rule, mac, ports[0], frame[26:30])
+                answers += (IPV4_DST, frame[30:34], ports[1], frame[34:36], ports[2], frame[36:38], tail)
                 key += frame[23:24] + frame[26:38]
             else:
                 answers += self._answer_other(edge, context, frame, now)
@@ -223,7 +214,8 @@ class Router:
 
     def _template(self, data: bytes, start: int) -> _Template:
         context = Context.of(openflow.parse_packet_in(data)[0])
-        usual = context.reason == Reason.ROUTE and not context.origin and not context.has(Flag.INSPECT)
+        usual = context.reason == Reason.ROUTE and not context.origin
+        usual &= not (context.has(Flag.INSPECT) or context.has(Flag.SENT))
         settings = self._settings
         usual &= all(one.tenant != context.tenant for one in settings.excluded)
         by_host = settings.rules == "host"
@@ -235,7 +227,8 @@ class Router:
             usual and by_host,
             usual and not by_host,
             central_rule(Table.CENTRAL, priority, match, 0, idle=settings.idle_timeout)[16:MAC_OFFSET],
-            packet_out(context, (0,), b"")[4 : OUT_SIZE - len(to_peer(0))],
+            packet_out(context, to_peer(0), b"")[4 : OUT_SIZE - len(to_peer(0))],
+            onward(context),
         )
         if len(self._templates) >= _MAX_TEMPLATES:
             self._templates.clear()
@@ -243,20 +236,21 @@ class Router:
         return template
 
     def _answer_other(self, edge: int, context: Context, frame: bytes, now: float) -> list[bytes]:
-        if context.reason == Reason.MARKER:
+        if context.reason in (Reason.MARKER, Reason.CHECK):
             self.requests[edge] -= 1
-            return []
+            return confirmation(context, frame)
         if len(frame) < 14:
             return []
         if context.reason == Reason.RESOLVE:
             self.counts["resolved"] += 1
-            return self._search(edge, context, frame, now)
+            return self._search(edge, context, frame, now) + confirmation(context, frame)
         tenant, mac = context.tenant, frame[:6]
         egress = self._clib.macs.get(key_of(tenant, mac))
         inspected = context.has(Flag.INSPECT)
         if egress is None or egress == context.origin or (egress == edge and not inspected):
-            self._flood(edge, context, frame, now)
-            return [withdrawal(tenant, mac)] if context.origin else []
+            if not context.has(Flag.SENT):
+                self._flood(edge, context, frame, now)
+            return confirmation(context, frame) + [withdrawal(tenant, mac)] * bool(context.origin)
         per_flow = inspected or self._settings.rules == "flow"
         match = destination(tenant, mac) + (frames.connection(frame) if per_flow else b"")
         table = Table.INSPECTED if inspected else Table.CENTRAL
@@ -270,7 +264,9 @@ class Router:
         elif self._latest.get(edge) != match:
             self._latest[edge] = match
             self._count(edge, egress)
-        return [*self._send(context, (egress,), frame), rule]
+        if context.has(Flag.SENT) or OUT_SIZE + len(frame) > MAX_MESSAGE:
+            return [*confirmation(context, frame), rule]
+        return [packet_out(context, actions.set_field(PEER, egress) + onward(context), frame), rule]
 
     def _count(self, edge: int, egress: int) -> None:
         """The first flow of a pair between two takes of `flows` also makes a wish."""
@@ -309,7 +305,7 @@ class Router:
             edges[first : first + PEERS_PER_MESSAGE] for first in range(0, len(edges), PEERS_PER_MESSAGE)
         ]
         return [
-            packet_out(context, part, frame, then)
+            packet_out(context, b"".join(map(to_peer, part)) + then, frame)
             for part in parts
             if OUT_SIZE + len(to_peer(0)) * len(part) + len(then) + len(frame) <= MAX_MESSAGE
         ]

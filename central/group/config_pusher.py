@@ -167,6 +167,7 @@ class ConfigPusher(Part):
             # The new peers' filters come with the membership, so the G-FIB is never without them.
             tuple(self._clib.replicas[peer].advert for peer in sorted(fresh)),
             kept,
+            confirms=True,
         )
         if self._signer.signs:
             keys = {peer: self._edges[peer].key for peer in membership.group}

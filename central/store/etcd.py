@@ -66,6 +66,7 @@ class _Connection:
             ("Content-Length", str(len(body))),
             ("Grpc-Metadata-Hasleader", "true"),
         ]
+        status, refusal = 200, b""
         try:
             for part in (h11.Request(method="POST", target=f"/v3/{path}", headers=headers), h11.Data(body)):
                 self.writer.write(self._http.send(part))
@@ -73,13 +74,28 @@ class _Connection:
             while not isinstance(event := self._http.next_event(), h11.EndOfMessage):
                 if event is h11.NEED_DATA:
                     self._http.receive_data(await self._reader.read(1 << 20))
-                elif isinstance(event, h11.Data):
+                elif isinstance(event, h11.Response):
+                    status = event.status_code
+                elif isinstance(event, h11.Data) and status == 200:
                     yield bytes(event.data)
-                elif not isinstance(event, h11.Response):
+                elif isinstance(event, h11.Data):
+                    refusal = (refusal + event.data)[:4096]
+                else:
                     raise ConnectionError("it closed the connection")
             self._http.start_next_cycle()
         except h11.ProtocolError:
             raise ConnectionError("it closed the connection, or is not etcd; check who uses TLS") from None
+        if status != 200:
+            raise ConnectionError(f"it answered {status}: {_cause(refusal)}")
+
+
+def _cause(body: bytes) -> str:
+    """Each release of etcd words its errors in another shape."""
+    with contextlib.suppress(ValueError, TypeError, KeyError):
+        document = dict(json.loads(body))
+        error = document.get("error", document)
+        return str(error["message"] if isinstance(error, dict) else error)
+    return body[:80].decode(errors="replace").strip()
 
 
 def _result(data: bytes) -> dict[str, Any]:
@@ -88,7 +104,7 @@ def _result(data: bytes) -> dict[str, Any]:
     except (ValueError, TypeError):
         raise ConnectionError(f"it answered {data[:80]!r}") from None
     if "error" in document:
-        raise ConnectionError(f"it answered {document['error']}")
+        raise ConnectionError(f"it answered {_cause(data)}")
     return dict(document.get("result", document))
 
 

@@ -26,7 +26,11 @@ _SETTINGS = {
     "backups": (whole(0, 8), "N", "backups of each designated switch"),
     "keepalive": (number(0.01, 60), "SECONDS", "between keep-alives, under traffic or suspicion"),
     "misses": (whole(2, 1000), "N", "keep-alives that go missing before a failure is suspected"),
-    "arp_wait": (number(0, 1), "SECONDS", "how long the group may take to answer before central is asked"),
+    "arp_wait": (
+        number(0, 1),
+        "SECONDS",
+        "how long an address's known owner may take to answer before all are asked",
+    ),
     "report_interval": (number(0.05, 3600), "SECONDS", "between reports of new flows"),
 }
 

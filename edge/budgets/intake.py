@@ -10,7 +10,10 @@ from ..part import Common, Part
 from ..pipeline.rules import Rule
 from . import rules
 
-_NOT_A_HOSTS = frozenset({Reason.SIGNAL, Reason.NEW_FLOW_SET, Reason.REQUESTED})
+# These are no host's frames, or have been counted on their way to central.
+_FREE = frozenset(
+    {Reason.SIGNAL, Reason.NEW_FLOW_SET, Reason.REQUESTED, Reason.ANSWERED, Reason.ROUTE, Reason.RESOLVE}
+)
 
 
 class Intake(Part):
@@ -20,7 +23,7 @@ class Intake(Part):
         self._buckets = Buckets()
 
     def admits(self, context: Context, data: bytes, now: float) -> bool:
-        if context.reason in _NOT_A_HOSTS:
+        if context.reason in _FREE:
             return True
         if not (self._switch.userspace or self._is_within_budget(context, now)):
             self._counts["over_budget"] += 1
@@ -55,8 +58,7 @@ class Intake(Part):
 
     def _with_guests(self) -> Iterable[int]:
         """The tenants whose misses bring guests on demand: all, or none."""
-        settings = self._config.settings
-        return self._lfib.ports_by_tenant() if settings.mode == "lazy" and settings.filters else ()
+        return self._lfib.ports_by_tenant() if self._config.settings.has_guests else ()
 
     def _is_within_budget(self, context: Context, now: float) -> bool:
         """For the kernel datapath, which meters an offloaded frame once and then passes on its segments."""

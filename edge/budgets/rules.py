@@ -12,14 +12,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from functools import lru_cache
 
-from ...wire.layout import AGENT_ID, CENTRAL_ID, FLAGS, LANE, REASON, TENANT, Flag, Reason, Table
+from ...wire.layout import AGENT_ID, FLAGS, LANE, REASON, TENANT, Flag, Reason, Table
 from ...wire.openflow import actions
 from ...wire.openflow.actions import set_field
 from ...wire.openflow.fields import IN_PORT
 from ...wire.openflow.messages import Meter
 from ..hosts.ports import Limits
-from ..pipeline.rules import Rule, rule
+from ..pipeline.rules import FOR_CENTRAL, TO_CENTRAL, Rule, rule
 from ..pipeline.tables import (
+    Lane,
     LimitPort,
     LimitPortBytes,
     LimitRequests,
@@ -38,8 +39,6 @@ _MESSAGE_KILOBITS = 512  # a frame of 64,000 bytes leaves an OpenFlow message ro
 _LEAST_KILOBITS = 300  # so that a burst has room for one offloaded frame
 _CENTRALS_PART = 4  # a quarter, which is more than central would flood
 _HALF_A_QUEUE = 256  # frames
-_FOR_CENTRAL = REASON(Reason.ROUTE, Reason.ROUTE)
-_TO_CENTRAL = actions.controller(CENTRAL_ID), Table.REQUESTED
 
 
 class Budget(IntEnum):
@@ -83,7 +82,7 @@ def limit_rules(ports: Mapping[int, Sequence[int]], limits: Limits) -> Iterator[
         for number in ports[tenant]:
             yield from _port(number)
     for lane in range(1, min(len(ports), LANES) + 1):
-        yield rule(Punt.LANE, LANE(lane), actions.controller(AGENT_ID + lane))
+        yield rule(Lane.TENANTS, LANE(lane), actions.controller(AGENT_ID + lane))
     for lane in _lanes_in_use(ports):
         notice = set_field(REASON, Reason.REQUESTED), actions.controller(AGENT_ID + lane)
         yield rule(Requested.LANE, LANE(lane), *notice, meter=Budget.LANE_REQUESTS.of(lane))
@@ -93,10 +92,10 @@ def limit_rules(ports: Mapping[int, Sequence[int]], limits: Limits) -> Iterator[
 def request_rules(tenant: int) -> list[Rule]:
     """All tenants share the switch's queue to central. With guests on demand few misses need to go there."""
     match, in_bytes = TENANT(tenant), Budget.TENANT_REQUEST_BYTES.of(tenant)
-    missed = match + _FOR_CENTRAL + Flag.SKIP_GFIB.match(False)
+    missed = match + FOR_CENTRAL + Flag.SKIP_GFIB.match(False)
     return [
         rule(Punt.TENANTS_MISS, missed, Table.LIMIT_REQUESTS, meter=in_bytes),
-        rule(LimitRequests.TENANT, match, *_TO_CENTRAL, meter=Budget.TENANT_REQUESTS.of(tenant)),
+        rule(LimitRequests.TENANT, match, *TO_CENTRAL, meter=Budget.TENANT_REQUESTS.of(tenant)),
     ]
 
 
@@ -106,7 +105,7 @@ def lanes(tenants: Iterable[int]) -> dict[int, int]:
 
 
 def _lanes_in_use(ports: Mapping[int, Sequence[int]]) -> range:
-    """With 0, the agent's first connection, for the requests that the agent makes itself."""
+    """With 0, the agent's first connection, for the agent's own checks."""
     return range(min(len(ports), LANES) + 1)
 
 
@@ -168,11 +167,12 @@ def _fixed(largest: int) -> list[Rule]:
         rule(LimitPortBytes.SIGNAL, signal, Table.LIMIT_TENANT),
         rule(LimitPortBytes.BOUNCE, REASON(Reason.BOUNCE), Table.LIMIT_TENANT_BYTES),
         rule(LimitPortBytes.TUNNELED_NOTICE, Flag.NOTICE.match(), Table.LIMIT_TENANT),
-        rule(LimitPortBytes.THROTTLED, Flag.THROTTLED.match() + _FOR_CENTRAL),
+        rule(LimitPortBytes.THROTTLED, Flag.THROTTLED.match() + FOR_CENTRAL),
         rule(LimitTenant.AGENTS_SIGNAL, TENANT(0) + signal, Table.PUNT, meter=Budget.AGENTS_SIGNALS.of()),
         rule(LimitTenant.ABSENT_TENANTS_SIGNAL, signal, Table.PUNT, meter=Budget.ABSENT_TENANTS_SIGNALS.of()),
-        rule(Punt.CENTRAL, _FOR_CENTRAL, *_TO_CENTRAL),
-        rule(Punt.AGENT, b"", actions.controller(AGENT_ID)),
+        rule(Punt.CENTRAL, FOR_CENTRAL, *TO_CENTRAL),
+        rule(Punt.AGENT, b"", Table.LANE),
+        rule(Lane.FIRST, b"", actions.controller(AGENT_ID)),
     ]
 
 

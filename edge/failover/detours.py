@@ -53,9 +53,13 @@ class Detours:
                 self._ask(self.via[edge], edge)
                 if self._ticks - self._confirmed[edge] <= TRIAL_TICKS:
                     continue
-            free = [other for other in healthy if other != self.via.get(edge) and self._is_free(other, edge)]
-            if free and (edge in eager or self._ticks % 16 == 0):
-                self._ask(free[(self._ticks + self._ticks // 16) % len(free)], edge)
+            if edge in eager or self._ticks % 16 == 0:
+                self.seek(edge, healthy)
+
+    def seek(self, edge: int, healthy: Sequence[int]) -> None:
+        """Asks one of these for a detour to the edge: another at each tick."""
+        if free := [other for other in healthy if other != self.via.get(edge) and self._is_free(other, edge)]:
+            self._ask(free[(self._ticks + self._ticks // 16) % len(free)], edge)
 
     def take_change(self) -> bool:
         changed, self.changed = self.changed, False

@@ -56,8 +56,8 @@ class Probes:
         self.missed = dict.fromkeys(self.missed, 0)
         self._greet(self._roster, now)
 
-    def tick(self, misses: int, quiet: Collection[int], now: float) -> None:
-        """Edges that have missed a probe, or whose agents are `quiet`, are probed out of turn."""
+    def tick(self, misses: int, quiet: Collection[int], now: float) -> set[int]:
+        """Returns whom it has probed: out of turn, edges that have missed a probe, and the `quiet` ones."""
         self._ticks += 1
         for edge in self._awaited & self.missed.keys():
             self.missed[edge] += 1
@@ -71,7 +71,9 @@ class Probes:
         self._awaited = suspects | _next(self._watched, BUSY_BUDGET if self.busy else int(is_due))
         rate, then = len(self._roster) / REFRESH, now if self._refreshed is None else self._refreshed
         due, self._refreshed = math.floor(now * rate) - math.floor(then * rate), now
-        self._send(self._awaited | self._next_unanswered() | _next(self._roster, min(due, GREETING_BUDGET)))
+        probed = self._awaited | self._next_unanswered() | _next(self._roster, min(due, GREETING_BUDGET))
+        self._send(probed)
+        return probed
 
     def is_alert(self) -> bool:
         return self.busy or bool(self._awaited or self.unanswered) or any(self.missed.values())

@@ -1,4 +1,7 @@
-"""The agent's exact rules: G-FIB lookups that it has made, and corrections of false positives."""
+"""The agent's exact rules: G-FIB lookups that it has made, and corrections.
+
+A correction names a host's edge after a false positive, or for a host that was *located* without central.
+"""
 
 import itertools
 from collections import Counter, defaultdict
@@ -32,6 +35,7 @@ class Cache:
 
     def __init__(self) -> None:
         self.corrections: dict[HostKey, int] = {}
+        self.located: set[HostKey] = set()  # those of them that owe nothing to a filter
         self.changed: set[CacheKey] = set()
         self.flows: Counter[int] = Counter()
         self._destinations: dict[HostKey, _Destination] = {}
@@ -103,8 +107,10 @@ class Cache:
             self._destinations.setdefault(host, _Destination(peers)).connections.add(connection)
             self.changed.add(CacheKey(*host, connection))
 
-    def correct(self, host: HostKey, owner: int) -> None:
+    def correct(self, host: HostKey, owner: int, located: bool = False) -> None:
         if host in self.corrections or self._corrections.take(host[0]):
+            if located or owner != self.corrections.get(host):
+                (self.located.add if located else self.located.discard)(host)
             self.corrections[host] = owner
             self.changed.add(CacheKey(*host, None))
 
@@ -112,6 +118,7 @@ class Cache:
         host = key.tenant, key.mac
         self.changed.add(key)
         if key.connection is None:
+            self.located.discard(host)
             if self.corrections.pop(host, None) is not None:
                 self._corrections.add(key.tenant, -1)
         elif (destination := self._destinations.get(host)) and key.connection in destination.connections:
@@ -151,7 +158,7 @@ class Cache:
                 self.changed.add(key)
                 if not peers:
                     self.drop(key)
-        owner = self.corrections.get(host)
+        owner = None if host in self.located else self.corrections.get(host)
         if owner is not None and (not peers or (owner != OUTSIDE and owner not in matching)):
             self.drop(CacheKey(*host, None))
 

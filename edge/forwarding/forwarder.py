@@ -1,8 +1,7 @@
-"""Decides on the frames whose way the switch does not know: misses, bounces, and ARP and ND requests."""
+"""Decides on the frames whose way the switch does not know: misses and bounces."""
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from ...bloom import ip_key
 from ...wire import frames
 from ...wire.layout import Context, Flag, Reason, Table
 from ...wire.links import messages as m
@@ -11,8 +10,8 @@ from ...wire.openflow.messages import Flow
 from ..group.filters import Filters
 from ..group.peering import Peering
 from ..hosts.conflicts import Conflicts
-from ..hosts.learner import Learner
 from ..hosts.lfib import LocalFib
+from ..neighbors.notes import Notes
 from ..outbox import Frame, Inject
 from ..part import Common, Part
 from ..pipeline.rules import Rule
@@ -20,16 +19,14 @@ from ..signals import Has, Signal
 from . import rules
 from .bounces import Bounces
 from .cache import Cache, CacheKey
-from .cascade import Cascade, Scope
 from .delivery import Delivery
-from .flood_lists import FloodLists
+from .gfib_rules import filter_rules, screen_rules
 
 _MISS = int(Reason.MISS)
-_UNDER_WAY = 0.5  # seconds that a request may take from the switch's lookup to the agent
 
 
 class Forwarder(Part):
-    reasons = Reason.MISS, Reason.BOUNCE, Reason.SOLICIT, Reason.NEIGHBOR, Reason.STEERED
+    reasons = Reason.MISS, Reason.BOUNCE
 
     def __init__(
         self,
@@ -38,25 +35,20 @@ class Forwarder(Part):
         filters: Filters,
         cache: Cache,
         conflicts: Conflicts,
-        learner: Learner,
         peering: Peering,
-        floods: FloodLists,
+        delivery: Delivery,
+        notes: Notes,
     ) -> None:
         super().__init__(common)
         self._lfib = lfib
         self._filters = filters
         self._cache = cache
         self._conflicts = conflicts
-        self._learner = learner
         self._peering = peering
-        self._floods = floods
+        self._notes = notes
         self._bounces = Bounces(filters, cache, common.outbox, common.timers)
-        self._cascade = Cascade(common.outbox, common.timers)
-        self._delivery = Delivery(common.switch, common.outbox)
+        self._delivery = delivery
         self._rules_by: str | None = None  # the setting under which the cache was filled
-        self._unsure: set[int] = set()  # peers whose newest filters a request may not have met in the switch
-        self._awaited: int | None = None  # the generation of rules that has them all
-        self._sure_from = 0.0
         peering.filters_changed.listen(self._filters_changed)
         peering.flows_due.listen(self._report_flows)
         common.switch.became_native.listen(cache.drop_lookups)
@@ -64,17 +56,9 @@ class Forwarder(Part):
     def packet(self, context: Context, data: bytes, now: float) -> None:
         frame = Frame(data, context.tenant, context.in_port)
         if context.reason == _MISS:
-            self._miss(frame)
-        elif context.reason == Reason.BOUNCE:
-            self._bounce(frame, context.origin, now)
-        elif context.reason == Reason.STEERED:
-            self._steered(frame, context.origin, now)
+            self._miss(frame, context.flags, now)
         else:
-            neighbor = self._learner.overhear(frame, now, local=not context.has(Flag.TUNNELED))
-            if neighbor is not None and neighbor.sender is not None and neighbor.target is None:
-                self._cascade.answered(frame.tenant, data[:6], neighbor.sender)
-            if context.reason == Reason.SOLICIT:
-                self._solicit(frame, neighbor, now)
+            self._bounce(frame, context.origin, now)
 
     def signal(self, sender: int, signal: Signal, now: float) -> None:
         if isinstance(signal, Has):
@@ -107,12 +91,7 @@ class Forwarder(Part):
         self._delivery.release()
 
     def tick(self, now: float) -> None:
-        self._cascade.tick(self._config.settings.arp_wait, now)
         self._cache.catch_up(self._filters.gfib)
-
-    def settle(self, now: float) -> None:
-        if self._awaited is not None and self._switch.in_force >= self._awaited:
-            self._awaited, self._sure_from = None, now + _UNDER_WAY
 
     def is_alert(self, now: float) -> bool:
         return self._cache.is_behind
@@ -122,8 +101,11 @@ class Forwarder(Part):
         lazy = settings.mode == "lazy"
         native = lazy and self._switch.native
         yield from rules.fixed_rules(lazy=lazy, native=native, per_flow=settings.rules == "flow")
-        if native:
-            yield from rules.gfib_rules(self._filters.gfib, self._lfib.tenants())
+        gfib, tenants = self._filters.gfib, sorted(self._lfib.tenants())
+        if lazy:
+            yield from (
+                filter_rules(gfib, tenants) if native else screen_rules(gfib, self._filters.adverts, tenants)
+            )
 
     def cached_rule(self, key: CacheKey) -> Rule | None:
         peers = self._cache.peers(key)
@@ -143,9 +125,6 @@ class Forwarder(Part):
         self._cache.refresh(self._filters.gfib)
         self._bounces.recheck(peers)
         self._switch.mark_rules_stale()
-        if peers and self._switch.native:
-            self._unsure.update(peers)
-            self._awaited = self._switch.generation
 
     def _report_flows(self) -> None:
         if flows := self._cache.take_flows():
@@ -160,19 +139,24 @@ class Forwarder(Part):
         else:
             self._outbox.injects.append(Inject(frame, Table.FLOOD_LOCAL, flags=Flag.FINAL.bit))
 
-    def _miss(self, frame: Frame) -> None:
-        host = frame.tenant, frame.data[:6]
+    def _miss(self, frame: Frame, flags: int, now: float) -> None:
+        """One that is SENT has followed a note in the switch, and bounces if that was wrong."""
+        host, sent = (frame.tenant, frame.data[:6]), bool(flags & Flag.SENT.bit)
         sharers = sorted(self._conflicts.sharers.get(host, ()))
-        if host in self._lfib.hosts:
+        if host in self._lfib.hosts and not sent:
             self._delivery.deliver(frame)
         if sharers or host in self._lfib.hosts:
-            self._outbox.tunnel(frame, sharers)
+            self._outbox.tunnel(frame, () if sent else sharers)
             return
         connection = frames.connection(frame.data) if self._config.settings.rules == "flow" else b""
-        if peers := self._cache.miss(self._filters.gfib, host, connection):
-            self._outbox.tunnel(frame, peers)
-        else:
-            self._outbox.ask_central(frame)
+        peers, noted = self._cache.miss(self._filters.gfib, host, connection), self._notes.edge_of(host, now)
+        targets = peers or ((noted,) if noted else ())
+        if not sent:
+            self._outbox.tunnel(frame, targets)
+        if flags & Flag.NEIGHBOR.bit and noted and targets == (noted,):
+            self._notes.teach(host, noted)
+        elif not peers:
+            self._outbox.ask_central(frame, sent=sent or bool(noted))
 
     def _bounce(self, frame: Frame, bouncer: int, now: float) -> None:
         data = frame.data[:6] + bytes((frame.data[6] & 0xFE,)) + frame.data[7:]
@@ -185,37 +169,8 @@ class Forwarder(Part):
             self._conflicts.drop_sharer(host, bouncer)
             if host in sharers or host in self._lfib.hosts:
                 return  # they have had their copies
+        self._notes.forget(host, bouncer)
         if host in self._lfib.hosts or host in sharers:
-            self._miss(frame)
+            self._miss(frame, 0, now)
         else:
             self._bounces.bounced(frame, bouncer, now)
-
-    def _solicit(self, frame: Frame, neighbor: frames.Neighbor | None, now: float) -> None:
-        if neighbor is None or neighbor.target is None:
-            self._outbox.tunnel(frame, sorted(self._floods.edges_of(frame.tenant)))
-            return
-        scope = self._scope(frame.tenant, neighbor.target, now)
-        if neighbor.sender == neighbor.target:  # gratuitous: news for everybody
-            self._cascade.flood(frame, scope)
-        else:
-            self._cascade.solicit(frame, neighbor.target, scope, self._config.settings.arp_wait, now)
-
-    def _steered(self, frame: Frame, tried: int, now: float) -> None:
-        neighbor = frames.neighbor(frame.data)
-        if neighbor is not None and neighbor.target is not None:
-            scope = self._scope(frame.tenant, neighbor.target, now)
-            self._cascade.steered(frame, neighbor.target, scope, tried, self._config.settings.arp_wait, now)
-
-    def _scope(self, tenant: int, target: bytes, now: float) -> Scope:
-        if self._awaited is None and now >= self._sure_from:
-            self._unsure.clear()
-        edges = self._floods.edges_of(tenant)
-        matching = frozenset(self._filters.gfib.lookup(ip_key(tenant, target)))
-        return Scope(
-            local=self._lfib.holds_ip(tenant, target),
-            matching=matching,
-            steered=self._switch.native,
-            group=edges & self._peering.others,
-            tenant=edges,
-            unsure=matching & self._unsure,
-        )

@@ -1,11 +1,10 @@
 """An edge as designated switch or backup: it relays adverts, and passes state on to central.
 
-Any edge does this for whoever subscribes to it. A backup keeps every advert, and stays quiet between two
-members that both have another designated switch.
+Any edge does this for whoever subscribes to it. A backup passes each advert on just as the designated
+switch does, so none waits for a takeover.
 """
 
 from collections import Counter, defaultdict
-from typing import NamedTuple
 
 from ...wire.links.messages import Advert, Adverts, Applied, Report, Sealed, Spread, State
 from ...wire.tls.signer import unchecked
@@ -14,14 +13,9 @@ from ..outbox import Outbox
 _MOST_SEALED = 256  # in one batch, which must fit a frame
 
 
-class _Subscriber(NamedTuple):
-    advert: Advert
-    designated: bool
-
-
 class Designated:
     def __init__(self, outbox: Outbox) -> None:
-        self.subscribers: dict[int, _Subscriber] = {}
+        self.subscribers: dict[int, Advert] = {}
         self._outbox = outbox
         self._unconfirmed: dict[int, tuple[int, set[int]]] = {}
         self._reports: list[Report] = []
@@ -29,10 +23,10 @@ class Designated:
         self._sealed_hosts = False
         self._flows: defaultdict[int, Counter[int]] = defaultdict(Counter)
 
-    def subscribe(self, advert: Advert, designated: bool) -> None:
-        others = tuple(other.advert for edge, other in self.subscribers.items() if edge != advert.edge)
+    def subscribe(self, advert: Advert) -> None:
+        others = tuple(other for edge, other in self.subscribers.items() if edge != advert.edge)
         self._outbox.down.append((advert.edge, Adverts(others)))
-        self.subscribers[advert.edge] = _Subscriber(advert, designated)
+        self.subscribers[advert.edge] = advert
         self.update(advert, confirm=False)
 
     def unsubscribe(self, edge: int) -> None:
@@ -42,15 +36,10 @@ class Designated:
             self.applied(edge, Applied(origin, version))
 
     def update(self, advert: Advert, confirm: bool) -> None:
-        origin = self.subscribers.get(advert.edge)
-        if origin is None:
+        if advert.edge not in self.subscribers:
             return
-        self.subscribers[advert.edge] = origin._replace(advert=advert)
-        targets = [
-            edge
-            for edge, other in self.subscribers.items()
-            if edge != advert.edge and (origin.designated or other.designated)
-        ]
+        self.subscribers[advert.edge] = advert
+        targets = [edge for edge in self.subscribers if edge != advert.edge]
         message = Adverts((advert,), confirm)
         self._outbox.down += [(edge, message) for edge in targets]
         if confirm:

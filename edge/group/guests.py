@@ -95,7 +95,7 @@ class Guests(Part):
 
     def _room(self) -> int:
         settings = self._config.settings
-        budget = min(settings.filters, self._limits.filters) if settings.mode == "lazy" else 0
+        budget = min(settings.filters, self._limits.filters) if settings.has_guests else 0
         return max(budget - len(self._filters.assigned), 0)
 
     def _hold(self, guests: Iterable[int], now: float, adverts: Iterable[m.Advert] = ()) -> None:

@@ -92,7 +92,7 @@ class Peering(Part):
             raise ProtocolError("an edge may advertise only its own hosts")
         match message:
             case m.Subscribe():
-                self._designated.subscribe(message.advert, message.designated)
+                self._designated.subscribe(message.advert)
             case m.Unsubscribe():
                 self._designated.unsubscribe(member)
             case m.Update():

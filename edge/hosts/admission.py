@@ -11,7 +11,7 @@ from ...wire.timers import Timers
 from ..outbox import Frame
 from .ports import HostKey
 
-PATIENCE = 0.25  # a silent peer delays a new host by this much
+MOMENTS, PATIENCE = 6, 0.25  # a silent peer delays a new host by so many, and at most so many seconds
 MAX_FRAMES_PER_HOST = 256
 MAX_BYTES = 4 << 20
 
@@ -29,11 +29,11 @@ class Admission:
         self._waits: dict[HostKey, _Wait] = {}
         self._bytes = Quota(MAX_BYTES)
 
-    def hold(self, key: HostKey, frame: Frame, now: float) -> None:
+    def hold(self, key: HostKey, frame: Frame, moment: float, now: float) -> None:
         wait = self._waits.get(key)
         if wait is None:
             wait = self._waits[key] = _Wait()
-            self._timers.at(now + PATIENCE, lambda _: self._release(key, wait))
+            self._timers.at(now + min(MOMENTS * moment, PATIENCE), lambda _: self._release(key, wait))
         if len(wait.frames) < MAX_FRAMES_PER_HOST and self._bytes.take(frame.tenant, len(frame.data)):
             wait.frames.append(frame)
 

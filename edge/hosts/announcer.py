@@ -87,7 +87,8 @@ class Announcer(Part):
         if (self._pacer.deferred or (changed and not self._has_turn)) and self._pacer.allows(changed, now):
             self._has_turn = bool(self._lfib.changed)
             self._learner.take_turn(now)
-            if self._pacer.take_deferred():
+            # The patched switch also has a filter of the local IP addresses.
+            if self._pacer.take_deferred() or (self._has_turn and self._switch.native):
                 self._switch.mark_rules_stale()
         if self._switch.is_current:
             self._publish()

@@ -8,6 +8,7 @@ from ...wire.addresses import ip_text
 from ...wire.budgets import Buckets
 from ...wire.layout import TENANT, Context, Flag, Reason, Table
 from ...wire.links.messages import Evict
+from ...wire.notifier import Notifier
 from ...wire.openflow import fields
 from ...wire.openflow.messages import Flow
 from ..group.filters import Filters
@@ -41,21 +42,22 @@ class Learner(Part):
         peering: Peering,
     ) -> None:
         super().__init__(common)
+        self.arrived: Notifier[[HostKey, float]] = Notifier()  # a host is announced here, or first heard
         self._lfib = lfib
         self._filters = filters
         self._conflicts = conflicts
         self._pacer = pacer
         self._admission = Admission(common.timers, self._admit)
         self._learning = Buckets()
-        self._unwritten: dict[
-            int, tuple[int, float]
-        ] = {}  # by tenant: new hosts since a commit, and from when
+        # By tenant: new hosts since a commit, and from when.
+        self._unwritten: dict[int, tuple[int, float]] = {}
         self._ageing_due = 0.0
         peering.spread.listen(self._admission.spread)
 
     def set_ports(self, ports: Collection[Port], now: float) -> None:
         for host in self._lfib.set_ports(ports):
             self._claim(host)
+            self.arrived.notify(host, now)
 
     def packet(self, context: Context, data: bytes, now: float) -> None:
         frame, port = Frame(data, context.tenant, context.in_port), self._lfib.ports[context.in_port]
@@ -139,6 +141,7 @@ class Learner(Part):
                 "ips": list(map(ip_text, entry.ips)),
                 "port": entry.port.name,
                 "heard": entry.heard,
+                "admitted": entry.admitted,
                 "shared_with": [
                     *(ports[number].name for number in entry.others),
                     *map(self._config.name, self._conflicts.sharers.get(key, ())),
@@ -167,7 +170,7 @@ class Learner(Part):
         else:
             entry.admitted = False
             self.overhear(frame, now, local=True)
-            self._admission.hold(host, frame, now)
+            self._admission.hold(host, frame, self._config.settings.moment, now)
 
     def _may_learn(self, host: HostKey, port: Port, now: float) -> bool:
         """A new host costs the switch three rules, behind which other tenants' rules would have to wait.
@@ -196,6 +199,7 @@ class Learner(Part):
         if (entry := self._lfib.learn(port, host[1], now, frames.vlan(frame.data))) is not None:
             self._pacer.defer(frame.tenant)
             self._claim(host)
+            self.arrived.notify(host, now)
         return entry
 
     def _admit(self, host: HostKey, held: list[Frame]) -> None:

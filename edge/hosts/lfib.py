@@ -87,6 +87,10 @@ class LocalFib:
     def holds_ip(self, tenant: int, ip: bytes) -> bool:
         return (tenant, ip) in self._holders
 
+    def ips(self) -> frozenset[tuple[int, bytes]]:
+        """Each with its tenant."""
+        return frozenset(self._holders)
+
     def is_full(self, port: Port) -> bool:
         """Whether a new MAC address would be refused."""
         return self._donors(port) == []

@@ -36,7 +36,8 @@ class Publisher:
         self.stale = False
         changed = self._lfib.take_changes()
         encoded = BloomFilter.of(self._keys(settings), settings.filter_bits).encode()
-        advert = replace(self.advert, filter=encoded, tenants=tuple(sorted(self._lfib.tenants())))
+        tenants = tuple(sorted(self._lfib.tenants()))
+        advert = replace(self.advert, filter=encoded, tenants=tenants, endings=self._endings(settings))
         if advert == self.advert and not changed:
             return None
         self.version += 1
@@ -79,6 +80,14 @@ class Publisher:
         # hold a correction for it must look again.
         came_or_went = any((key in self._changed_at) != (key in self._lfib.hosts) for key in changed)
         return advert == self.advert and not came_or_went
+
+    def _endings(self, settings: Settings) -> bytes | None:
+        """With guests on demand, hardly a miss is for a host that no filter has."""
+        if settings.has_guests or settings.mode != "lazy":
+            return None
+        return b"".join(
+            sorted({mac[4:] for tenant, mac in self._lfib.hosts if not settings.excludes(tenant, mac)})
+        )
 
     def _keys(self, settings: Settings) -> list[bytes]:
         keys = []

@@ -4,7 +4,6 @@ import asyncio
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable
-from functools import lru_cache
 from pathlib import Path
 
 from ...bloom import BloomFilter
@@ -15,9 +14,7 @@ from ...wire.layout import (
     FLOW_SET,
     PEER,
     TENANT,
-    Context,
     Flag,
-    Reason,
     Table,
 )
 from ...wire.openflow import actions, fields, groups
@@ -29,10 +26,13 @@ from ..budgets.rules import lanes, oversized
 from ..core import Edge
 from ..fabric.flowsets import READING
 from ..fabric.rules import GROUP, buckets, byte_counts
+from ..headless import lease
 from ..hosts.ports import Port
+from ..neighbors import notes
 from ..pipeline.injection import packet_outs, signal_outs
 from ..pipeline.reconciler import Reconciler
 from ..pipeline.tables import FlowSet, Tunnel
+from .inbox import Inbox
 from .lanes import Lanes, Subscriber
 
 log = logging.getLogger(__name__)
@@ -40,12 +40,8 @@ log = logging.getLogger(__name__)
 AUDIT_INTERVAL = 4.0
 _AUDITED_PER_SECOND = 1000  # rules; a larger table is audited less often
 _AUDITED_AT_ONCE = 4096  # the switch forwards nothing in userspace while it makes a dump
-_RULE_DELAY = 0.001  # a new rule sets the switch revalidating, which would hold up the frame that caused it
-_MISS = int(Reason.MISS)
 
 Pause = Callable[[float], Awaitable[None]]
-
-_context = lru_cache(maxsize=4096)(Context.of)
 
 
 class Bridge(Subscriber):
@@ -54,11 +50,12 @@ class Bridge(Subscriber):
     def __init__(self, flush: Callable[[], None]) -> None:
         super().__init__()
         self.flows: list[Flow] = []
-        self.native = False
+        self.native = self.learns_quietly = False
         self.ports_in_force: list[Port] | None = None
         self.reconciler = Reconciler(())
         self._flush = flush
         self._edge: Edge | None = None
+        self._inbox: Inbox | None = None
         self._meters: dict[int, Meter | None] = {}
         self._lanes = Lanes(self.packets, flush, self.close)
         self._lane_of: dict[int, int] = {}
@@ -72,21 +69,25 @@ class Bridge(Subscriber):
         self._grouping: asyncio.Task[None] | None = None
 
     async def survey(self, management: Path, probe: bool) -> None:
-        """Reads what the switch holds, and with `probe` whether it has the Bloom action."""
+        """Reads what the switch holds, and with `probe` which of our patches it has."""
         self._management = management
         await self.subscribe(management, AGENT_ID, removals=True)
         if probe:
-            test = actions.bloom((TENANT,), BloomFilter.of(()), FLAGS, Flag.HIT)
-            rejection = self.request(openflow.packet_out(actions.CONTROLLER, test, bytes(14)))
-            await self.barrier()
-            self.native = not (rejection.done() and isinstance(rejection.exception(), Rejected))
-            rejection.cancel()
+            self.native = await self._accepts(actions.bloom((TENANT,), BloomFilter.of(()), FLAGS, Flag.HIT))
+            self.learns_quietly = self.native and await self._accepts(notes.learning(0, quietly=True))
         self._meters = openflow.parse_meters(await self.request(openflow.meters_request()))
         self.flows = openflow.parse_flows(await self.request(openflow.flows_request()))
         self.reconciler = Reconciler(self.flows)
 
+    async def _accepts(self, steps: bytes) -> bool:
+        rejection = self.request(openflow.packet_out(actions.CONTROLLER, steps, bytes(14)))
+        await self.barrier()
+        is_rejected = rejection.done() and isinstance(rejection.exception(), Rejected)
+        rejection.cancel()
+        return not is_rejected
+
     def serve(self, edge: Edge) -> None:
-        self._edge = edge
+        self._edge, self._inbox = edge, Inbox(edge, lambda: self._send_frames(edge), self._flush)
         self._lanes.are_open(len(edge.lfib.tenants()), self._management)
         if edge.config.assignment is not None:
             self.flows = []
@@ -129,11 +130,18 @@ class Bridge(Subscriber):
                 flows = openflow.parse_flows(await self.request(request))
                 routed |= {flow.cookie for flow in flows if flow.table in CENTRALS_TABLES and flow.cookie}
                 if part == mask:
-                    edge.paths.set_routed(routed)
+                    edge.paths.set_routed(routed | edge.cache.peers_in_use())
                 if edge.config.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
                     log.warning("repairing %d rules that something else has changed", wrong)
                 self._flush()
                 await pause(max(AUDIT_INTERVAL / (mask + 1), len(flows) / _AUDITED_PER_SECOND))
+
+    async def keep_lease(self, pause: Pause) -> None:
+        """Until the connection ends."""
+        while True:
+            if self._has_pipeline:
+                self.send(lease.renewal())
+            await pause(lease.RENEW_EVERY)
 
     async def _audit_meters(self) -> None:
         expected = self._meters
@@ -181,19 +189,8 @@ class Bridge(Subscriber):
         self._lanes.close()
 
     def packets(self, packet_ins: list[bytes]) -> None:
-        if self._edge is None:
-            return
-        loop, only_misses = asyncio.get_running_loop(), True
-        for data in packet_ins:
-            match, frame = openflow.parse_packet_in(data)
-            context = _context(match)
-            only_misses &= context.reason == _MISS
-            self._edge.packet(context, frame, loop.time())
-        self._send_frames(self._edge)
-        if only_misses:
-            loop.call_later(_RULE_DELAY, self._flush)
-        else:
-            self._flush()
+        if self._inbox is not None:
+            self._inbox.take(packet_ins)
 
     def event(self, kind: int, data: bytes) -> None:
         super().event(kind, data)
@@ -210,7 +207,8 @@ class Bridge(Subscriber):
         by_lane: defaultdict[int, list[bytes]] = defaultdict(list)
         for inject in edge.outbox.injects:
             waits = self._committing and inject.table == Table.LFIB
-            by_lane[0 if waits else self._lane_of.get(inject.frame.tenant, 0)] += packet_outs(inject)
+            lane = self._lane_of.get(inject.frame.tenant, 0)
+            by_lane[0 if waits else lane] += packet_outs(inject, lane)
         edge.outbox.injects.clear()
         for lane, messages in by_lane.items():
             if not self._lanes.send(lane, data := b"".join(messages)):

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from ...wire.layout import FLAGS, ORIGIN, PEERS_PER_MESSAGE, REASON, TENANT, Flag, to_peer
+from ...wire.layout import FLAGS, LANE, ORIGIN, PEERS_PER_MESSAGE, REASON, TENANT, Flag, to_peer
 from ...wire.openflow import actions
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.actions import set_field
@@ -17,9 +17,9 @@ def signal_outs(datagram: Datagram) -> list[bytes]:
     return packet_outs(Inject(frame, peers=edges, flags=Flag.DIRECT.bit if direct else 0))
 
 
-def packet_outs(inject: Inject) -> list[bytes]:
+def packet_outs(inject: Inject, lane: int = 0) -> list[bytes]:
     data, tenant, in_port = inject.frame
-    start = _registers(tenant, inject.flags, inject.reason, inject.origin)
+    start = _registers(tenant, inject.flags, inject.reason, inject.origin, lane if inject.reason else 0)
     peers = list(inject.peers)
     endings = [
         b"".join(map(to_peer, peers[first : first + PEERS_PER_MESSAGE]))
@@ -33,6 +33,6 @@ def packet_outs(inject: Inject) -> list[bytes]:
 
 
 @lru_cache(maxsize=4096)
-def _registers(tenant: int, flags: int, reason: int, origin: int) -> bytes:
-    values = ((TENANT, tenant), (FLAGS, flags), (REASON, reason), (ORIGIN, origin))
+def _registers(tenant: int, flags: int, reason: int, origin: int, lane: int) -> bytes:
+    values = ((TENANT, tenant), (FLAGS, flags), (REASON, reason), (ORIGIN, origin), (LANE, lane))
     return b"".join(set_field(register, value) for register, value in values if value)

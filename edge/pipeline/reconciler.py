@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import mmh3
 
-from ...wire.layout import CENTRALS_TABLES, PEER, TENANT, THROTTLE
+from ...wire.layout import CENTRALS_TABLES, PEER, RECENT_SECONDS, TENANT, THROTTLE, Table
 from ...wire.openflow import actions, fields
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.messages import Command, Flow
@@ -97,6 +97,8 @@ class Reconciler:
         """Rules that share a cookie all go, since there is no telling the original from an edited copy."""
         ours = []
         for flow in flows:
+            if (flow.table, flow.hard) == (Table.RECENT, RECENT_SECONDS):
+                continue  # the switch's own
             if flow.table not in CENTRALS_TABLES:
                 ours.append(flow)
             elif not _is_centrals(flow):
@@ -106,7 +108,12 @@ class Reconciler:
         return [flow for flow in ours if copies[flow.cookie] == 1]
 
     def _is_intact(self, flow: Flow, rule: Rule) -> bool:
-        if (flow.table, flow.priority, flow.idle, flow.hard) != (rule.table, rule.priority, rule.idle, 0):
+        if (flow.table, flow.priority, flow.idle, flow.hard) != (
+            rule.table,
+            rule.priority,
+            rule.idle,
+            rule.hard,
+        ):
             return False
         if flow.match != rule.match and fields.canonical(flow.match) != fields.canonical(rule.match):
             return False
@@ -145,7 +152,9 @@ def _to_egress(cookie: int) -> bytes:
 
 
 def _add(rule: Rule, cookie: int) -> bytes:
-    flow = Flow(rule.table, rule.priority, cookie, rule.match, rule.instructions, idle=rule.idle)
+    flow = Flow(
+        rule.table, rule.priority, cookie, rule.match, rule.instructions, idle=rule.idle, hard=rule.hard
+    )
     return openflow.addition(flow, report_removal=True)
 
 

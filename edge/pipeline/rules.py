@@ -4,7 +4,7 @@ from functools import cache
 from typing import NamedTuple
 
 from ...wire.frames import ADVERTISEMENT, SOLICITATION
-from ...wire.layout import ORIGIN, PEER, REASON, TENANT, Flag, Reason, Table
+from ...wire.layout import CENTRAL_ID, FLAGS, KEY, ORIGIN, PEER, REASON, TENANT, Flag, Reason, Table
 from ...wire.openflow import actions, fields
 from ...wire.openflow.fields import ETH_DST, ETH_SRC, ETH_TYPE, TUN_DST, TUN_ID, TUN_SRC
 from ...wire.openflow.messages import Flow
@@ -13,6 +13,8 @@ from .tables import DECLARED, Priority
 _GROUP_BIT = b"\x01" + bytes(5)
 MULTICAST, UNICAST = ETH_DST(_GROUP_BIT, _GROUP_BIT), ETH_DST(bytes(6), _GROUP_BIT)
 BOUNCED = ETH_SRC(_GROUP_BIT, _GROUP_BIT)  # no real source address has this bit, so it marks a bounce
+FOR_CENTRAL = REASON(Reason.ROUTE, Reason.ROUTE)
+TO_CENTRAL = actions.controller(CENTRAL_ID), Table.REQUESTED
 ARP = fields.VLAN_VID(0) + ETH_TYPE(fields.ARP)
 _ICMPV6 = fields.VLAN_VID(0) + ETH_TYPE(fields.IPV6) + fields.IP_PROTO(fields.ICMPV6)
 NS, NA = (_ICMPV6 + fields.ICMPV6_TYPE(kind) for kind in (SOLICITATION, ADVERTISEMENT))
@@ -24,6 +26,7 @@ class Rule(NamedTuple):
     match: bytes
     instructions: bytes
     idle: int = 0
+    hard: int = 0
 
 
 class Tunnels(NamedTuple):
@@ -65,6 +68,15 @@ def _matchable(kind: type[Priority]) -> set[int]:
 def is_of(flow: Flow, priority: Priority) -> bool:
     """Whether a rule that the switch reports has this priority in its table."""
     return flow[:2] == (DECLARED[type(priority)].table, priority)
+
+
+def all_of(*flags: Flag) -> bytes:
+    return FLAGS(*[sum(flag.bit for flag in flags)] * 2)
+
+
+def look_up(prefix: bytes, field: fields.Field) -> bytes:
+    """Makes this field's value the key for the filters."""
+    return actions.set_field(KEY, prefix.ljust(16, b"\0")) + actions.move(field, KEY)
 
 
 def punt(reason: Reason) -> bytes:

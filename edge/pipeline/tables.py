@@ -10,7 +10,7 @@ from enum import IntEnum
 from typing import NamedTuple, TypeVar
 
 from ...wire import layout
-from ...wire.layout import FLAGS, LANE, PEER, REASON, TENANT
+from ...wire.layout import FLAGS, LANE, PEER, REASON, TENANT, WORK
 from ...wire.layout import Table as T
 from ...wire.openflow import fields as f
 
@@ -81,15 +81,38 @@ class Policy(Priority):
 @_table(
     T.DISPATCH,
     (f.ETH_DST, *_ICMP, f.ICMPV6_CODE, f.IPV6_SRC, f.ARP_OP, f.ARP_SPA),
-    (T.FORWARD, T.GFIB, T.FLOOD_LOCAL, T.LIMIT_SIZE),
+    (T.COMPARE, T.SOLICIT, T.FORWARD, T.FLOOD_LOCAL, T.LIMIT_SIZE, T.LEASE),
 )
 class Dispatch(Priority):
-    """Starts the search for an ARP or ND request's target, and copies other ARP and ND to the agent."""
+    """Gives an ARP or ND request to the local ports, and copies other ARP and ND to the agent."""
 
     DUPLICATE_PROBE = 300
     REQUEST = 200
     NEIGHBOR = 100
     OTHER = 0
+
+
+@_table(T.COMPARE, [WORK])
+class Compare(Priority):
+    """Compares one bit of an ARP request's two addresses, which are the same in a gratuitous one."""
+
+    DIFFERENT = 100
+
+
+@_table(T.SOLICIT, [FLAGS], (T.WIDEN, T.GFIB, T.FLOOD_REMOTE, T.LIMIT_SIZE))
+class Solicit(Priority):
+    """Starts the search for a request's target. Floods one that is gratuitous, and all without an agent."""
+
+    QUESTION = 100
+    OTHER = 0
+
+
+@_table(T.WIDEN, (TENANT, FLAGS), [T.FLOOD_REMOTE])
+class Widen(Priority):
+    """The patched switch floods a request whose target no filter has, unless its tenant has many edges."""
+
+    LEFT_TO_AGENT = 200
+    UNNAMED = 100
 
 
 @_table(T.FORWARD, (f.ETH_DST, FLAGS), (T.LFIB, T.INSPECTED, T.DECIDE, T.FLOOD_LOCAL, T.FLOOD_REMOTE))
@@ -101,12 +124,13 @@ class Forward(Priority):
     UNICAST = 0
 
 
-@_table(T.ARRIVE, (*_HOST, f.ETH_SRC, *_ICMP), (T.LFIB, T.FLOOD_LOCAL, T.TUNNEL, T.LIMIT_SIZE))
+@_table(T.ARRIVE, (*_HOST, f.ETH_SRC, *_ICMP), (T.NOTE_SENDER, T.LFIB, T.FLOOD_LOCAL, T.TUNNEL, T.LIMIT_SIZE))
 class Arrive(Priority):
     """From a tunnel: reflects probes, passes signals and bounces to the agent, and delivers the rest."""
 
     PROBE = 410
     SIGNAL = 400
+    SOUGHT = 310
     BOUNCE = 300
     MULTICAST_NEIGHBOR = 210
     MULTICAST = 200
@@ -114,14 +138,23 @@ class Arrive(Priority):
     UNICAST = 0
 
 
-@_table(T.LFIB, (*_HOST, FLAGS, *_TO_A_TUNNEL_PORT), (T.ALIVE, T.CACHE, T.TUNNEL))
+@_table(T.NOTE_SENDER, (TENANT, FLAGS))
+class NoteSender(Priority):
+    """Has the switch note in RECENT where an ARP or ND frame came from."""
+
+    LEFT_TO_AGENT = 200
+    TENANT = 100
+
+
+@_table(T.LFIB, (*_HOST, FLAGS, *_TO_A_TUNNEL_PORT), (T.ALIVE, T.CACHE, T.FLOOD_LOCAL, T.TUNNEL))
 class Lfib(Priority):
     """Delivers to a local host. A miss that came by tunnel is bounced."""
 
     FALSE_TUNNEL = 200
     SHARED = 110
     HOST = 100
-    FINAL = 2
+    FINAL = 3
+    SOUGHT = 2
     BOUNCE = 1
     MISS = 0
 
@@ -135,7 +168,7 @@ class Alive(Priority):
 
 @_table(T.CACHE, (*_HOST, FLAGS, *f.CONNECTION), (T.CENTRAL, T.DECIDE, T.TUNNEL))
 class Cache(Priority):
-    """The agent's G-FIB lookups, and its corrections of false positives."""
+    """The agent's G-FIB lookups, its corrections of false positives, and hosts found without central."""
 
     SKIPPED = 300
     CORRECTION = 200  # a restarted agent reads both kinds back
@@ -161,10 +194,13 @@ class Inspected(Priority):
     THROTTLE = 0
 
 
-@_table(T.DECIDE, (PEER, FLAGS, f.ETH_TYPE, f.IP_PROTO), (T.GFIB, T.UNMATCHED, T.TUNNEL, T.LIMIT_SIZE))
+@_table(
+    T.DECIDE, (PEER, FLAGS, f.ETH_TYPE, f.IP_PROTO), (T.GFIB, T.UNMATCHED, T.TUNNEL, T.LIMIT_SIZE, T.LEASE)
+)
 class Decide(Priority):
     """With an egress edge, to the tunnel. Otherwise to the G-FIB, the agent or central."""
 
+    INSPECTED = 210
     TO_CENTRAL = 200
     MISS_BY_PORTS = 120
     MISS_BY_ADDRESSES = 110
@@ -174,31 +210,81 @@ class Decide(Priority):
 
 @_table(T.GFIB, [TENANT], [T.FILTER])
 class Gfib(Priority):
-    """The native G-FIB: tries the filter of each peer that has the tenant."""
+    """The native G-FIB: tries the filters of the peers that have the tenant."""
 
     TENANT = 100
 
 
 @_table(T.FILTER, (PEER, FLAGS, f.ETH_DST), [T.MATCHED])
 class Filter(Priority):
-    """One rule for each peer, with its filter. No guest on demand is tried for a frame that has gone."""
+    """Tests a batch of up to 16 filters. No guest on demand is tried for a frame that has gone."""
+
+    ALREADY_SENT = 200
+    BATCH = 100
+
+
+@_table(T.MATCHED, (PEER, WORK), [T.HIT])
+class Matched(Priority):
+    """Goes through a batch in which something has matched."""
+
+    NOTHING = 200
+    BATCH = 100
+
+
+@_table(T.HIT, (FLAGS, f.ETH_DST), [T.TUNNEL])
+class Hit(Priority):
+    """A copy to a peer whose filter has matched."""
 
     ALREADY_SENT = 200
     PEER = 100
 
 
-@_table(T.MATCHED, [FLAGS], [T.TUNNEL])
-class Matched(Priority):
-    """A copy to the peer whose filter has just matched."""
-
-    HIT = 100
-
-
-@_table(T.UNMATCHED, [FLAGS], [T.LIMIT_SIZE])
+@_table(T.UNMATCHED, [FLAGS], (T.RECENT, T.FOLLOW, T.SCREEN, T.ASK, T.LEASE))
 class Unmatched(Priority):
-    """To central, if no filter matched."""
+    """Takes a frame that no filter in the switch has matched through the next tables."""
 
     NO_HIT = 100
+
+
+@_table(T.RECENT, _HOST)
+class Recent(Priority):
+    """The switch's own rules, which name the edge of a host whose ARP or ND has just come."""
+
+    HOST = 100
+
+
+@_table(T.FOLLOW, [PEER], [T.TUNNEL])
+class Follow(Priority):
+    """Sends the frame there."""
+
+    UNKNOWN = 100
+    KNOWN = 0
+
+
+@_table(T.SCREEN, (*_HOST, FLAGS), [T.HALVE])
+class Screen(Priority):
+    """On the stock switch, tells from the tenant and the address's last bits whether a filter may match."""
+
+    NEIGHBOR = 300
+    NO_FILTER = 200
+    ROW = 100
+    ANY = 0
+
+
+@_table(T.HALVE, (WORK, f.ETH_DST))
+class Halve(Priority):
+    """One step in picking that address's bit from a row of a bitmap."""
+
+    UPPER = 100
+
+
+@_table(T.ASK, [FLAGS], [T.LIMIT_SIZE])
+class Ask(Priority):
+    """To the agent if it is alive and a filter may match, and else to central."""
+
+    REPLY_SENT = 200
+    AGENT = 100
+    CENTRAL = 0
 
 
 @_table(T.FLOOD_LOCAL, (*_HOST, *_TO_A_TUNNEL_PORT))
@@ -214,6 +300,14 @@ class FloodRemote(Priority):
     """A copy to each of the tenant's other edges."""
 
     TENANT = 100
+
+
+@_table(T.ANSWER, [PEER], (T.TUNNEL, T.LANE))
+class Answer(Priority):
+    """Central's answers: sends the frame on, and tells the agent. Drops one that is no longer awaited."""
+
+    NO_FRAME = 100
+    FRAME = 10
 
 
 @_table(T.TUNNEL, (TENANT, PEER, FLAGS), (T.LFIB, T.FLOW_SET))
@@ -288,14 +382,14 @@ class LimitTenant(Priority):
     ABSENT_TENANTS_SIGNAL = 10
 
 
-@_table(T.PUNT, (TENANT, FLAGS, REASON, LANE), (T.LIMIT_REQUESTS, T.REQUESTED))
+@_table(T.PUNT, (TENANT, FLAGS, REASON), (T.LIMIT_REQUESTS, T.REQUESTED, T.LANE))
 class Punt(Priority):
-    """Sends it to central (controller id 0) or to the agent (ids from 1 up)."""
+    """Sends it to central (controller id 0) or to the agent, which takes all while it is headless."""
 
+    BYPASSED = NOT_AWAITED = 120
     TENANTS_MISS = 110
     CENTRAL = 100
-    LANE = 10
-    AGENT = 1  # at priority 0 it would count as a table miss
+    AGENT = 1
 
 
 @_table(T.LIMIT_REQUESTS, [TENANT], [T.REQUESTED])
@@ -305,8 +399,24 @@ class LimitRequests(Priority):
     TENANT = 100
 
 
-@_table(T.REQUESTED, [LANE])
+@_table(T.REQUESTED, (FLAGS, LANE), [T.LANE])
 class Requested(Priority):
-    """Tells the agent, a few times a second at most, that a request has gone to central."""
+    """Gives the agent a copy of a request that has gone to central, or else a few notices a second."""
 
+    COPY = 100
     LANE = 10
+
+
+@_table(T.LANE, [LANE])
+class Lane(Priority):
+    """Sends it on one of the agent's connections (controller ids from 1 up)."""
+
+    TENANTS = 10
+    FIRST = 1  # at priority 0 it would count as a table miss
+
+
+@_table(T.LEASE, ())
+class Lease(Priority):
+    """Says that the agent is alive, by a rule that times out unless the agent renews it."""
+
+    ALIVE = 100

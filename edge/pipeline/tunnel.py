@@ -10,7 +10,7 @@ from ...wire.openflow.actions import load, move, set_field
 from ...wire.openflow.fields import ETH_DST, ETH_SRC, IN_PORT, TUN_SRC
 from .. import signals
 from ..part import Part
-from .rules import ARP, BOUNCED, MULTICAST, NA, Rule, decapsulate, encapsulate, punt, rule
+from .rules import ARP, BOUNCED, MULTICAST, NA, NS, Rule, decapsulate, encapsulate, punt, rule
 from .tables import Arrive, Classify, Lfib, Tunnel
 
 
@@ -26,7 +26,8 @@ class Tunneling(Part):
 def _fixed(address: int, port: int) -> list[Rule]:
     back = load(fields.NX_IN_PORT, 0, bits=16) + move(ORIGIN, PEER) + actions.resubmit(Table.TUNNEL)
     reflect = set_field(ETH_DST, signals.TO_AGENT), Flag.DIRECT.raised(), back
-    overhear = Flag.NEIGHBOR.raised(), Flag.NOTICE.raised(), punt(Reason.NEIGHBOR)
+    overhear = Table.NOTE_SENDER, Flag.NEIGHBOR.raised(), Flag.NOTICE.raised(), punt(Reason.NEIGHBOR)
+    neighbors = ARP, NS, NA
     out = encapsulate(address, port)
     return [
         rule(Arrive.PROBE, TENANT(0) + ETH_DST(signals.TO_REFLECTOR), *reflect),
@@ -34,10 +35,10 @@ def _fixed(address: int, port: int) -> list[Rule]:
         rule(Arrive.BOUNCE, BOUNCED, punt(Reason.BOUNCE)),
         *(
             rule(Arrive.MULTICAST_NEIGHBOR, MULTICAST + one, Table.FLOOD_LOCAL, *overhear)
-            for one in (ARP, NA)
+            for one in neighbors
         ),
         rule(Arrive.MULTICAST, MULTICAST, Table.FLOOD_LOCAL),
-        *(rule(Arrive.UNICAST_NEIGHBOR, one, Table.LFIB, *overhear) for one in (ARP, NA)),
+        *(rule(Arrive.UNICAST_NEIGHBOR, one, Table.LFIB, *overhear) for one in neighbors),
         rule(Arrive.UNICAST, b"", Table.LFIB),
         rule(Lfib.BOUNCE, Flag.TUNNELED.match(), actions.clone(load(ETH_SRC, 1, offset=40) + back)),
         rule(Tunnel.SELF, PEER(address), Flag.FINAL.raised(), Table.LFIB),

@@ -1,22 +1,23 @@
 """Drills for failures of links, switches, agents and a lone central. docs/runbook.md describes them."""
 
 import contextlib
-import threading
+import os
 from collections.abc import Iterator
 
 from ..faults import PEER_LINKS, TUNNELS, cut, frozen, killed
 from ..network import AGENT
 from ..spec import CENTRAL, Host
+from ..streams import Streams
 from .frame import Drill, Run
 
 SWITCH, DATABASE = "ovs-vswitchd", "ovsdb-server"
 _OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
-_NOBODYS_IP, _NOBODYS_MAC = "192.0.2.254", "02:4c:43:ff:ff:fe"
+_UNKNOWN_MAC = "02:4c:43:ff:ff:fe"
 _SEND_RARP = """
-import socket, time
+import socket, sys, time
 sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
 sender.bind(("eth0", 0))
-mac = sender.getsockname()[4]
+mac = bytes.fromhex(sys.argv[1].replace(":", "")) if sys.argv[1:] else sender.getsockname()[4]
 print(time.time())
 sender.send(b"\\xff" * 6 + mac + bytes.fromhex("8035 0001 0800 0604 0003") + (mac + bytes(4)) * 2)
 """
@@ -35,12 +36,24 @@ def _handed_over(run: Run, old: str, members: list[str]) -> float:
 
 
 def _lose_designated(run: Run) -> None:
-    old = run.group["designated"]
+    """Timed until the group has the filter of a host that joins just then, and the host may send."""
+    lab, old = run.lab, run.group["designated"]
     others = [member for member in run.group["members"] if member != old]
     if not others:
         raise ValueError("this drill needs a group of two or more")
-    run.start_clock()
-    run.result.recover = _handed_over(run, old, others)
+    edge, mac = others[-1], "02:4c:43:" + os.urandom(3).hex(":")
+    (host, *_) = run.hosts(edge)
+    version = lab.status(edge)["advert_version"]
+
+    def is_known() -> bool:
+        own = lab.status(edge)
+        held = (lab.status(other)["filters"].get(edge, 0) for other in others[:-1])
+        is_admitted = any(one["mac"] == mac and one["admitted"] for one in own["hosts"])
+        return is_admitted and all(one > version for one in held)
+
+    run.started = float(lab.run(host.name, lab.python, "-c", _SEND_RARP, mac))
+    run.result.recover = run.until(is_known, "the group to know a new host")
+    run.result.notes.append(f"the backup was designated after {1000 * _handed_over(run, old, others):.0f} ms")
 
 
 def designated(run: Run) -> None:
@@ -72,46 +85,47 @@ def peer_link(run: Run) -> None:
 
 
 @contextlib.contextmanager
-def _asking_central(run: Run, host: Host) -> Iterator[None]:
-    """The host keeps sending to an address that nobody has, which no filter or rule can answer."""
-    lab, stop = run.lab, threading.Event()
-
-    def ask() -> None:
-        while not stop.is_set():
-            with contextlib.suppress(OSError):  # no ping is answered
-                lab.run(host.name, "ping", "-q", "-c", 200, "-i", 0.01, "-W", 0.01, _NOBODYS_IP)
-
-    lab.run(host.name, "ip", "route", "replace", _NOBODYS_IP, "dev", "eth0")
-    lab.run(host.name, "ip", "neigh", "replace", _NOBODYS_IP, "lladdr", _NOBODYS_MAC, "dev", "eth0")
-    asker = threading.Thread(target=ask, daemon=True)
-    asker.start()
+def _unknown(run: Run, host: Host, sender: Host) -> Iterator[None]:
+    """The host listens at an address that it never sends from, so no filter or rule can lead there."""
+    lab = run.lab
+    lab.run(host.name, "ip", "link", "set", "eth0", "address", _UNKNOWN_MAC)
+    lab.run(sender.name, "ip", "neigh", "replace", host.ip, "lladdr", _UNKNOWN_MAC, "dev", "eth0")
     try:
         yield
     finally:
-        stop.set()
-        asker.join()
-        lab.run(host.name, "ip", "route", "del", _NOBODYS_IP)
+        lab.run(host.name, "ip", "link", "set", "eth0", "address", host.mac)
+        lab.run(sender.name, "ip", "neigh", "del", host.ip, "dev", "eth0")
 
 
 def control_link(run: Run) -> None:
+    """Timed as the longest pause in a stream of which each packet needs central."""
     lab, edge = run.lab, run.ordinary_member()
+    sender, listener = run.hosts(edge)[0], next(host for host in run.hosts()[::-1] if host.edge != edge)
+    pairs = [pair for pair in run.pairs(touching=edge) if listener not in pair]
+    if not pairs:
+        raise ValueError("this drill needs three hosts of one tenant")
 
     def requests() -> int:
         return next(int(one["requests"]) for one in lab.status()["edges"] if one["name"] == edge)
 
-    def await_request() -> float:
-        before = requests()
-        return run.until(lambda: requests() > before, "a request at central")
-
-    with run.traffic(run.pairs(touching=edge)) as streams, _asking_central(run, run.hosts(edge)[0]):
-        await_request()
-        with cut(lab, edge, lab.spec.controllers):
-            run.start_clock()
-            # Streams that no filter covers now flow only once OpenFlow has a way round.
-            lab.run(edge, *_OFCTL, "del-flows", "br-int", "table=40")
-            with run.expecting(("control link", edge)):
-                run.result.recover = await_request()
-                streams.await_flow(packets=10)
+    with (
+        _unknown(run, listener, sender),
+        run.traffic(pairs, lossless=True) as streams,
+        Streams(lab, [(sender, listener)], 100) as asking,
+        cut(lab, edge, lab.spec.controllers),
+    ):
+        run.start_clock()
+        # Streams that no filter covers now need a way round too.
+        lab.run(edge, *_OFCTL, "del-flows", "br-int", "table=40")
+        with run.expecting(("control link", edge)):
+            before = requests()
+            relayed = run.until(lambda: requests() > before, "a request at central")
+            streams.await_flow(packets=10)
+        tally = asking.finish()
+        run.result.recover = tally.pause
+    run.result.notes.append(f"central had that edge's requests again after {1000 * relayed:.0f} ms")
+    if tally.lost:
+        run.result.faults.append(f"{tally.lost} packets that needed central were lost")
 
 
 def data_path(run: Run) -> None:
@@ -203,11 +217,11 @@ def move(run: Run) -> None:
 
 
 DRILLS = {
-    "designated": Drill("the designated switch's agent hangs", designated, 1.0),
-    "designated-alone": Drill("the same, while central hangs too", designated_without_central, 1.0),
+    "designated": Drill("the designated switch's agent hangs", designated, 0.25),
+    "designated-alone": Drill("the same, while central hangs too", designated_without_central, 0.25),
     "peer-link": Drill("a peer link to the designated switch is cut", peer_link, 1.0),
-    "control-link": Drill("an edge is cut off from central", control_link, 1.0),
-    "data-path": Drill("the tunnel between two edges is cut", data_path, 1.0),
+    "control-link": Drill("an edge is cut off from central", control_link, 0.25),
+    "data-path": Drill("the tunnel between two edges is cut", data_path, 0.25),
     "switch": Drill("the designated switch dies, and comes back", switch, 1.0),
     "agent-restart": Drill("an agent is killed and started", agent_restart),
     "central-restart": Drill("central is killed and started", central_restart),

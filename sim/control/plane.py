@@ -189,8 +189,8 @@ class Plane:
             message = self._signer.seal(sender, unsigned)
             cost.peer(self._size(message), relay != sender)
             match message:
-                case m.Subscribe(advert, designated):
-                    self._relays[relay].subscribe(advert, designated)
+                case m.Subscribe(advert):
+                    self._relays[relay].subscribe(advert)
                 case m.Update(advert, confirm):
                     self._relays[relay].update(advert, confirm)
                 case m.Unsubscribe():

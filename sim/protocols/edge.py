@@ -1,6 +1,7 @@
 """An agent on the simulated network: the daemon's own shell, over a model of its switch."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -33,10 +34,34 @@ class Machine:
     ports: dict[int, Port] = field(default_factory=dict)
     files: list[bytes] = field(default_factory=list)  # each state file so far
     agent: "Agent | None" = None
+    arrivals: Counter[tuple[int, bytes]] = field(default_factory=Counter)  # of frames by tunnel, with tenants
 
     @property
     def tables(self) -> Tables | None:
         return self.switch.tables if self.switch else None
+
+    def give_agent(self, context: Context, frame: bytes) -> None:
+        if self.agent is not None:
+            self.agent.packet(context, frame)
+
+
+def carries(
+    network: Network, machines: Mapping[int, Machine], here: int, target: int, direct: bool = False
+) -> bool:
+    """Whether a tunnel packet that is sent now arrives."""
+    mine, theirs = machines[here].tables, machines[target].tables
+    if mine is None or theirs is None:
+        return False
+    if direct or (via := mine.via.get(target)) is None:
+        return network.tunnels(here, target)
+    middle = machines[via].tables
+    return (
+        middle is not None
+        and middle.legs.get(here) == Leg(target, True)
+        and theirs.legs.get(via) == Leg(here, False)
+        and network.tunnels(here, via)
+        and network.tunnels(via, target)
+    )
 
 
 class Agent(Shell):
@@ -113,6 +138,11 @@ class Agent(Shell):
         for signal, targets, direct in edge.outbox.datagrams:
             for target in targets:
                 self._signal(signal, target, direct)
+        for (data, tenant, in_port), table, peers, flags, reason, origin in edge.outbox.injects:
+            if table == Table.PUNT:
+                self._network.soon(switch.request, Context(in_port, tenant, reason, flags, origin), data)
+            for peer in peers:
+                switch.to_peer.notify(peer, tenant, data)
 
     def _check_switch(self, now: float) -> None:
         edge = self.edge
@@ -124,6 +154,7 @@ class Agent(Shell):
     def _commit(self, switch: Switch) -> None:
         edge = self.edge
         tables = Tables(via=dict(edge.paths.via), legs=dict(edge.paths.legs))
+        tables.headless, tables.is_confirmed = edge.requests.headless, edge.config.is_confirmed
         for key, entry in edge.lfib.hosts.items():
             if not entry.active:
                 tables.announced[key] = entry.port.number
@@ -144,21 +175,8 @@ class Agent(Shell):
         self.flush()
 
     def _signal(self, signal: signals.Signal, target: int, direct: bool) -> None:
-        here, tunnels = self._address, self._network.tunnels
-        mine, theirs = self._machine.tables, self._machines[target].tables
-        if mine is None or theirs is None:
-            return
-        if not direct and (via := mine.via.get(target)) is not None:
-            middle = self._machines[via].tables
-            arrives = (
-                middle is not None
-                and middle.legs.get(here) == Leg(target, True)
-                and theirs.legs.get(via) == Leg(here, False)
-                and tunnels(here, via)
-                and tunnels(via, target)
-            )
-        else:
-            arrives = tunnels(here, target)
+        here = self._address
+        arrives = carries(self._network, self._machines, here, target, direct)
         if isinstance(signal, signals.Probe):  # the far switch reflects it
             here, target = target, here
         if arrives:

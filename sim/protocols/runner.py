@@ -1,5 +1,7 @@
 """Runs the agents' and central's own code through seeded faults, and checks that all views converge.
 
+It then has central hang, and checks that no first packet is lost or doubled.
+
 python -m lazyctrl.sim.protocols --seeds 1000
 python -m lazyctrl.sim.protocols --first 17 --seeds 1 --story
 """
@@ -12,6 +14,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .outage import misdelivery
 from .truth import disagreement
 from .world import World
 
@@ -51,6 +54,7 @@ def simulate(seed: int, events: int = _EVENTS) -> Outcome:
         problem = disagreement(world)
         steady = 0 if problem else steady + 1
     seconds = network.now - healed - max(steady - 1, 0) * _LOOK_TICKS * tick
+    problem = problem or misdelivery(world)
     world.end()
     return Outcome(seed, problem, seconds, network.writes, world.happened, world.story)
 

@@ -100,8 +100,14 @@ def _views(world: World, central: Central, edges: Mapping[int, Edge]) -> Iterato
         yield f"{name} roster", edge.config.roster, set(edges)
         yield (
             f"{name} troubles",
-            (edge.control.relayed, edge.member.unheard(), edge.paths.via),
-            (False, (), {}),
+            (
+                edge.control.relayed,
+                edge.member.unheard(),
+                edge.paths.via,
+                edge.requests.headless,
+                edge.cache.located,
+            ),
+            (False, (), {}, False, set()),
         )
         yield f"{name} rules in force", edge.switch.in_force, edge.switch.generation
         yield (

@@ -11,12 +11,10 @@ from ...central.daemon import Config
 from ...central.group.regrouping import Regrouping
 from ...edge.hosts.ports import HostKey, Port
 from ...wire.addresses import dotted
-from ...wire.layout import REASON, TENANT, Context, Reason
+from ...wire.layout import Context, Flag, Reason
 from ...wire.links import messages as m
-from ...wire.openflow.fields import IN_PORT
-from ..bridge import packet_in
 from .central import Controller
-from .edge import Agent, Machine
+from .edge import Agent, Machine, carries
 from .network import CENTRAL, Network, hop
 from .switch import Switch
 
@@ -60,7 +58,8 @@ class World:
             identity = m.Identity(
                 f"e{address}", address, rng.randbytes(6), address.to_bytes(8), capacity, revision=m.REVISION
             )
-            self.machines[address] = Machine(identity, 1e9 + rng.random(), Switch(self.network, address))
+            self.machines[address] = Machine(identity, 1e9 + rng.random(), None)
+            self._start_switch(self.machines[address])
         for _ in self.machines:
             self._add_host()
         self._start_central()
@@ -75,6 +74,7 @@ class World:
             self._move_host: 5,
             self._regroup: 3,
             self._ask_central: 6,
+            self._start_traffic: 3,
             self._crash_agent: 4,
             self._power_off: 1,
             self._restart_switch: 1,
@@ -102,6 +102,14 @@ class World:
                     if self.hosts.get(key) != (address, machine.ports.get(number)):
                         port = number if key in tables.shared else 0
                         agent.handle(functools.partial(agent.edge.learner.host_idle, key, port))
+
+    def send(self, machine: Machine, key: HostKey) -> bytes:
+        """A first packet for this host, unlike any other."""
+        frame = key[1] + _NOBODY + next(self._numbers).to_bytes(48)
+        if machine.switch is not None:
+            flags = Flag.AGENT.bit if machine.agent is not None else 0
+            machine.switch.request(Context(1, key[0], Reason.ROUTE, flags), frame)
+        return frame
 
     def end(self) -> None:
         """Lets every task unwind."""
@@ -184,6 +192,17 @@ class World:
 
     # Processes and machines.
 
+    def _start_switch(self, machine: Machine) -> None:
+        here = machine.identity.address
+
+        def tunnel(peer: int, tenant: int, frame: bytes) -> None:
+            if carries(self.network, self.machines, here, peer):
+                self.machines[peer].arrivals[tenant, frame] += 1
+
+        machine.switch = Switch(self.network, here)
+        machine.switch.to_agent.listen(machine.give_agent)
+        machine.switch.to_peer.listen(tunnel)
+
     def _start_agent(self, machine: Machine) -> None:
         if machine.agent is None:
             self._tell(f"{machine.identity.name} starts")
@@ -221,7 +240,9 @@ class World:
             return None
 
         def power(up: bool) -> None:
-            machine.switch = Switch(self.network, machine.identity.address) if up else None
+            machine.switch = None
+            if up:
+                self._start_switch(machine)
             if machine.agent is not None:
                 machine.agent.switch_changed()
 
@@ -257,9 +278,17 @@ class World:
         if machine.switch is None or not far:
             return None
         tenant, mac = self.rng.choice(far)
-        match = IN_PORT(1) + TENANT(tenant) + REASON(Reason.ROUTE)
-        machine.switch.send(packet_in(match, mac + _NOBODY + bytes(48)))
+        self.send(machine, (tenant, mac))
         return f"{machine.identity.name} for {tenant}/{mac[-1]}"
+
+    def _start_traffic(self) -> object:
+        """For a while, so that the edge sends its quick probes."""
+        machine = self._pick()
+        if (agent := machine.agent) is None:
+            return None
+        agent.handle(lambda: agent.edge.paths.set_busy(True))
+        self._undo(agent.handle, lambda: agent.edge.paths.set_busy(False), ticks=30)
+        return machine.identity.name
 
     def _regroup(self) -> object:
         if self.controller is None or self.controller.program.process.frozen:

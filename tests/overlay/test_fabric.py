@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import itertools
 import os
+import re
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -79,7 +80,11 @@ def test_10000_connections_make_few_rules_and_datapath_flows_even_with_central_f
             sender.send(*frames)
             receiver.expect(*frames)
         assert 60 <= len([rule for rule in rules(lab, "e1", "table=75") if "priority=100" in rule]) <= 64
-        assert len(lab.run("e1", "ovs-appctl", "dpctl/dump-flows").splitlines()) < 300
+        cached = lab.run("e1", "ovs-appctl", "dpctl/dump-flows")
+        # Open vSwitch 3.5 caches four values of the hash for each bucket, where 3.1 has one.
+        values = int(re.search(r"dp_hash\(\w+/(\w+)\)", cached)[1], 16) + 1
+        assert values in (64, 256)
+        assert len(cached.splitlines()) - (values - 64) < 300
 
 
 def test_broadcast_crosses_the_fabric_once(lab):

@@ -15,6 +15,7 @@ from lazyctrl.lab.machines import check_tools
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.spec import Host, Spec
 from lazyctrl.lab.waiting import slowdown, wait_for
+from lazyctrl.wire.layout import Table
 from support.needs import needs
 from support.patched_ovs import best_prefix, patched_prefix
 
@@ -22,7 +23,7 @@ BROADCAST = "ff:ff:ff:ff:ff:ff"
 KINDS = ("agent", "native")
 DATAPATH = os.environ.get("LAZYCTRL_TEST_DATAPATH", "netdev")
 # A test that is not about failures should not see one because the machine is busy.
-PATIENT = ["--misses", "20", "--arp-wait", str(min(0.1 * slowdown(), 1))]
+PATIENT = ["--misses", "20", "--arp-wait", str(min(0.5 * slowdown(), 1))]
 PATIENT += ["--keepalive", str(min(0.5 * slowdown(), 60))]
 PLAIN = [*PATIENT, "--no-guests"]  # every new flow across groups then asks central
 
@@ -117,7 +118,7 @@ def counter(lab, edge, name):
 
 def rules(lab, edge, *match):
     dump = lab.run(edge, "ovs-ofctl", "-O", "OpenFlow13", "--no-stats", "dump-flows", "br-int", *match)
-    return sorted(line.strip() for line in dump.splitlines())
+    return sorted(line.strip() for line in dump.splitlines() if f" table={Table.RECENT:d}, " not in line)
 
 
 def datagram(source, target, payload, port=9, **ethernet):

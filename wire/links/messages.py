@@ -68,6 +68,9 @@ class Advert(Record, frozen=True):
     filter: Annotated[bytes, Meta(max_length=MAX_BYTES + 2)]
     tenants: tuple[Tenant, ...] = ()
     signature: bytes = b""  # on peer links under TLS
+    # The last two bytes of each MAC address, with which a stock switch screens misses. They are left out
+    # with guests on demand, and are not signed: wrong ones only send a frame by way of central.
+    endings: Annotated[bytes, Meta(max_length=2 << 16)] | None = None
 
     def __post_init__(self) -> None:
         BloomFilter.decode(self.filter)
@@ -113,6 +116,16 @@ class Settings(Record, frozen=True):
     excluded: frozenset[Exclusion] = frozenset()
     fabric: bool = False
     filters: Count = 0  # each edge's budget, whose rest goes to guests on demand; 0 for no such guests
+
+    @property
+    def has_guests(self) -> bool:
+        """Whether misses bring guests on demand."""
+        return self.mode == "lazy" and self.filters > 0
+
+    @property
+    def moment(self) -> float:
+        """The step of the timers that work round a fault before there is a verdict: by default 25 ms."""
+        return self.keepalive * self.misses / 24
 
     def excludes(self, tenant: int, mac: bytes) -> bool:
         excluded = self.excluded
@@ -235,6 +248,7 @@ class Assignment(Message, frozen=True):
     names: dict[Address, Name] = {}
     adverts: tuple[Advert, ...] = ()
     kept: tuple[Address, ...] = ()  # peers that it loses, which stay as guests on demand
+    confirms: bool = False  # central tells the agent of each answer, and heeds `Flag.SENT`
 
 
 class Roster(Message, frozen=True):
@@ -355,7 +369,7 @@ class PeerKeepAlive(Message, tag="KeepAlive", frozen=True):
 
 
 class Subscribe(Message, frozen=True):
-    """A member asks for its group's adverts. `designated` is False when it asks a backup."""
+    """A member asks for its group's adverts. Only a relay of an earlier release needs `designated`."""
 
     advert: Advert
     designated: bool

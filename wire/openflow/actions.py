@@ -9,7 +9,11 @@ from .fields import Field
 NICIRA = 0x00002320
 IN_PORT, CONTROLLER, ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFF
 _MOVE, _LOAD, _RESUBMIT, _CONTROLLER, _CLONE, _CHECK_LARGER, _BLOOM = 6, 7, 14, 20, 42, 49, 240
+_LEARN = 45
 _REASON_ACTION = 1
+REPORT_REMOVAL = 1  # a flag of `learn`
+QUIETLY = 1 << 15  # another, which only the switch of ovs-patches/ has: the new rule causes no revalidation
+_CONSTANT, _LOADED = 1 << 13, 1 << 11  # in a part of a learned rule
 
 
 def _extension(subtype: int, body: bytes) -> bytes:
@@ -37,9 +41,9 @@ def load(field: Field, value: int, offset: int = 0, bits: int = 1) -> bytes:
     return _extension(_LOAD, struct.pack("!HIQ", offset << 6 | bits - 1, field.nxm, value))
 
 
-def move(source: Field, target: Field, bits: int | None = None, offset: int = 0) -> bytes:
-    """Copies the low `bits` of one field, by default all, to `offset` in another."""
-    body = struct.pack("!HHHII", bits or 8 * source.size, 0, offset, source.nxm, target.nxm)
+def move(source: Field, target: Field, bits: int | None = None, offset: int = 0, start: int = 0) -> bytes:
+    """Copies `bits` of one field, by default all, from `start` on to `offset` in another."""
+    body = struct.pack("!HHHII", bits or 8 * source.size, start, offset, source.nxm, target.nxm)
     return _extension(_MOVE, body)
 
 
@@ -76,6 +80,30 @@ def check_larger(size: int, target: Field, bit: int) -> bytes:
 def controller(controller_id: int) -> bytes:
     """Sends the whole packet to the connections that have this id."""
     return _extension(_CONTROLLER, struct.pack("!HHB", 0xFFFF, controller_id, _REASON_ACTION))
+
+
+def learn(
+    table: int, priority: int, parts: bytes, *, cookie: int, hard: int, limit: int = 0, flags: int = 0
+) -> bytes:
+    """Makes a rule, unless `limit` have its cookie. One that is there already only gets a new timeout."""
+    return _extension(
+        _LEARN, struct.pack("!HHHQHB5xI4x", 0, hard, priority, cookie, flags, table, limit) + parts
+    )
+
+
+def learned_match(target: Field, source: Field) -> bytes:
+    """A part of a learned rule: it matches in `target` what this packet has in `source`."""
+    return struct.pack("!HIHIH", 8 * source.size, source.nxm, 0, target.nxm, 0)
+
+
+def learned_copy(target: Field, source: Field) -> bytes:
+    """Another: it sets `target` to that."""
+    return struct.pack("!HIHIH", _LOADED | 8 * source.size, source.nxm, 0, target.nxm, 0)
+
+
+def learned_bit(target: Field, offset: int) -> bytes:
+    """Another: it sets one bit."""
+    return struct.pack("!HHIH", _CONSTANT | _LOADED | 1, 1, target.nxm, offset)
 
 
 def bloom(key: Sequence[Field], tested: BloomFilter, target: Field, bit: int, counter: int = 0) -> bytes:

@@ -197,6 +197,30 @@ def test_commits_and_watches_move_on_from_a_member_that_fails(etcd, fault):
         etcd.start(0)
 
 
+@pytest.mark.parametrize(
+    ("status", "body"),
+    [
+        (503, '{"error": "no leader", "message": "no leader", "code": 14}'),
+        (503, '{"code": 14, "message": "no leader"}'),
+        (200, '{"error": {"grpc_code": 14, "message": "no leader"}}'),
+        (502, "no leader"),
+    ],
+)
+def test_an_error_in_any_shape_is_an_error_of_the_store(status, body):
+    async def answer(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(f"HTTP/1.1 {status} X\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
+        with contextlib.closing(writer), contextlib.suppress(OSError):
+            await reader.read()
+
+    async def load():
+        async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
+            await EtcdStore([server.sockets[0].getsockname()]).load("k/")
+
+    with pytest.raises(OSError, match=r"it answered (\d+: )?no leader\)"):
+        asyncio.run(load())
+
+
 def test_an_etcd_that_is_not_there_is_named():
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))

@@ -1,11 +1,13 @@
-"""The ARP and ND cascade: this edge, then its group, then central.
+"""The search for the owner of an address that an ARP or ND request asks for.
 
-A request is only ever steered; its owner answers. Each step waits for that answer before the next widens
-the search, so a stale binding or a false positive costs time and never the answer. No edge is asked twice,
-unless the switch may have been without its newest filter.
+A request is only ever steered; its owner answers. Where the L-FIB or a filter names the owner, that is asked
+alone. If none does, or the owner stays silent, all the tenant's other edges are asked at once. So a stale
+binding or a false positive costs a moment, and never the answer. No edge is asked twice, unless the switch
+may have been without its newest filter.
 
-Central cannot see an answer. So when it has tried only the edge that its C-LIB names, it says so, and the
-last step is taken here.
+Where many of those edges are outside the group, central saves them the work: it sends the request to the
+edge that its C-LIB names. It cannot see the answer, so it says whom it has tried, and the last step is taken
+here.
 """
 
 import itertools
@@ -19,7 +21,6 @@ from ..outbox import Frame, Outbox
 
 RETRY_AFTER = 0.25  # a request that comes sooner is a second question, not a repeat of an unanswered one
 REMEMBER = 3.0
-LIKELY = 5  # how many times longer to wait for a host that is known to hold the address
 MAX_SEARCHES = 16_384
 
 _Question = tuple[int, bytes, bytes]  # the tenant, who asks, and for which address
@@ -34,6 +35,7 @@ class Scope(NamedTuple):
     group: frozenset[int]  # the group's other edges that have the tenant
     tenant: frozenset[int]  # all other edges that have the tenant
     unsure: frozenset[int] = frozenset()  # those of `matching` that the switch may have missed after all
+    few: int = 0  # so many edges outside the group are asked without central
 
 
 class Cascade:
@@ -58,7 +60,7 @@ class Cascade:
         """Central has sent the request to one edge."""
 
         def steps() -> Iterator[float]:
-            yield LIKELY * wait
+            yield wait
             self._outbox.tunnel(frame, sorted(scope.tenant - scope.group - scope.matching - {tried}))
 
         if (key := (frame.tenant, frame.data[6:12], target)) in self._unanswered:
@@ -73,7 +75,7 @@ class Cascade:
 
     def tick(self, wait: float, now: float) -> None:
         """Forgets old questions, but none whose search may still be under way."""
-        lifetime = max(REMEMBER, 4 * LIKELY * wait)
+        lifetime = max(REMEMBER, 4 * wait)
         for key in list(
             itertools.takewhile(lambda key: now - self._unanswered[key] >= lifetime, self._unanswered)
         ):
@@ -89,15 +91,13 @@ class Cascade:
         step(now)
 
     def _steps(self, frame: Frame, scope: Scope, wait: float) -> Iterator[float]:
-        """Sends to ever more edges, and yields how long to wait in between. Local ports have had it."""
-        if scope.local:
-            yield LIKELY * wait
-        if scope.matching:
+        """Yields how long to wait before the search widens. Local ports have had the request."""
+        if scope.local or scope.matching:
             if not scope.steered:
                 self._outbox.tunnel(frame, sorted(scope.matching))
-            yield LIKELY * wait
-        if rest := scope.group - scope.matching | scope.unsure:
-            self._outbox.tunnel(frame, sorted(rest))
             yield wait
-        if scope.tenant - scope.group - scope.matching:
+        near, far = scope.group - scope.matching | scope.unsure, scope.tenant - scope.group - scope.matching
+        if len(far) > scope.few:
             self._outbox.ask_central(frame, Reason.RESOLVE)
+            far = frozenset()
+        self._outbox.tunnel(frame, sorted(near) + sorted(far))

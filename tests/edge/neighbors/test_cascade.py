@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lazyctrl.edge.forwarding import cascade as limits
-from lazyctrl.edge.forwarding.cascade import Cascade, Scope
+from lazyctrl.edge.neighbors import cascade as limits
+from lazyctrl.edge.neighbors.cascade import Cascade, Scope
 from lazyctrl.edge.outbox import Frame, Outbox
 from lazyctrl.wire.layout import Reason
 from lazyctrl.wire.timers import Timers

@@ -1,0 +1,135 @@
+"""The G-FIB in the switch: the filters themselves on the patched one, and a screen on the stock one.
+
+The patched switch tests a *batch* of filters in one rule, since going to a rule costs several times what a
+test does. The peers of a batch have the same local tenants, so a tenant's frames meet only their filters.
+
+The stock switch cannot test a filter, so its misses go to the agent. The *screen* spares that trip to a frame
+that no filter can match: because its tenant has none, or because no peer has a MAC address with its last 13
+bits. Those are a bitmap, with a rule for each row of 128.
+"""
+
+import struct
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import lru_cache
+
+from ...bloom import MAX_BYTES, BloomFilter, GroupFib
+from ...wire.layout import FLAGS, KEY, PEER, TENANT, WORK, Flag, Table
+from ...wire.links.messages import Advert
+from ...wire.openflow import actions
+from ...wire.openflow.actions import move, set_field
+from ...wire.openflow.fields import ETH_DST
+from ..pipeline.rules import UNICAST, Rule, all_of, rule
+from ..pipeline.tables import Filter, Gfib, Halve, Hit, Matched, Screen
+
+_BATCH = 16
+_COLUMN_BITS, _ROW_BITS = 7, 6
+_GONE = all_of(Flag.SENT, Flag.IN_TURN) + UNICAST
+_FIXED = (
+    rule(Filter.ALREADY_SENT, _GONE),
+    rule(Matched.NOTHING, WORK(0)),
+    rule(Hit.ALREADY_SENT, _GONE),
+    rule(Hit.PEER, Flag.HIT.match(), Flag.SENT.raised(), Table.TUNNEL),
+)
+
+_Batch = tuple[tuple[int, BloomFilter], ...]  # its first peer names it
+
+
+def filter_rules(gfib: GroupFib[int], tenants: Collection[int]) -> Iterator[Rule]:
+    """For the tenants that have ports here."""
+    yield from _FIXED
+    tenants_of = defaultdict(list)
+    for tenant in tenants:
+        for peer in gfib.of_tenant(tenant):
+            tenants_of[peer].append(tenant)
+    alike = defaultdict(list)
+    for peer in sorted(tenants_of):
+        alike[peer in gfib.in_turn, tuple(tenants_of[peer])].append((peer, gfib.filters[peer]))
+    tried = defaultdict(list)
+    for (_, its_tenants), filters in alike.items():
+        for batch in _batches(filters):
+            yield from _batch_rules(batch)
+            for tenant in its_tenants:
+                tried[tenant].append(batch[0][0])
+    for tenant, names in tried.items():
+        yield _try_all(tenant, tuple(sorted(names)), gfib.in_turn.intersection(names))
+
+
+def screen_rules(
+    gfib: GroupFib[int], adverts: Mapping[int, Advert], tenants: Iterable[int]
+) -> Iterator[Rule]:
+    yield rule(Screen.NEIGHBOR, Flag.NEIGHBOR.match(), Flag.MAY_MATCH.raised())  # the agent may have a note
+    peers: set[int] = set()
+    for tenant in tenants:
+        if filters := gfib.of_tenant(tenant):
+            peers.update(filters)
+        else:
+            yield rule(Screen.NO_FILTER, TENANT(tenant))
+    endings = [one for peer in sorted(peers) if (one := adverts[peer].endings) is not None]
+    if len(endings) < len(peers):
+        yield rule(Screen.ANY, b"", Flag.MAY_MATCH.raised())
+    elif peers:
+        yield from _bitmap(tuple(endings))
+
+
+def _batches(filters: Iterable[tuple[int, BloomFilter]]) -> Iterator[_Batch]:
+    """Each fits one message."""
+    batch: _Batch = ()
+    size = 0
+    for peer, bloom in filters:
+        if len(batch) == _BATCH or size + len(bloom.bits) > MAX_BYTES:
+            yield batch
+            batch, size = (), 0
+        batch, size = (*batch, (peer, bloom)), size + len(bloom.bits)
+    yield batch
+
+
+@lru_cache(maxsize=128)
+def _batch_rules(batch: _Batch) -> list[Rule]:
+    tests, sends = [], []
+    for bit, (peer, bloom) in enumerate(batch):
+        tests.append(actions.bloom((TENANT, KEY), bloom, WORK, bit, counter=peer))
+        sends.append(
+            move(WORK, FLAGS, 1, Flag.HIT, bit) + set_field(PEER, peer) + actions.resubmit(Table.HIT)
+        )
+    name = PEER(batch[0][0])
+    return [
+        rule(Filter.BATCH, name, set_field(WORK, 0), *tests, Table.MATCHED),
+        rule(Matched.BATCH, name, *sends),
+    ]
+
+
+@lru_cache(maxsize=256)
+def _try_all(tenant: int, batches: tuple[int, ...], in_turn: frozenset[int]) -> Rule:
+    first: list[bytes] = []
+    then = [Flag.IN_TURN.raised()]
+    for name in batches:
+        (then if name in in_turn else first).append(set_field(PEER, name) + actions.resubmit(Table.FILTER))
+    return rule(Gfib.TENANT, TENANT(tenant), *first, *then)
+
+
+@lru_cache(maxsize=1)
+def _bitmap(endings: tuple[bytes, ...]) -> list[Rule]:
+    """Each step keeps the half of the row that one bit of the address names, until one bit is left."""
+    rows: defaultdict[int, int] = defaultdict(int)
+    for packed in endings:
+        for ending in struct.unpack_from(f"!{len(packed) // 2}H", packed):
+            rows[(ending >> _COLUMN_BITS) % 2**_ROW_BITS] |= 1 << ending % 2**_COLUMN_BITS
+    steps = range(_COLUMN_BITS - 1, -1, -1)
+    pick = b"".join(set_field(WORK, step) + actions.resubmit(Table.HALVE) for step in steps)
+    pick += move(KEY, FLAGS, 1, Flag.MAY_MATCH) + set_field(KEY, 0)
+    mask = 2**_ROW_BITS - 1 << _COLUMN_BITS
+    return [
+        *(
+            rule(Screen.ROW, ETH_DST(row << _COLUMN_BITS, mask), set_field(KEY, bits), pick)
+            for row, bits in rows.items()
+        ),
+        *(
+            rule(
+                Halve.UPPER,
+                WORK(step) + ETH_DST(1 << step, 1 << step),
+                move(KEY, KEY, 1 << step, 0, 1 << step),
+            )
+            for step in steps
+        ),
+    ]

@@ -1,0 +1,1 @@
+"""Forwarding that goes on without central, and without the agent."""
