@@ -15,12 +15,14 @@ _CAUSES = {
     "excluded": (Table.CENTRAL, "the source is excluded from the filters, so central routes its packets"),
     "outside": (Table.CACHE, "an exact rule skips the G-FIB, whose match has proved false"),
     "corrected": (Table.CACHE, "an exact rule, made after a false positive, sends it to {peers} alone"),
+    "located": (Table.CACHE, "an exact rule, made while central was away, sends it to {peers}"),
+    "noted": (Table.RECENT, "the destination's ARP or ND has just come from {peers}, so it goes there"),
     "cached": (Table.CACHE, "a rule from an earlier G-FIB lookup sends it to {peers}"),
     "ruled": (Table.CENTRAL, "a rule from central sends it to {peers}"),
     "normal": (Table.DECIDE, "no rule matches, and normal mode has no G-FIB"),
     "matched": (
         Table.GFIB,
-        "{looker} tests its filters ({filters_held}), and each match gets a copy: {peers}",
+        "{looker} tests its filters ({filters_held}), and sends it to: {peers}",
     ),
     "unmatched": (Table.GFIB, "{looker} tests its filters ({filters_held}), and none matches"),
 }

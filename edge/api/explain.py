@@ -6,19 +6,20 @@ packets.
 
 import ipaddress
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from ...bloom import mac_key
 from ...wire import frames
 from ...wire.addresses import mac_of
-from ...wire.layout import TENANT, Table
+from ...wire.layout import TENANT, Table, destination
 from ...wire.links.messages import Policy
 from ...wire.openflow import fields
 from ...wire.openflow.messages import Flow
 from ..core import Edge
 from ..fabric.flowsets import FlowSets
 from ..forwarding.cache import CacheKey
+from ..forwarding.rules import first_peer
 
 Ip = ipaddress.IPv4Address | ipaddress.IPv6Address
 
@@ -64,8 +65,11 @@ class Packet(NamedTuple):
         )
 
 
-def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: int) -> dict[str, object]:
-    """`egress` is where central has the target. Edges go by address, since only central has all names."""
+def explain(edge: Edge, packet: Packet, flows: Collection[Flow], egress: int) -> dict[str, object]:
+    """`flows` are central's rules and the switch's own, and `egress` is where central has the target.
+
+    Edges go by address, since only central has all names.
+    """
     source = edge.lfib.hosts.get((packet.tenant, packet.source))
     if source is None:
         raise ValueError("the source has just left its edge")
@@ -74,7 +78,7 @@ def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: 
     target = edge.lfib.hosts.get((packet.tenant, packet.target))
     gfib = edge.filters.gfib
     filters = gfib.lookup(mac_key(packet.tenant, packet.target))
-    ruled = _ruled(packet, centrals_rules, Table.INSPECTED if action == "central" else Table.CENTRAL)
+    ruled = _ruled(packet, flows, Table.INSPECTED if action == "central" else Table.CENTRAL)
     peers: tuple[int, ...] = ()
     if _is_spoofed(packet, source.port.lock or ()):
         cause = "locked"
@@ -88,6 +92,9 @@ def explain(edge: Edge, packet: Packet, centrals_rules: Iterable[Flow], egress: 
         cause = "local"
     else:
         cause, peers = _remote(edge, packet, ruled, gfib.receivers(filters))
+        noted = _noted(packet, flows)
+        if noted and (cause == "unmatched" or (cause == "matched" and not edge.switch.native)):
+            cause, peers = "noted", noted
     return {
         "port": source.port.name,
         "policy": number and {"entry": number, "action": action},
@@ -120,6 +127,12 @@ def _ruled(packet: Packet, flows: Iterable[Flow], table: Table) -> tuple[int, ..
     return ()
 
 
+def _noted(packet: Packet, flows: Iterable[Flow]) -> tuple[int, ...]:
+    notes = (flow for flow in flows if flow.table == Table.RECENT)
+    wanted = fields.canonical(destination(packet.tenant, packet.target))
+    return tuple(first_peer(flow) for flow in notes if fields.canonical(flow.match) == wanted)
+
+
 def _remote(
     edge: Edge, packet: Packet, ruled: tuple[int, ...], filters: tuple[int, ...]
 ) -> tuple[str, tuple[int, ...]]:
@@ -128,8 +141,13 @@ def _remote(
 
     if edge.config.settings.excludes(packet.tenant, packet.source):
         return "excluded", ruled
+    host = packet.tenant, packet.target
     if (corrected := cached(None)) is not None:
-        return ("corrected", corrected) if corrected else ("outside", ruled)
+        return (
+            ("located" if host in edge.cache.located else "corrected", corrected)
+            if corrected
+            else ("outside", ruled)
+        )
     if peers := cached(b"") or cached(packet.connection()):
         return "cached", peers
     if ruled:

@@ -14,12 +14,16 @@ _COUNTERS = {
     "refused_addresses": "Addresses that were not learned, because of a limit or a lock.",
     "oversized": "Frames that were too large to be sent to the agent or central.",
     "over_budget": "Segments of offloaded frames that the agent dropped for being over a budget.",
+    "headless_spells": "Times that the edge has stopped waiting for central.",
+    "searches": "Hosts that it has looked for without central.",
+    "sought_frames": "Frames that it then gave to all of a tenant's edges, since none claimed their host.",
 }
 
 
 def agent_families(status: dict[str, Any]) -> Iterator[Family]:
     counters = status["counters"]
     yield gauge("agent_central_up", "Whether the agent hears central.", status["central"])
+    yield gauge("agent_headless", "Whether the edge forwards without central.", status["headless"])
     yield gauge("agent_relayed", "Whether the control link runs through a neighbour.", status["relayed"])
     yield gauge("agent_switch_up", "Whether the bridge answers.", status["switch"])
     yield gauge(

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...wire.http.metrics import exposition, process_families
 from ...wire.http.server import Handler
-from ...wire.layout import CENTRALS_TABLES
+from ...wire.layout import CENTRALS_TABLES, Table
 from ...wire.links import messages as m
 from ...wire.links.link import MAX_FRAME
 from ...wire.openflow import messages as openflow
@@ -58,6 +58,8 @@ async def _explain(query: dict[str, str], edge: Edge, bridge: Switch | None) -> 
     if bridge is None:
         raise OSError("its bridge does not answer")
     async with asyncio.timeout(_SWITCH_TIMEOUT):
-        dumps = [await bridge.request(openflow.flows_request(table)) for table in CENTRALS_TABLES]
+        dumps = [
+            await bridge.request(openflow.flows_request(table)) for table in (*CENTRALS_TABLES, Table.RECENT)
+        ]
     flows = [flow for dump in dumps for flow in openflow.parse_flows(dump)]
     return explain(edge, Packet.of(query), flows, int(query["egress"]))

@@ -22,7 +22,7 @@ from ...wire.openflow.fields import ETH_DST
 from ..pipeline.rules import UNICAST, Rule, all_of, rule
 from ..pipeline.tables import Filter, Gfib, Halve, Hit, Matched, Screen
 
-_BATCH = 16
+_BATCH = 32  # the bits of a register
 _COLUMN_BITS, _ROW_BITS = 7, 6
 _GONE = all_of(Flag.SENT, Flag.IN_TURN) + UNICAST
 _FIXED = (
@@ -86,17 +86,15 @@ def _batches(filters: Iterable[tuple[int, BloomFilter]]) -> Iterator[_Batch]:
 
 @lru_cache(maxsize=128)
 def _batch_rules(batch: _Batch) -> list[Rule]:
-    tests, sends = [], []
+    """Nearly always one filter at most matches, and a rule for just that case spares going through all."""
+    name, rules, tests, sends = PEER(batch[0][0]), [], [], []
     for bit, (peer, bloom) in enumerate(batch):
+        send = set_field(PEER, peer) + actions.resubmit(Table.HIT)
         tests.append(actions.bloom((TENANT, KEY), bloom, WORK, bit, counter=peer))
-        sends.append(
-            move(WORK, FLAGS, 1, Flag.HIT, bit) + set_field(PEER, peer) + actions.resubmit(Table.HIT)
-        )
-    name = PEER(batch[0][0])
-    return [
-        rule(Filter.BATCH, name, set_field(WORK, 0), *tests, Table.MATCHED),
-        rule(Matched.BATCH, name, *sends),
-    ]
+        sends.append(move(WORK, FLAGS, 1, Flag.HIT, bit) + send)
+        rules.append(rule(Matched.ONE, name + WORK(1 << bit), Flag.HIT.raised(), send))
+    rules.append(rule(Matched.SEVERAL, name, *sends))
+    return [*rules, rule(Filter.BATCH, name, set_field(WORK, 0), *tests, Table.MATCHED)]
 
 
 @lru_cache(maxsize=256)

@@ -55,7 +55,9 @@ def cache_key(flow: Flow) -> CacheKey | None:
 
 
 def first_peer(flow: Flow) -> int:
-    """Where such a rule sends."""
+    """Where such a rule sends, or one that the switch has learned."""
+    if flow.table == Table.RECENT:  # whose action loads all of the register
+        return int.from_bytes(flow.instructions[28:32])
     entry = flow.instructions[12:20]  # of the first action, if that is a set-field
     return int.from_bytes(entry[4:]) if entry[:4] == PEER(0)[:4] else OUTSIDE
 

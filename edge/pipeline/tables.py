@@ -217,7 +217,7 @@ class Gfib(Priority):
 
 @_table(T.FILTER, (PEER, FLAGS, f.ETH_DST), [T.MATCHED])
 class Filter(Priority):
-    """Tests a batch of up to 16 filters. No guest on demand is tried for a frame that has gone."""
+    """Tests a batch of up to 32 filters. No guest on demand is tried for a frame that has gone."""
 
     ALREADY_SENT = 200
     BATCH = 100
@@ -225,10 +225,11 @@ class Filter(Priority):
 
 @_table(T.MATCHED, (PEER, WORK), [T.HIT])
 class Matched(Priority):
-    """Goes through a batch in which something has matched."""
+    """Names each peer of the batch whose filter has matched."""
 
-    NOTHING = 200
-    BATCH = 100
+    NOTHING = 300
+    ONE = 200
+    SEVERAL = 100
 
 
 @_table(T.HIT, (FLAGS, f.ETH_DST), [T.TUNNEL])

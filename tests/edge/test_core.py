@@ -1,3 +1,5 @@
+import itertools
+
 from lazyctrl.bloom import BloomFilter, ip_key
 from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
@@ -30,13 +32,13 @@ def test_an_agent_that_has_lost_its_versions_gets_past_them_without_central():
     assert dict(restarted.outbox.up)[1].advert.version > 9000
 
 
-def test_central_is_not_told_of_a_detour_whose_far_edge_has_stopped_answering():
+def test_central_is_told_of_a_detour_only_from_when_probes_are_missed_until_its_far_edge_stops_answering():
     edge = seated(1)
     edge.signal(3, signals.Offer(2), 0)
     for now in range(20):
         edge.tick(now)
     told = [one.detours for one in edge.outbox.central if isinstance(one, m.EdgeKeepAlive)]
-    assert (told[0], told[-1]) == ({2: 3}, {})
+    assert [detours for detours, _ in itertools.groupby(told)] == [{}, {2: 3}, {}]
 
 
 def speak(edge, port, number, now):

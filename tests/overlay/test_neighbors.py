@@ -1,11 +1,28 @@
 """Broadcast, and the ARP and ND cascade, on real bridges."""
 
+import re
+
 import pytest
 from scapy.layers.inet6 import ICMPv6ND_NA, IPv6
 from scapy.layers.l2 import ARP, Ether
 
+from lazyctrl.edge.headless import lease
+from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.waiting import wait_for
-from support.labs import BROADCAST, Tap, answers, datagram, new_hosts, requests, who_has
+from lazyctrl.wire.layout import Table
+from support.labs import (
+    BROADCAST,
+    PATIENT,
+    PLAIN,
+    Tap,
+    answers,
+    datagram,
+    new_hosts,
+    requests,
+    rules,
+    running,
+    who_has,
+)
 
 EVERYWHERE = ("e1", "e1", "e2", "e3", "e4", "e5", "e5")
 
@@ -55,23 +72,24 @@ def test_gratuitous_arp_and_unsolicited_advertisements_reach_each_host_once(lab)
     )
 
 
-def test_a_request_for_nobody_passes_all_three_levels_and_each_port_once(lab):
+def test_a_request_for_nobody_reaches_each_port_once_without_central(lab):
     hosts = new_hosts(lab, *EVERYWHERE)
     lab.settle()
     before = lab.status()["requests"]["resolved"]
     reaches_each_once(lab, hosts, who_has(hosts[0], "10.250.0.1"))
-    assert lab.status()["requests"]["resolved"] == before + 1
+    assert lab.status()["requests"]["resolved"] == before
 
 
-@pytest.mark.parametrize(("owner", "asked"), [(1, 0), (2, 0), (4, 1)], ids=["local", "group", "central"])
-def test_a_request_for_a_known_address_is_steered_to_its_owner(lab, owner, asked):
+@pytest.mark.parametrize("owner", [1, 2, 4], ids=["local", "group", "guest"])
+def test_a_request_for_a_known_address_is_steered_to_its_owner(lab, owner):
     hosts = new_hosts(lab, *EVERYWHERE)
+    Tap(lab, hosts[0]).send(datagram(hosts[0], hosts[4], b"brings the guest", type=0x88B6))
     taps = [Tap(lab, host) for host in hosts]
     for host, tap in zip(hosts, taps, strict=True):
         tap.send(who_has(host, host.ip))
     wait_for(lambda: sum(bool(one["ips"]) for one in lab.status(route="/hosts")["hosts"]) == 7, "the C-LIB")
     lab.settle()
-    before = lab.status()["requests"]["resolved"]
+    before = requests(lab)
     request = who_has(hosts[0], hosts[owner].ip)
     taps[0].send(request)
     wait_for(
@@ -79,11 +97,86 @@ def test_a_request_for_a_known_address_is_steered_to_its_owner(lab, owner, asked
         "the reply",
     )
     lab.settle()
-    assert lab.status()["requests"]["resolved"] - before == asked
-    if owner < 4:
-        assert [tap.count(request) for tap in taps[4:]] == [0, 0, 0]
-    else:
-        assert [tap.count(request) for tap in taps[4:]] == [1, 0, 0]
+    assert requests(lab) == before
+    asked = [host.edge in ("e1", hosts[owner].edge) for host in hosts[1:]]
+    assert [tap.count(request) for tap in taps[1:]] == asked
+
+
+def test_in_normal_mode_central_steers_a_request_and_the_edge_widens_the_search_for_a_silent_owner(gfib):
+    with running([["e1", "e2", "e3"]], gfib, [*PATIENT, "--mode", "normal"]) as lab:
+        asker, owner, other = new_hosts(lab, "e1", "e2", "e3")
+        taps = [Tap(lab, host) for host in (asker, owner, other)]
+        taps[1].send(who_has(owner, owner.ip))
+        wait_for(lambda: any(one["ips"] for one in lab.status(route="/hosts")["hosts"]), "the C-LIB")
+        assert answers(lab, asker, owner.ip)
+        assert taps[2].count(who_has(asker, owner.ip)) == 0
+        lab.run(owner.name, "ip", "address", "flush", "dev", "eth0")
+        taps[0].send(who_has(asker, owner.ip))
+        taps[2].expect(who_has(asker, owner.ip))
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_an_answer_across_groups_needs_no_central(gfib, version):
+    """The edges are too patient to go round it."""
+    with running([["e1"], ["e2"]], gfib, [*PLAIN, "--misses", "1000"]) as lab:
+        asker, owner = new_hosts(lab, "e1", "e2", ipv6=version == 6)
+        lab.settle()
+        address, before = owner.ip if version == 4 else owner.ip6, requests(lab)
+        wait_for(
+            lambda: "tentative" not in "".join(lab.run(one.name, "ip", "address") for one in (asker, owner)),
+            "IPv6",
+        )
+        with frozen(lab, "central", "central"):
+            lab.run(asker.name, "ip", "neigh", "add", address, "dev", "eth0", "nud", "none", "use")
+            wait_for(lambda: owner.mac in lab.run(asker.name, "ip", "neigh", "show", address), "the answer")
+        assert not any(lab.status(edge)["headless"] for edge in lab.spec.edges)
+        assert requests(lab) == before
+
+
+def test_gratuitous_arp_is_limited_by_no_budget_and_needs_no_agent(gfib):
+    with running([["e1"], ["e2"]], gfib, edge_flags=["--port-misses", "2"]) as lab:
+        one, two = new_hosts(lab, "e1", "e2")
+        lab.settle()
+        sender, receiver = Tap(lab, one), Tap(lab, two)
+        addresses = [f"10.{1 << bit % 8}.{bit}.{255 - bit}" for bit in range(60)]
+        frames = [
+            Ether(src=one.mac, dst=BROADCAST) / ARP(hwsrc=one.mac, psrc=ip, pdst=ip) for ip in addresses
+        ]
+        sender.send(*frames[:30])
+        with frozen(lab, "e1", "agent"):
+            sender.send(*frames[30:])
+            receiver.expect(*frames)
+        assert {receiver.count(frame) for frame in frames} == {1}
+
+
+@pytest.mark.parametrize("edge", ["e2", "e4"])
+def test_a_host_whose_agent_is_down_resolves_and_reaches_others(lab, edge):
+    one, two = new_hosts(lab, "e1", edge, ipv6=True)
+    lab.settle()
+    with killed(lab, "e1", "agent"):
+        wait_for(lambda: not any(rules(lab, "e1", f"table={Table.LEASE:d}")), "the lease to end")
+        assert answers(lab, one, two.ip)
+        wait_for(lambda: answers(lab, one, two.ip6, wait=1), "an answer by IPv6")
+        lab.run(two.name, "ip", "neigh", "flush", "all")
+        assert answers(lab, two, one.ip)
+
+
+def test_the_lease_is_renewed_without_a_revalidation(lab):
+    def age():
+        dump = lab.run(
+            "e3", "ovs-ofctl", "-O", "OpenFlow13", "dump-flows", "br-int", f"table={Table.LEASE:d}"
+        )
+        return float(re.search(r"duration=([\d.]+)", dump)[1])
+
+    def revalidations():
+        return lab.run("e3", "ovs-appctl", "coverage/read-counter", "rev_flow_table")
+
+    def outlasts_its_timeout_quietly():
+        start, before = age(), revalidations()
+        wait_for(lambda: not start <= age() < start + lease.SECONDS + 1, "time to pass", pause=0.5)
+        return age() > start and revalidations() == before
+
+    wait_for(outlasts_its_timeout_quietly, "a quiet spell, once the rules of earlier tests have gone", 90)
 
 
 def test_nobody_answers_for_a_dead_host(lab):

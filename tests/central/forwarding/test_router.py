@@ -10,8 +10,9 @@ from lazyctrl.central.forwarding.policing import EDGES_WORTH
 from lazyctrl.central.forwarding.router import FLOODS_PER_SECOND, Router
 from lazyctrl.central.hosts.clib import Clib
 from lazyctrl.wire.errors import ProtocolError
-from lazyctrl.wire.layout import THROTTLE, Context, Flag, Reason, Table, destination, to_peer
+from lazyctrl.wire.layout import PEER, THROTTLE, Context, Flag, Reason, Table, destination, to_peer
 from lazyctrl.wire.links import messages as m
+from lazyctrl.wire.openflow.actions import jumps
 from lazyctrl.wire.openflow.messages import Flow, Type
 from support.damage import any_bytes
 from support.overlay_parts import FlowTable, advert, identity, ip, mac, packet_in, split_messages
@@ -41,13 +42,44 @@ def test_a_miss_gets_its_frame_back_and_then_a_rule():
     assert switch.dump()[0][:4] == (Table.CENTRAL, 100, 3, destination(1, mac(3)))
 
 
+def steps_of(answer):
+    """The tables that each packet-out goes to, and how many rules there are."""
+    messages = list(split_messages(answer))
+    outs = [one for one in messages if one[1] == Type.PACKET_OUT]
+    sent = [(PEER(3) in one, *jumps(one[24 : 24 + int.from_bytes(one[16:18])])) for one in outs]
+    return sent, len(messages) - len(outs)
+
+
+@pytest.mark.parametrize(
+    ("reason", "flags", "host", "expected"),
+    [
+        (Reason.ROUTE, Flag.AGENT.bit, 3, ([(True, Table.ANSWER)], 1)),
+        (Reason.ROUTE, Flag.AGENT.bit | Flag.SENT.bit, 3, ([(False, Table.ANSWER)], 1)),
+        (Reason.ROUTE, Flag.SENT.bit, 3, ([], 1)),
+        (Reason.ROUTE, Flag.AGENT.bit, 9, ([(False, Table.ANSWER)], 0)),
+        (Reason.CHECK, 0, 9, ([(False, Table.ANSWER)], 0)),
+    ],
+)
+def test_an_agent_that_waits_is_told_and_a_frame_that_has_gone_is_not_sent_again(
+    reason, flags, host, expected
+):
+    central, tenant = router(), reason == Reason.ROUTE
+    assert (
+        steps_of(central.answer(1, [packet_in(Context(3, tenant, reason, flags), frame(host))], 0))
+        == expected
+    )
+    assert central.requests[1] == tenant
+
+
 PACKETS = st.tuples(
     st.builds(
         Context,
         st.integers(1, 0xFEFF),
         st.integers(1, 3),
         st.just(Reason.ROUTE),
-        st.sampled_from([0, 2]),
+        st.sampled_from([0, 2, Flag.AGENT.bit]),
+        st.just(0),
+        st.integers(0, 16),
         st.just(0),
     ),
     st.builds(frame, st.integers(1, 5), st.sampled_from([0, 1, 46, 1486, 64_986, 64_987])),

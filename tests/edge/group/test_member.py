@@ -76,31 +76,29 @@ def test_state_goes_straight_to_central_while_the_designated_switch_cannot_pass_
     assert member.ways_to_central() == [3]
 
 
-def relaying(*roles):
+def relaying(members):
     designated = Designated(outbox := Outbox())
-    for edge, role in enumerate(roles, 1):
-        designated.subscribe(advert(edge), role)
+    for edge in range(1, members + 1):
+        designated.subscribe(advert(edge))
     outbox.clear()
     return designated, outbox
 
 
 def test_a_newcomer_gets_all_adverts_and_all_get_its_own():
-    designated, outbox = relaying(True, True)
-    designated.subscribe(advert(3), True)
+    designated, outbox = relaying(2)
+    designated.subscribe(advert(3))
     news = m.Adverts((advert(3),))
     assert outbox.down == [(3, m.Adverts((advert(1), advert(2)))), (1, news), (2, news)]
 
 
-def test_a_backup_relays_only_to_and_from_those_that_depend_on_it():
-    designated, outbox = relaying(False, False, True)
+def test_a_backup_relays_to_all_as_the_designated_switch_does():
+    designated, outbox = relaying(3)
     designated.update(advert(1, 2), confirm=False)
-    assert [edge for edge, _ in drain(outbox.down)] == [3]
-    designated.update(advert(3, 2), confirm=False)
-    assert [edge for edge, _ in drain(outbox.down)] == [1, 2]
+    assert [edge for edge, _ in drain(outbox.down)] == [2, 3]
 
 
 def test_an_advert_has_spread_when_each_member_has_applied_it_or_left():
-    designated, outbox = relaying(True, True, True)
+    designated, outbox = relaying(3)
     designated.update(advert(1, 5), confirm=True)
     outbox.clear()
     designated.applied(2, m.Applied(1, 5))
@@ -111,7 +109,7 @@ def test_an_advert_has_spread_when_each_member_has_applied_it_or_left():
 
 
 def test_only_a_members_own_state_is_passed_on_and_its_flows_are_summed():
-    designated, outbox = relaying(True, True)
+    designated, outbox = relaying(2)
     own, foreign = (m.Report(advert(edge), 1, 0) for edge in (1, 2))
     designated.gather(1, m.State((own, foreign), {1: {2: 3}, 2: {1: 9}}))
     designated.gather(1, m.State(flows={1: {2: 4}}))
@@ -122,7 +120,7 @@ def test_only_a_members_own_state_is_passed_on_and_its_flows_are_summed():
 
 
 def test_signed_counts_of_flows_go_in_one_batch_and_news_of_hosts_at_once_and_in_order():
-    designated, outbox = relaying(True, True)
+    designated, outbox = relaying(2)
     states = m.State(flows={1: {2: 3}}), m.State(flows={2: {1: 3}}), m.State((m.Report(advert(1), 1, 0),))
     first, second, news = (Signer().seal(1, state).sealed[0] for state in states)
     for sealed in (first, second):

@@ -1,4 +1,5 @@
 import pytest
+from msgspec.structs import replace
 
 from lazyctrl.bloom import BloomFilter, mac_key
 from lazyctrl.edge.group.filters import Filters
@@ -32,7 +33,9 @@ def test_a_report_has_only_what_changed_since_the_last():
     report = publisher.publish(Settings())
     assert (report.since, report.version) == (101, 102)
     assert (report.hosts, report.gone) == ((Host(1, mac(3), standing=LEARNED),), ((1, mac(1)),))
-    assert report.advert == advert(5, 102, hosts=(2, 3))
+    assert report.advert == replace(advert(5, 102, hosts=(2, 3)), endings=bytes((0, 2, 0, 3)))
+    publisher.mark_stale()
+    assert publisher.publish(Settings(filters=9)).advert == advert(5, 103, hosts=(2, 3))
 
 
 def test_an_excluded_host_is_reported_and_left_out_of_the_filter():

@@ -30,8 +30,17 @@ class Search:
             yield from self.asked()
 
 
-def test_the_search_widens_from_the_filters_to_the_group_to_central():
-    assert list(Search().steps()) == [{2}, {3}, "central"]
+def test_the_search_widens_from_a_silent_owner_to_all_the_rest_in_one_step():
+    search = Search()
+    assert (search.asked(), search.timers.deadline()) == ([{2}], WAIT)
+    search.timers.expire(WAIT)
+    assert (search.asked(), search.timers.deadline()) == (["central", {3}], None)
+
+
+def test_where_nothing_names_the_owner_all_are_asked_at_once_and_central_only_for_many():
+    unnamed = SCOPE._replace(matching=frozenset())
+    assert Search(unnamed).asked() == ["central", {2, 3}]
+    assert Search(unnamed._replace(few=1)).asked() == [{2, 3, 4}]
 
 
 def test_an_answer_ends_the_search():
@@ -43,11 +52,11 @@ def test_an_answer_ends_the_search():
 def test_an_answer_in_another_tenant_does_not():
     search = Search()
     search.cascade.answered(2, mac(1), ip(9))
-    assert list(search.steps())[-1] == "central"
+    assert "central" in list(search.steps())
 
 
 def test_a_local_holder_gets_its_chance_before_any_other_edge_is_asked():
-    assert Search(SCOPE._replace(local=True)).asked() == []
+    assert Search(SCOPE._replace(local=True, matching=frozenset())).asked() == []
 
 
 def test_a_repeat_of_an_unanswered_request_reaches_the_whole_tenant_without_central():

@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
 from lazyctrl.central.forwarding.router import Router
 from lazyctrl.central.hosts.clib import Clib
@@ -41,7 +42,15 @@ def busy_edge(mode="lazy", rules="host", native=False):
     edge.set_ports(PORTS, 0)
     edge.lfib.learn(PORTS[0], mac(1), 0)
     settings = m.Settings(mode, rules, policy=POLICY, excluded=frozenset({m.Exclusion(1, mac(1))}), filters=9)
-    edge.configure(m.Assignment(settings, (1, 2, 3), adverts=(advert(2, hosts=(7, 8)), advert(3))), 0)
+    edge.configure(
+        m.Assignment(
+            settings,
+            (1, 2, 3),
+            adverts=(replace(advert(2, hosts=(7, 8)), endings=mac(7)[4:]), replace(advert(3), endings=b"")),
+            confirms=True,
+        ),
+        0,
+    )
     edge.configure(m.Roster(pack_addresses(range(1, 7)), complete=True), 0)
     edge.signal(3, signals.Offer(2), 0)
     edge.signal(4, signals.Carry(5), 0)

@@ -157,7 +157,7 @@ def test_a_packet_in_reads_as_in_os_ken():
     theirs = read_by_os_ken(PACKET_IN)
     match, frame = openflow.parse_packet_in(PACKET_IN)
     assert frame == theirs.data == b"a frame of the tenant"
-    assert Context.of(match) == tuple(
+    assert Context.of(match)[:5] == tuple(
         theirs.match[key] for key in ("in_port", "reg0", "reg8", "reg2", "reg3")
     )
 
