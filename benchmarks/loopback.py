@@ -3,32 +3,17 @@
 import contextlib
 import os
 import resource
-import shutil
-import subprocess
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.figures import ROOT
+from benchmarks.release import RELEASE, unpack_release
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.sandbox import UNDERLAY, Sandbox
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.http.client import fetch
 from lazyctrl.wire.tls import pki
 from lazyctrl.wire.tls.certificates import CONTROLLER, EDGE
-
-RELEASE = "7e40694"
-
-
-def unpack_release(folder: Path) -> Path:
-    """From this checkout's history, with its compiled kernels. Returns what PYTHONPATH must be."""
-    package = folder / "lazyctrl"
-    package.mkdir(parents=True)
-    archive = subprocess.check_output(["git", "-c", "safe.directory=*", "-C", ROOT, "archive", RELEASE])
-    subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
-    (package / "__init__.py").touch()
-    for kernels in ROOT.glob("grouping/*.so"):
-        shutil.copy(kernels, package / "grouping")
-    return folder
 
 
 class Loopback:

@@ -3,19 +3,19 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ..wire.links.messages import Identity, Report
+from ..wire.links.messages import Identity, Report, Revoked
 
 
 class Forgotten(NamedTuple):
     edge: int
 
 
-JournalEntry = Identity | Report | Forgotten
+JournalEntry = Identity | Report | Revoked | Forgotten
 
 
 class Unsaved(NamedTuple):
     edges: frozenset[str]  # by name
-    groups: bool
+    groups: bool  # and the revoked keys
 
 
 class ChangeLog:

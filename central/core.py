@@ -21,6 +21,7 @@ from .group.pressures import Pressures
 from .hosts.clib import Clib
 from .hosts.reports import HostReports
 from .part import Common, Part
+from .revocations import Revocations
 
 
 class Central:
@@ -47,17 +48,18 @@ class Central:
         self.assigner = Assigner(common, clib, groups, wheel, self.pusher, limit)
         self.monitor = Monitor(common, groups, wheel, self.assigner, window)
         forwarder = Forwarder(common, clib, wheel, self.router, self.guests, self.measurements)
-        self.fabric = FabricReports(common)
+        self.fabric, self.revocations = FabricReports(common), Revocations(common)
         # In the order in which they hear of each event: the C-LIB before all that follows from it.
         self._parts: tuple[Part, ...] = (
             *(self.monitor, self.hosts, forwarder),
-            *(self.guests, self.pressures, self.pusher, self.assigner, self.fabric),
+            *(self.guests, self.pressures, self.pusher, self.assigner, self.fabric, self.revocations),
         )
 
     def recall(self, identity: m.Identity, report: m.Report) -> None:
         """Takes an edge from the store."""
         self._register(identity)
         self.clib.apply(report)
+        self.hosts.recalled(report)
         self.assigner.place(identity)
 
     def hello(self, hello: m.Hello, now: float) -> m.Welcome | m.Refusal:
@@ -96,6 +98,8 @@ class Central:
             if entry.advert.edge not in self.clib.replicas:
                 self.assigner.mark_stale()
             return entry.advert.edge in self.edges and self.clib.apply(entry)
+        elif isinstance(entry, m.Revoked):
+            self.revocations.add(entry.keys)
         elif entry.edge in self.edges:
             self.forget(entry.edge, keep_place=True)
         return True

@@ -14,8 +14,8 @@ from ..wire.layout import API_PORT, CONTROL_PORT, OPENFLOW_PORT
 from ..wire.links.messages import Settings
 from ..wire.service import Alarm
 from ..wire.system import System
-from ..wire.tls.certificates import EDGE
-from ..wire.tls.security import Security
+from ..wire.tls.certificates import EDGE, fingerprint
+from ..wire.tls.security import RENEW_EVERY, Security
 from .api import routes, status
 from .core import Central
 from .fabric.power import FabricConfig, Power
@@ -55,6 +55,13 @@ async def load_records(store: Store) -> Records:
     return Records({key.removeprefix(PREFIX): value or b"" for key, (value, _) in entries.items()}, store)
 
 
+def _fingerprint_in(arguments: dict[str, Any]) -> bytes:
+    with contextlib.suppress(ValueError):
+        if len(found := bytes.fromhex(str(arguments.get("fingerprint")))) == len(fingerprint(b"")):
+            return found
+    raise ValueError("name an edge, or give a key's fingerprint as 32 hexadecimal digits")
+
+
 class Daemon:
     """A lone central, which always leads. A cluster's node extends it."""
 
@@ -70,33 +77,45 @@ class Daemon:
         self.central = central = Central(config.settings, config.group_size, groups, window, security.signer)
         for record in records.edges:
             central.recall(record.identity, record.report)
+        central.revocations.add(records.revoked)
+        security.revoked = central.revocations.keys
+        central.revocations.grown.listen(self._close_revoked)
+        self.security = security
         self.gets: dict[str, Handler] = {
             "/status": lambda _: self._status(),
             "/hosts": lambda _: status.list_hosts(central),
             "/matrix": lambda _: status.list_flows(central),
         }
-        self.posts: dict[str, Handler] = {"/forget": self._forget}
+        self.posts: dict[str, Handler] = {"/forget": self._forget, "/revoke": self._revoke}
         self._config = config
-        self._security = security
         self._system = system or System()
         self._store = store
         self._records = records
-        self._bridges = Bridges(central, self.flush)
-        self._agents = Agents(central, self._greeted, self.flush)
+        self._bridges = Bridges(central, security, self.flush)
+        self._agents = Agents(central, security, self._greeted, self.flush)
         self._alarm = Alarm(central.timers, self.flush)
         self._servers: list[object] = []
         self._unsaved = asyncio.Event()
         self._duties: list[asyncio.Task[None]] = []
+        self._failure: BaseException | None = None  # of one of those
+
+    @property
+    def unfit(self) -> str:
+        """Why another controller should serve instead, if so."""
+        return ""
+
+    def warnings(self) -> list[str]:
+        return self.security.warnings()
 
     async def run(self, stopping: asyncio.Event) -> None:
         self.stopping = stopping
-        config, tls = self._config, self._security.accepting(EDGE)
+        config, tls = self._config, self.security.accepting(EDGE)
         self.flush()
         self._servers += [
             await self._system.listen(self._bridges.accept, config.listen, OPENFLOW_PORT, tls),
             await self._system.listen(self._agents.accept, config.listen, CONTROL_PORT, tls),
         ]
-        jobs = [self._keep_time(), self._keep_saved(), *await self._start()]
+        jobs = [self._keep_time(), self._keep_saved(), self._keep_certified(), *await self._start()]
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(job) for job in jobs]
@@ -108,6 +127,8 @@ class Daemon:
                     task.cancel()
         finally:
             await self._finish()
+        if self._failure is not None:
+            raise OSError(f"a background job has failed: {self._failure!r}")
 
     def flush(self) -> None:
         self.central.settle(asyncio.get_running_loop().time())
@@ -137,6 +158,7 @@ class Daemon:
         """Runs while the jobs still do."""
 
     async def _finish(self) -> None:
+        self.central.hosts.save(self.central.edges)
         with contextlib.suppress(OSError):
             await self._save()
         await self._store.close()
@@ -181,10 +203,12 @@ class Daemon:
     def _duty_ended(self, duty: asyncio.Task[None]) -> None:
         if not duty.cancelled():
             log.error("a background job has failed, so central stops", exc_info=duty.exception())
+            self._failure = duty.exception() or RuntimeError("it has ended")
             self.stopping.set()
 
     def _status(self) -> dict[str, object]:
         document = status.describe(self.central, self.name, asyncio.get_running_loop().time())
+        document["warnings"] = [f"{self.name}: {warning}" for warning in self.warnings()]
         return document | ({"fabric": self.power.describe()} if self.power else {})
 
     async def _serve_api(self) -> None:
@@ -199,6 +223,7 @@ class Daemon:
             except OSError as error:
                 if place == len(self._config.api) or error.errno != errno.EADDRINUSE:
                     raise
+                log.warning("%s:%d is taken, so commands need --api to reach this controller", host, port)
 
     def _forget(self, arguments: dict[str, Any]) -> dict[str, object]:
         edge = self.edge_named(arguments)
@@ -207,6 +232,38 @@ class Daemon:
         self.central.forget(edge)
         self.flush()
         return {"forgotten": arguments["edge"]}
+
+    async def _revoke(self, arguments: dict[str, Any]) -> dict[str, object]:
+        """An edge that has this key is forgotten, with all that it has claimed. It keeps its place."""
+        edges = self.central.edges
+        if "edge" in arguments and not (key := edges[self.edge_named(arguments)].key):
+            raise ValueError("that edge has no certificate")
+        revoked = fingerprint(key) if "edge" in arguments else _fingerprint_in(arguments)
+        if self.security.own is not None and revoked == fingerprint(self.security.own.key):
+            raise ValueError(f"{self.name} is using that certificate: renew it first")
+        users = [one for one in edges.values() if one.key and fingerprint(one.key) == revoked]
+        self.central.revocations.add([revoked])
+        for identity in users:
+            self.central.forget(identity.address, keep_place=True)
+        self.central.changes.mark_unsaved(groups=True)
+        try:
+            await self._save()
+        except OSError as error:
+            raise OSError(f"the key is refused from now on, but that is not stored yet: {error}") from None
+        return {"fingerprint": revoked.hex(), "forgotten": [one.name for one in users]}
+
+    def _close_revoked(self) -> None:
+        self._agents.close_revoked()
+        self._bridges.close_revoked()
+
+    async def _keep_certified(self) -> None:
+        told: list[str] = []
+        while self.security.folder is not None:
+            self.security.renew()
+            for warning in set(self.security.warnings()).difference(told):
+                log.warning("%s", warning)
+            told = self.security.warnings()
+            await self._system.next_tick(RENEW_EVERY)
 
     async def _keep_time(self) -> None:
         loop = asyncio.get_running_loop()

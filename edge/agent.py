@@ -15,7 +15,7 @@ from ..wire.links import messages as m
 from ..wire.service import claim
 from ..wire.system import System
 from ..wire.tls.certificates import EDGE
-from ..wire.tls.security import Security
+from ..wire.tls.security import RENEW_EVERY, Security
 from . import saved_state
 from .api import routes, status
 from .core import Edge
@@ -27,6 +27,7 @@ from .ovs.bridge import Bridge
 from .ovs.bridge_config import BridgeConfig, Plan
 from .ovs.switch_health import Activity, SwitchHealth
 from .ovs.watcher import Watcher
+from .switch_keys import copy_for_switch
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +50,7 @@ class Agent(Shell):
     def __init__(self, config: Config) -> None:
         self._config = config
         self._underlay = underlay.interface_with(config.plan.tunnel_ip)
-        security = Security(config.plan.pki, EDGE)
+        security = self._security = Security(config.plan.pki, EDGE)
         if security.own and (misfit := security.own.misfit(config.plan.name, config.plan.tunnel_ip)):
             raise ValueError(f"{config.plan.pki}: {misfit}")
         claim(config.state_dir)
@@ -59,6 +60,8 @@ class Agent(Shell):
         self._management = config.rundir / f"{config.plan.bridge}.mgmt"
         super().__init__(edge, config.plan.controllers, self._management, security, System())
         self._watcher = Watcher(config.rundir, config.plan, self._bridge_changed)
+        if security.own is not None:
+            self._watcher.set_keys(copy_for_switch(config.state_dir, security.pair))
         self._bridge: Bridge | None = None
         self._switch_health: SwitchHealth | None = None
         self._datapath_id = b""
@@ -83,7 +86,7 @@ class Agent(Shell):
             log.warning("%s", warning)
         if self._saved and self._saved.controllers:
             self._follow(self._saved.controllers.addresses)
-        gets = routes.watching_routes(self._status) | {"/rules": lambda _: self._rules()}
+        gets = routes.watching_routes(self._status, self._security) | {"/rules": lambda _: self._rules()}
         api = Api(self._config.state_dir, gets)
         self._servers.append(await api.serve_locally())
         await self._listen()
@@ -95,7 +98,7 @@ class Agent(Shell):
             tasks.create_task(self._keep_bridge())
             await self._restored.wait()  # to report before knowing the hosts would be to withdraw them all
             changes = underlay.follow_changes(self._devices_changed)
-            for job in (self._keep_linked(), self._keep_saved(), changes):
+            for job in (self._keep_linked(), self._keep_saved(), self._keep_certified(), changes):
                 tasks.create_task(job)
 
     def _update_switch(self) -> None:
@@ -253,6 +256,20 @@ class Agent(Shell):
             bridge.heard = False
             self.edge.switch.set_up(health.up, now, health.lags)
 
+    async def _keep_certified(self) -> None:
+        security, plan = self._security, self._config.plan
+        while security.folder is not None:
+            if security.renew(plan.name, plan.tunnel_ip):
+                self._control.reconnect()  # central takes an edge's signing key from its certificate
+                try:
+                    self._watcher.set_keys(copy_for_switch(self._config.state_dir, security.pair))
+                except OSError as error:
+                    log.error("cannot give the switch the new certificate: %s", error)
+            for warning in set(security.warnings()).difference(self.edge.other_warnings):
+                log.warning("%s", warning)
+            self.edge.other_warnings = security.warnings()
+            await self.pause(RENEW_EVERY)
+
     async def _keep_saved(self) -> None:
         written, failing = b"", False
         while True:
@@ -285,6 +302,8 @@ class Agent(Shell):
         return status.fresh_rules(self.edge) if self._bridge else {"cookies": []}
 
     def _status(self) -> dict[str, object]:
+        if self._bridge is not None:
+            self._bridge.catch_up()
         setup, trouble, relay = self._watcher.bridge_config, self._watcher.trouble, self._control.relay
         return {
             "name": self._config.plan.name,

@@ -12,6 +12,7 @@ class NetworkConfig:
         self.settings = m.Settings()
         self.roster: frozenset[int] = frozenset()  # all edges
         self.controllers: tuple[int, ...] = ()  # of a cluster
+        self.revoked: set[bytes] = set()  # keys' fingerprints
         self.names: dict[int, str] = {}  # of the guests that it has had on demand
 
     @property
@@ -27,6 +28,8 @@ class NetworkConfig:
             case m.Roster():
                 kept = frozenset() if message.complete else self.roster
                 self.roster = kept | unpack_addresses(message.addresses)
+            case m.Revoked():
+                self.revoked.update(message.keys)
             case m.Controllers():
                 self.controllers = message.addresses
             case _:

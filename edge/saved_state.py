@@ -47,6 +47,7 @@ class Saved(_Format, frozen=True):
     fabric: m.FabricPlan | None = None
     sharers: tuple[tuple[m.Tenant, m.Mac, m.Address], ...] = ()
     guests: dict[m.Address, str] = {}  # on demand, with their names; the assignment has their adverts
+    revoked: m.Revoked | None = None
 
 
 def first_version(saved: Saved | None, time_of_day: float) -> int:
@@ -71,6 +72,7 @@ def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
         fabric.plan_in_use() if fabric else None,
         tuple((*key, other) for key, edges in edge.conflicts.sharers.items() for other in edges),
         {guest: config.name(guest) for guest in sorted(edge.filters.on_demand)},
+        m.Revoked(tuple(sorted(config.revoked))) if config.revoked else None,
     )
     return msgspec.json.encode(saved)
 
@@ -139,6 +141,7 @@ def restore(edge: Edge, saved: Saved | None, flows: Sequence[Flow], now: float) 
     if saved is not None:
         edge.guests.recall(saved.guests, now)
         for message in (
+            saved.revoked,
             saved.keys,
             saved.assignment,
             saved.roster,

@@ -45,6 +45,10 @@ def _disagreements(spec: Spec, central: Any, agents: Mapping[str, Any]) -> Itera
     for name in spec.controllers if spec.etcd else ():
         if controllers.get(name, {}).get("bridges") != len(agents) or not central["store"]["up"]:
             yield f"the controller {name} does not hear etcd and all bridges"
+        elif unfit := controllers[name].get("unfit"):
+            yield f"the controller {name} is unfit: {unfit}"
+    if central.get("store", {}).get("unrecorded"):
+        yield "etcd lacks some masters"
     for failure in central["failures"]:
         yield f"central sees a failure: {failure}"
     for host in spec.hosts:

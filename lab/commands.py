@@ -66,6 +66,7 @@ class Commands:
             **dict.fromkeys(("listen-peer-urls", "initial-advertise-peer-urls"), peers[node]),
             **dict.fromkeys(("listen-client-urls", "advertise-client-urls"), self._client_url(node)),
             "auto-compaction-retention": "1h",
+            "quota-backend-bytes": spec.etcd_quota,
         }
         if spec.tls:
             own = self.certificates(node)

@@ -64,6 +64,7 @@ class Spec(msgspec.Struct):
     datapath: Literal["netdev", "system"] = "netdev"
     controllers: list[str] = msgspec.field(default_factory=lambda: [CENTRAL])
     etcd: int = 0  # members; with none, the one controller runs on SQLite
+    etcd_quota: int = 0  # bytes, or 0 for etcd's own default
     pool: int = 0  # how many more controllers may be started on demand
     fabric: FabricSpec | None = None  # tenants' traffic takes it, and control traffic the underlay
     managed: list[str] = []  # edges that reach the controllers by a port of their own, outside Open vSwitch

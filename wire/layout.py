@@ -129,6 +129,7 @@ class Reason(IntEnum):
     STEERED = 9  # central has sent an ARP or ND request to the edge in ORIGIN alone
     REQUESTED = 10  # has gone to central, which the agent now expects to hear
     ANSWERED = 11  # central has dealt with this request, and sent it to PEER if that is not 0
+    LEADER = 12  # a controller says that the one at the address in ORIGIN leads
     ROUTE = 16
     RESOLVE = 17
     MARKER = 18  # the point in a bridge's packet-ins at which one controller hands over to another

@@ -6,25 +6,13 @@ import time
 from pathlib import Path
 
 from benchmarks.figures import Figure, cpu_seconds, megabytes
-from benchmarks.loopback import RELEASE, unpack_release
+from benchmarks.release import RELEASE, lab_of, unpack_release
 from lazyctrl.cli.output import progress
 from lazyctrl.lab.drills.frame import standard_spec
 from lazyctrl.lab.network import AGENT, Lab
 from lazyctrl.lab.spec import CENTRAL
 
 EDGES, GROUP = 12, 4
-
-
-def _lab_of(release: Path) -> type[Lab]:
-    class OfRelease(Lab):
-        def start(self, node: str, process: str) -> None:
-            if process not in (AGENT, CENTRAL):
-                return super().start(node, process)
-            argv = self.commands.agent(node) if process == AGENT else self.commands.central(node)
-            environment = self.machines.environment(node) | {"PYTHONPATH": str(release)}
-            return self.sandbox.start(node, process, argv, environment)
-
-    return OfRelease
 
 
 def _packets_sent(lab: Lab) -> int:
@@ -56,7 +44,7 @@ def measure(args):
     seconds, peer = 10 if args.quick else 60, f"commit {RELEASE}"
     progress(f"{EDGES} real edges at rest")
     with tempfile.TemporaryDirectory() as folder:
-        old = _rest(_lab_of(unpack_release(Path(folder))), seconds)
+        old = _rest(lab_of(unpack_release(Path(folder))), seconds)
     new = _rest(Lab, seconds)
     what = "an idle central's packets for each real edge"
     yield Figure(what, "a second", new["packets"], at_most=1)

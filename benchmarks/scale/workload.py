@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 import uvloop
 
 from benchmarks.figures import Figure, cpu_seconds
-from benchmarks.loopback import RELEASE, Loopback, loopback
+from benchmarks.loopback import Loopback, loopback
+from benchmarks.release import RELEASE
 from benchmarks.scale.growth import SETTLING
 from benchmarks.scale.traffic import Player, Traffic
 from benchmarks.standins import Crowd, certified_crowd, connect_all, host

@@ -26,6 +26,7 @@ _CAUSES = {
     ),
     "unmatched": (Table.GFIB, "{looker} tests its filters ({filters_held}), and none matches"),
 }
+_SCREENED = Table.SCREEN, "the switch can tell that none of the agent's filters matches"
 
 
 class Story:
@@ -82,7 +83,7 @@ class Story:
             )
         elif cause != "locked" and self._central.settings.policy:
             self._step(here, Table.POLICY, "no entry of the policy matches")
-        table, words = _CAUSES[cause]
+        table, words = _SCREENED if cause == "unmatched" and facts.get("screened") else _CAUSES[cause]
         if table > Table.LFIB and cause != "inspected":
             self._step(here, Table.LFIB, "the destination is not on this edge")
         looker = "the switch" if facts["native"] else "the agent"

@@ -52,12 +52,18 @@ def _cluster(status: dict[str, Any]) -> Iterator[Family]:
         return [({"controller": one["name"]}, one[key]) for one in status["controllers"] if key in one]
 
     yield gauge("controller_up", "Whether the leader hears the controller.", by_controller("up"))
+    unfit = [
+        ({"controller": one["name"], "cause": one["unfit"]}, 1.0)
+        for one in status["controllers"]
+        if one.get("unfit")
+    ]
+    yield gauge("controller_unfit", "A controller that is unfit to serve, and why.", unfit)
     yield gauge("controller_edges", "Edges that the controller is master of.", by_controller("edges"))
     yield gauge("controller_cpu_ratio", "The share of a core that it uses.", by_controller("cpu"))
     yield gauge("controller_load", "Its load, in the unit of its capacity.", by_controller("load"))
     yield gauge("controller_capacity", "The load that it can take.", by_controller("capacity"))
     yield counter("migrations", "Edges moved between controllers.", status["migrations"]["total"])
-    yield gauge("store_up", "Whether etcd answers.", status["store"]["up"])
+    yield gauge("store_up", "Whether the leader can write to etcd.", status["store"]["up"])
 
 
 def _fabric(fabric: dict[str, Any]) -> Iterator[Family]:

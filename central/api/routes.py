@@ -9,8 +9,9 @@ from collections import deque
 from importlib.resources import files
 from typing import Any, Protocol
 
-from ...wire.http.metrics import exposition, gauge, process_families
+from ...wire.http.metrics import certificate_families, exposition, gauge, process_families
 from ...wire.http.server import Handler, Response
+from ...wire.tls.security import Security
 from ..core import Central
 from .explain import explain
 from .metrics import network_families
@@ -35,8 +36,12 @@ class Controller(Protocol):
     central: Central
     leading: bool
     stopping: asyncio.Event
+    security: Security
     gets: dict[str, Handler]
     posts: dict[str, Handler]
+
+    @property
+    def unfit(self) -> str: ...
 
     def add_leaders_route(self, path: str, handler: Handler) -> None: ...
 
@@ -99,7 +104,9 @@ async def _metrics(daemon: Controller) -> Response:
     """Only the leader tells of the network, so that a sum over a cluster counts nothing twice."""
     families = [
         gauge("leader", "Whether this controller leads. A lone one always does.", daemon.leading),
+        gauge("fit", "Whether this controller is fit to serve. /readyz says why not.", not daemon.unfit),
         *process_families(),
+        *certificate_families(daemon.security.own),
     ]
     if daemon.leading:
         families += network_families(await _status(daemon))
@@ -109,6 +116,8 @@ async def _metrics(daemon: Controller) -> Response:
 async def _readiness(daemon: Controller) -> dict[str, bool]:
     if daemon.stopping.is_set():
         raise OSError("this controller is stopping")
+    if daemon.unfit:
+        raise OSError(f"this controller is unfit: {daemon.unfit}")
     if not daemon.leading:
         status = await _status(daemon)
         if status["name"] != status.get("leader") or status["name"] == daemon.name:

@@ -1,4 +1,4 @@
-"""When a controller should try to become leader. etcd's compare-and-set decides who does."""
+"""When a controller should try to become leader. etcd's compare-and-set, or else the higher term, decides."""
 
 from collections.abc import Collection, Mapping
 
@@ -24,7 +24,8 @@ class Election:
         """Call once a tick."""
         if leader is not None and leader.controller in live:
             self._heard_in = leader.term
-        if leader is not None and self._may_live(leader, live, registered):
+        gives_way = leader and leader.controller in live and live[leader.controller].unfit and not draining
+        if leader is not None and not gives_way and self._may_live(leader, live, registered):
             self._vacant = 0
             return False
         self._vacant += 1
@@ -32,6 +33,10 @@ class Election:
             [(draining, self._name), *((keepalive.draining, name) for name, keepalive in live.items())]
         )
         return self._vacant > _TURN * line.index((draining, self._name))
+
+    def stand_aside(self) -> None:
+        """Call instead while this controller is cut off. The leader's silence then proves nothing."""
+        self._heard_in, self._vacant = None, 0
 
     def _may_live(
         self, leader: Leader, live: Mapping[str, ControllerKeepAlive], registered: Collection[str]

@@ -1,11 +1,14 @@
 """The messages between controllers. They are framed, and may grow, like those of the other links."""
 
-from typing import Any
+from typing import Any, Literal
 
 from ...balancing import Message as PolicyMessage
 from ...wire.links import messages as m
-from ...wire.links.messages import Address, Count, Name, Record
+from ...wire.links.messages import Address, Count, Name
 from ..group.groups import GroupsRecord
+from .records import Master
+
+REVISION = 1  # of a controller. From 1 it takes `Masters` and `Handoff`, and tells of its fitness
 
 
 class ClusterMessage(m.Message, frozen=True):
@@ -18,7 +21,31 @@ class ControllerKeepAlive(ClusterMessage, tag="Beat", frozen=True):
     name: Name
     term: Count = 0  # the latest that the sender knows of
     hears: tuple[Name, ...] = ()
-    draining: bool = False
+    draining: bool = False  # it wants no role: it was asked not to, or it is unfit
+    revision: Count = 0
+    leader: Name | None = None  # of that term
+    unfit: str = ""  # why
+    writes: bool = True  # to etcd
+    warnings: tuple[str, ...] = ()
+
+
+class Masters(ClusterMessage, frozen=True):
+    """Bridges' new masters, which etcd may not have yet."""
+
+    masters: dict[Address, Master]
+
+
+class Handoff(ClusterMessage, frozen=True):
+    """A step of a migration, from either end. migration.py tells them."""
+
+    edge: Address
+    token: bytes
+    step: Literal["start", "end", "retry", "abort"]
+    master: Master | None = None  # at the start: the target, with its epoch
+    base: Count = 0  # the source's epoch
+    eager: bool = False
+    cut: Count = 0  # at the end: the marker's number
+    rate: float = 0.0  # and the bridge's requests a second
 
 
 class BridgeSets(ClusterMessage, tag="Reach", frozen=True):
@@ -48,6 +75,7 @@ class Journal(ClusterMessage, frozen=True):
     identities: tuple[m.Identity, ...] = ()
     reports: tuple[m.Report, ...] = ()
     groups: GroupsRecord | None = None
+    revoked: tuple[bytes, ...] = ()
 
 
 class CatchUp(ClusterMessage, frozen=True):
@@ -91,13 +119,6 @@ class Return(ClusterMessage, frozen=True):
     result: Any = None
     refused: str | None = None  # the caller's fault
     failed: str | None = None
-
-
-class SwitchState(Record, frozen=True):
-    """What a master knows of a bridge that no other controller does, and so hands over with it."""
-
-    answered: Count = 0
-    rate: float = 0.0
 
 
 KINDS: tuple[type[m.Message], ...] = (*ClusterMessage.__subclasses__(), m.Refusal)

@@ -17,7 +17,8 @@ class ControllerState:
     load: Load
     heard: Collection[int] = ()
     served: Collection[int] = ()
-    draining: bool = False
+    draining: bool = False  # or unfit
+    unfit: str = ""
 
 
 class Unit(NamedTuple):
@@ -69,6 +70,18 @@ class View:
                     home = home or chosen[edge]
                     count[chosen[edge]] += 1
         return chosen
+
+    def neglected(self) -> dict[int, str]:
+        """Other masters for the edges that are on record with a controller that does not serve them."""
+        count = Counter(self.master(edge) for group in self.groups for edge in group)
+        return {
+            edge: self._least_busy(
+                [name for name in self.candidates([edge]) if name != master] or [master], count
+            )
+            for group in self.groups
+            for edge in group
+            if (master := self.master(edge)) and edge not in self.controllers[master].served
+        }
 
     def tidying(self) -> Iterator[tuple[Unit, str]]:
         """Migrations that empty a draining controller, or bring a group back together."""

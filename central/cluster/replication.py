@@ -14,7 +14,12 @@ _HOSTS_PER_MESSAGE = 5000
 
 def snapshot(central: Central) -> Iterator[Journal]:
     yield Journal(
-        pack_addresses(central.edges), (), tuple(central.edges.values()), (), central.groups.record()
+        pack_addresses(central.edges),
+        (),
+        tuple(central.edges.values()),
+        (),
+        central.groups.record(),
+        tuple(central.revocations.keys),
     )
     reports: list[m.Report] = []
     for edge in central.clib.replicas:
@@ -30,6 +35,8 @@ def changes(central: Central, groups: GroupsRecord | None) -> Iterator[Journal]:
     for entry in central.changes.take_journal():
         if isinstance(entry, m.Report):
             yield Journal(reports=(entry,))
+        elif isinstance(entry, m.Revoked):
+            yield Journal(revoked=entry.keys)
         else:
             yield (
                 Journal(identities=(entry,))
@@ -47,6 +54,7 @@ def follow(central: Central, journal: Journal) -> bool:
         *map(Forgotten, (*gone, *journal.forgotten)),
         *journal.identities,
         *journal.reports,
+        m.Revoked(journal.revoked),
     )
     whole = all([central.mirror(entry) for entry in entries])  # noqa: C419  (all must be applied)
     if journal.groups is not None:

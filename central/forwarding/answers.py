@@ -45,6 +45,12 @@ def tell_agent(tried: int) -> bytes:
     return b"".join(actions.set_field(*one) for one in values) + actions.resubmit(Table.LIMIT_TENANT)
 
 
+def leader_notice(address: int) -> bytes:
+    """For the agent. One of an earlier release has no such table, and does not need it."""
+    steps = actions.set_field(REASON, Reason.LEADER) + actions.set_field(ORIGIN, address)
+    return openflow.packet_out(actions.CONTROLLER, steps + actions.resubmit(Table.LANE), bytes(14))
+
+
 def packet_out(context: Context, steps: bytes, frame: bytes) -> bytes:
     start = actions.set_field(TENANT, context.tenant) + actions.set_field(LANE, context.lane)
     return openflow.packet_out(context.in_port, start + steps, frame)

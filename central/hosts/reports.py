@@ -6,18 +6,24 @@ switch. Central sees this at the next report, or when the edge's keep-alives kee
 it has, and asks for a complete one with `Resync`.
 
 When two edges report one host, the C-LIB picks the winner, and the other is told to `Evict` it.
+
+The store's copy of an edge's hosts matters only if central starts while that agent is away. So it is written
+when the agent's link closes, when central stops, and when the edge has a tenant that the copy lacks: never
+for a host that comes or goes.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
+from ...wire.budgets import Buckets
 from ...wire.errors import ProtocolError
 from ...wire.links import messages as m
 from ..group.groups import Groups
 from ..group.measure import Measurements
 from ..part import Common, Part
-from .clib import Clib
+from .clib import Clib, Replica
 
 _PATIENCE_WITH_GAPS = 3  # ticks
+_SAVES_AT_ONCE, _SAVE_EVERY = 8, 60.0  # for one edge's new tenants
 
 
 class HostReports(Part):
@@ -28,17 +34,33 @@ class HostReports(Part):
         self._measurements = measurements
         self._serials: dict[int, int] = {}
         self._awaited: dict[int, tuple[int, int]] = {}  # a version that has not come, and for how many ticks
+        self._stored: dict[int, Replica] = {}  # each without its hosts
+        self._saves = Buckets(_SAVES_AT_ONCE * _SAVE_EVERY)
+        self._overdue: set[int] = set()  # edges with a new tenant, beyond that budget
+
+    def recalled(self, report: m.Report) -> None:
+        self._stored[report.advert.edge] = Replica(report.advert, report.version)
+
+    def save(self, edges: Iterable[int]) -> None:
+        """Those whose hosts differ from the store's."""
+        for edge in edges:
+            replica, stored = self._clib.replicas.get(edge), self._stored.get(edge)
+            if replica is not None and (stored is None or stored.version != replica.version):
+                self._stored[edge] = Replica(replica.advert, replica.version)
+                self._changes.mark_unsaved([self._edges.name(edge)])
 
     def forgotten(self, identity: m.Identity, keep_place: bool) -> None:
         self._clib.withdraw(identity.address)
+        self._stored.pop(identity.address, None)
         self.disconnected(identity.address)
 
     def connected(self, hello: m.Hello, now: float) -> None:
         self._serials.pop(hello.identity.address, None)
-        self.disconnected(hello.identity.address)
+        self._awaited.pop(hello.identity.address, None)
 
     def disconnected(self, edge: int) -> None:
         self._awaited.pop(edge, None)
+        self.save([edge])
 
     def from_agent(self, edge: int, message: m.Message) -> None:
         match message:
@@ -55,6 +77,7 @@ class HostReports(Part):
                     self._unseal(sealed)
 
     def tick(self, now: float) -> None:
+        self._save_new_tenants(sorted(self._overdue), now)
         self._awaited = {
             edge: (version, ticks + 1)
             for edge, (version, ticks) in self._awaited.items()
@@ -70,8 +93,17 @@ class HostReports(Part):
             (edge, m.Evict(host.tenant, host.mac, clib.version(edge), rival, host.standing))
             for edge, host, rival in clib.take_losers()
         ]
-        changed = clib.take_changed_edges()
-        self._changes.mark_unsaved(self._edges[edge].name for edge in changed if edge in self._edges)
+        self._save_new_tenants(clib.take_changed_edges(), now)
+
+    def _save_new_tenants(self, edges: Iterable[int], now: float) -> None:
+        for edge in edges:
+            replica, stored = self._clib.replicas.get(edge), self._stored.get(edge)
+            if replica is None or (stored and set(stored.advert.tenants).issuperset(replica.advert.tenants)):
+                self._overdue.discard(edge)
+            elif self._saves.take(edge, 1 / _SAVE_EVERY, now):
+                self.save([edge])
+            else:
+                self._overdue.add(edge)
 
     def _unseal(self, sealed: m.Sealed) -> None:
         if sealed.edge in self._edges and sealed.serial > self._serials.get(sealed.edge, 0):

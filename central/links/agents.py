@@ -12,6 +12,7 @@ from ...wire.addresses import dotted
 from ...wire.errors import ProtocolError
 from ...wire.links import messages as m
 from ...wire.links.link import Link
+from ...wire.tls.security import Security
 from ..core import Central
 from .calls import Calls
 
@@ -23,8 +24,11 @@ _FLOOD_BACKLOG = 1 << 20  # bytes
 class Agents:
     """An edge's newest link replaces its older one."""
 
-    def __init__(self, central: Central, named: Callable[[int], None], flush: Callable[[], None]) -> None:
+    def __init__(
+        self, central: Central, security: Security, named: Callable[[int], None], flush: Callable[[], None]
+    ) -> None:
         self._central = central
+        self._security = security
         self._named = named
         self._flush = flush
         self._refusal: m.Refusal | None = None
@@ -56,6 +60,9 @@ class Agents:
         self._refusal = refusal
         for link in list(self._edges) if refusal else ():
             link.close()
+
+    def close_revoked(self) -> None:
+        self._security.close_revoked(self._edges)
 
     def carry_out(self) -> None:
         """With one write for each link, since a write costs far more than a message."""
@@ -105,6 +112,7 @@ class Agents:
             link.send_last(self._refusal)
             return
         certified, identity = link.certified(), hello.identity
+        self._security.admit(certified)
         if certified and (misfit := certified.misfit(identity.name, dotted(identity.address))):
             link.refuse(misfit, final=True)
             return

@@ -12,7 +12,7 @@ from ...wire.layout import CENTRAL_ID, CENTRALS_TABLES
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.switch import Switch
 from ...wire.tls.certificates import Certified
-from ...wire.tls.security import certified
+from ...wire.tls.security import Security, certified
 from ..core import Central
 
 log = logging.getLogger(__name__)
@@ -27,20 +27,23 @@ class Connection(Switch):
         super().__init__()
         self.edge: int | None = None
         self.remote = 0
-        self.certified: Certified | None = None
+        self._certified: Certified | None = None
         self.silence = 0
         self._owner = owner
 
     @property
     def credentials(self) -> tuple[int | None, str | None]:
         """Under TLS a datapath id counts only together with the name in the certificate."""
-        return self.datapath_id, self.certified.name if self.certified else None
+        return self.datapath_id, self._certified.name if self._certified else None
+
+    def certified(self) -> Certified | None:
+        return self._certified
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         if peer := cast("tuple[str, int] | None", transport.get_extra_info("peername")):
             self.remote = address_of(peer[0])
-        self.certified = certified(transport)
+        self._certified = certified(transport)
         self._owner.connections[self] = None
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -63,9 +66,10 @@ class Connection(Switch):
 class Bridges:
     """A bridge may connect before its agent does. It is served once the agent has named it."""
 
-    def __init__(self, central: Central, flush: Callable[[], None]) -> None:
+    def __init__(self, central: Central, security: Security, flush: Callable[[], None]) -> None:
         self.connections: dict[Connection, None] = {}
         self._central = central
+        self._security = security
         self._flush = flush
         self._by_datapath: dict[tuple[int | None, str | None], Connection] = {}
         self._by_edge: dict[int, Connection] = {}
@@ -99,7 +103,11 @@ class Bridges:
         self._audits.add(audit)
         audit.add_done_callback(self._audits.discard)
 
+    def close_revoked(self) -> None:
+        self._security.close_revoked(self.connections)
+
     def ready(self, connection: Connection) -> None:
+        self._security.admit(connection.certified())
         old = self._by_datapath.get(connection.credentials)
         self._by_datapath[connection.credentials] = connection
         if old is not None:

@@ -12,6 +12,7 @@ from ...wire.http.server import Handler
 from ..cluster.placement import View
 from ..daemon import Daemon
 from .links import ControllerLinks
+from .membership import Membership
 from .registry import Registry
 from .steering import Steering
 
@@ -25,12 +26,14 @@ class ClusterApi:
         node: Daemon,
         view: Callable[[], View],
         registry: Registry,
+        membership: Membership,
         links: ControllerLinks,
         steering: Steering,
     ) -> None:
         self._node = node
         self._view = view
         self._registry = registry
+        self._membership = membership
         self._links = links
         self._steering = steering
         self._status = node.gets["/status"]
@@ -70,7 +73,8 @@ class ClusterApi:
             master = view.master(address)
             edge["master"] = master if master and address in view.controllers[master].served else None
             edge["up"] = edge["up"] and edge["master"] is not None
-            edge["epoch"] = registry.masters[address].epoch if address in registry.masters else None
+            record = registry.masters.get(address)
+            edge["epoch"], edge["placed_by"] = (record.epoch, record.by) if record else (None, "")
         addresses = {name: one.address for name, one in self._links.known.items()}
         addresses |= {name: one.address for name, one in registry.members.items()}
         status["controllers"] = []
@@ -80,7 +84,8 @@ class ClusterApi:
             if one is not None:
                 rtt = sorted(one.load.rtt.values())
                 entry |= {
-                    "draining": one.draining,
+                    "draining": one.draining and not one.unfit,
+                    "unfit": one.unfit or None,
                     "bridges": len(one.heard),
                     "edges": len(one.served),
                     "cpu": round(one.load.cpu, 3),
@@ -97,13 +102,24 @@ class ClusterApi:
                 "from": old,
                 "to": new,
                 "seconds": round(took, 6),
+                "by": by,
             }
-            for at, edge, old, new, took in self._steering.recent
+            for at, edge, old, new, took, by in self._steering.recent
         ]
         return {
             **status,
             "leader": registry.leader.controller if registry.leader else None,
-            "store": {"url": str(registry.store), "up": registry.store.healthy},
+            "store": {
+                "url": str(registry.store),
+                "up": not self._membership.trouble,
+                "unrecorded": len(registry.ahead_of_store()),
+            },
+            "warnings": status["warnings"]
+            + [
+                f"{name}: {one}"
+                for name, keepalive in self._links.live().items()
+                for one in keepalive.warnings
+            ],
             "policy": self._steering.policy,
             "migrations": {
                 "total": self._steering.migrations,
@@ -121,12 +137,14 @@ class ClusterApi:
     async def _migrate(self, arguments: dict[str, Any]) -> dict[str, object]:
         edge = self._node.edge_named(arguments)
         target, alone, view = self._controller(arguments), arguments.get("alone") is True, self._view()
+        if unfit := view.controllers[target].unfit:
+            raise OSError(f"{target} is unfit: {unfit}")
         if view.controllers[target].draining:
             raise ValueError(f"{target} is being drained: undo that first")
         group = next((unit for unit in view.groups if edge in unit), (edge,))
         edges = [other for other in group if other == edge or (not alone and view.master(other))]
         await self._steering.until_still(edges)  # an operator's move follows the balancer's
-        seconds = await self._steering.move(edges, target, alone)
+        seconds = await self._steering.move(edges, target, alone, "an operator")
         async with asyncio.timeout(_STATUS_TIMEOUT):  # so that the status which follows shows it
             while not set(edges).issubset(
                 self._view().controllers.get(target, view.controllers[target]).served

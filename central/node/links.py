@@ -16,7 +16,7 @@ from ...wire.links.messages import Message
 from ...wire.streams import dial, listen
 from ...wire.tls.certificates import CONTROLLER
 from ...wire.tls.security import Security
-from ..cluster.messages import KINDS, Call, ControllerKeepAlive, Return
+from ..cluster.messages import KINDS, REVISION, Call, ControllerKeepAlive, Return
 from ..links.calls import Calls
 
 log = logging.getLogger(__name__)
@@ -94,6 +94,11 @@ class ControllerLinks:
             if one.keepalive and one.heard_within(self.misses)
         }
 
+    def revision_of(self, name: str) -> int:
+        if name == self.name:
+            return REVISION
+        return one.keepalive.revision if (one := self.known.get(name)) and one.keepalive else 0
+
     def fresh(self) -> tuple[str, ...]:
         """Those to vouch for. Doubt is told early, so that others have it by the time they judge."""
         return tuple(name for name, one in self.known.items() if one.heard_within(self.misses - 3))
@@ -123,6 +128,10 @@ class ControllerLinks:
             if one.outgoing is not None and one.silence % (4 * self.misses) == 0:
                 one.outgoing.close()  # a new connection finds a healed path sooner
 
+    def close_revoked(self) -> None:
+        for one in self.known.values():
+            self._security.close_revoked(link for link in (one.incoming, one.outgoing) if link is not None)
+
     def send(self, name: str, message: Message) -> None:
         if (one := self.known.get(name)) and one.outgoing is not None:
             one.outgoing.send(message)
@@ -149,7 +158,7 @@ class ControllerLinks:
 
     async def _keep(self, name: str, one: Controller) -> None:
         while True:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, ProtocolError):
                 await self._speak(name, one)
             await asyncio.sleep(_REDIAL)
 
@@ -165,6 +174,7 @@ class ControllerLinks:
             make, dotted(one.address), CLUSTER_PORT, self._host, self._security.dialling(CONTROLLER)
         )
         try:
+            self._security.admit(link.certified())
             one.outgoing = link
             link.send(self._keepalive())
             self._linked(name)
@@ -178,6 +188,7 @@ class ControllerLinks:
         if link not in self._callers:
             if not isinstance(message, ControllerKeepAlive):
                 raise ProtocolError("a link between controllers opens with a keep-alive")
+            self._security.admit(link.certified())
             if message.name not in self.known:  # its registration has yet to reach us, and it will dial again
                 link.close()
                 return
@@ -190,7 +201,7 @@ class ControllerLinks:
         one.silence = 0
         if isinstance(message, ControllerKeepAlive):
             one.keepalive = message
-        elif isinstance(message, Call):
+        if isinstance(message, Call):
             self.tasks.spawn(self._answer(link, message))
         else:
             self._received(name, message)

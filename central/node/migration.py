@@ -1,139 +1,142 @@
-"""ElastiCon's four-phase migration of one bridge, from its master A to another controller B.
+"""Carries the steps of migrations between controllers, and gives up those that take too long.
 
-1. B becomes equal, and so gets the packet-ins too.
-2. A sends a marker. A answers what comes before it, and B will answer what comes after (gate.py).
-3. A waits for a barrier, so that the switch has all its answers, and hands its state over.
-4. B is written into the registry with a new epoch, and becomes master, which makes A a slave.
-
-In the consistency configuration B holds its packet-ins until phase 4. In the performance configuration it
-answers from the marker on. If anything fails, A takes a new epoch, after which B can no longer commit.
-A commit whose answer is lost may still have happened, so both keep what they hold until the registry says
-who has won.
+A controller of revision 0 takes the steps as calls, and as target writes itself into etcd before it claims
+the bridge. So does a later one for such a source, which relies on that record.
 """
 
 import asyncio
-import contextlib
-import math
 import os
 import time
+from collections.abc import Mapping
 
-import msgspec
-
-from ...wire.openflow.messages import Role
-from ..cluster.gate import State, marker
-from ..cluster.messages import SwitchState
+from ..cluster.messages import Handoff
+from ..cluster.migration import Arriving, Ended, Migration, Tell
+from ..cluster.records import Master
 from .links import ControllerLinks
-from .mastership import BridgeRole, Mastership
+from .registry import Registry
+from .roles import Roles
 
 TIMEOUT = 3.0
-_FIRST_WAIT = 0.05  # for a marker; each later attempt waits twice as long
 
 
 class Migrations:
-    def __init__(self, mastership: Mastership, links: ControllerLinks, eager: bool) -> None:
-        self.retries = 0
-        self._mastership = mastership
-        self._registry = mastership.registry
+    def __init__(self, roles: Roles, registry: Registry, links: ControllerLinks, eager: bool) -> None:
+        self._roles = roles
+        self._registry = registry
         self._links = links
         self._eager = eager
+        self._outcomes: dict[bytes, asyncio.Future[str | None]] = {}
+        self._alone: dict[bytes, bool] = {}
+        self._deadlines: dict[int, tuple[bytes, float]] = {}
         links.methods |= {"emigrate": self.emigrate, "start": self._start, "end": self._end}
+        roles.telling.listen(self._tell)
+        roles.ended.listen(self._ended)
 
-    async def emigrate(self, edge: int, target: str, alone: bool) -> float:
+    async def emigrate(self, edge: int, target: str, alone: bool, by: str = "") -> float:
         """Returns the seconds that it took."""
-        bridge = self._mastership.roles.get(edge)
-        if bridge is not None and bridge.settling is not None:
-            await asyncio.wait([bridge.settling])
-        if bridge is None or bridge.epoch is None or bridge.migration is not None:
-            raise OSError(f"{self._mastership.name} is not serving that edge, or is already moving it")
-        if not self._registry.store.healthy:
-            raise OSError("no edge can migrate while etcd does not answer")
-        started, revision = time.monotonic(), self._registry.master_revision(edge)
-        bridge.migration = token = os.urandom(16)
+        address = self._registry.address_of(target)
+        if edge not in self._roles.seats or not address:
+            raise OSError(f"{self._registry.name} has no connection to that bridge, or to {target}")
+        if self._is_old(target):
+            await self._registry.until_recorded(edge, TIMEOUT)
+        started, token = time.monotonic(), os.urandom(16)
+        outcome = self._outcomes[token] = asyncio.get_running_loop().create_future()
+        self._alone[token] = alone
         try:
-            async with asyncio.timeout(TIMEOUT):
-                await self._hand_over(edge, bridge, token, target, alone, revision)
-        except (OSError, ValueError):
-            if self._eager:
-                bridge.gate.shut()  # B has been answering what was held
-            with contextlib.suppress(OSError):
-                await self._registry.appoint({edge: self._mastership.name}, revision=revision)
-            await self._registry.until_changed(edge, revision, TIMEOUT)
-            bridge.migration = None
-            self._mastership.settle(edge)
-            raise
-        bridge.migration = bridge.epoch = None
-        bridge.gate.shut()
+            master = Master(target, 0, alone, by)
+            self._roles.act(edge, lambda migration: migration.leave(master, address, token, self._eager))
+            self._deadlines[edge] = token, started + TIMEOUT
+            if failure := await asyncio.wait_for(outcome, 2 * TIMEOUT):
+                raise OSError(failure)
+        finally:
+            del self._outcomes[token], self._alone[token]
         return time.monotonic() - started
 
-    async def _hand_over(
-        self, edge: int, bridge: BridgeRole, token: bytes, target: str, alone: bool, revision: int
-    ) -> None:
-        await self._links.call(target, "start", TIMEOUT, edge=edge, token=token, eager=self._eager)
-        least = 0
-        for attempt in range(256):
-            if bridge.epoch is None:
-                raise OSError("the edge was given to another controller meanwhile")
-            if bridge.gate.state is not State.LEAVING:
-                bridge.cut.clear()
-                self._mastership.serve(edge, bridge, bridge.gate.leave(token, least))
-            if bridge.gate.cut is None:
-                bridge.connection.send(marker(token, attempt))
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(bridge.cut.wait(), _FIRST_WAIT * 2**attempt)
-            if (cut := bridge.gate.cut) is not None:
-                await bridge.connection.barrier()
-                state = msgspec.to_builtins(SwitchState(bridge.answered, bridge.rate))
+    def is_under_way(self) -> bool:
+        return any(seat.migration.move for edge in self._deadlines if (seat := self._roles.seats.get(edge)))
+
+    def told(self, peer: str, handoff: Handoff) -> None:
+        if handoff.step == "start":
+            if handoff.edge not in self._roles.seats:
+                self._links.send(peer, Handoff(handoff.edge, handoff.token, "abort"))
+            self._deadlines[handoff.edge] = handoff.token, time.monotonic() + TIMEOUT
+        self._roles.act(handoff.edge, lambda migration: migration.told(peer, handoff))
+
+    def tick(self, live: Mapping[str, object]) -> None:
+        for edge, (token, deadline) in list(self._deadlines.items()):
+            move = self._roles.seats[edge].migration.move if edge in self._roles.seats else None
+            if move is None:
+                del self._deadlines[edge]
+            elif (move.token == token and time.monotonic() > deadline) or (
+                move.peer and move.peer not in live
+            ):
+                self._give_up(edge, move.token, f"{move.peer} or the bridge does not answer")
+
+    def _give_up(self, edge: int, token: bytes, cause: str) -> None:
+        self._roles.act(
+            edge, lambda one: one.give_up(cause) if one.move and one.move.token == token else None
+        )
+
+    def _ended(self, ended: Ended) -> None:
+        if (outcome := self._outcomes.get(ended.token)) is not None and not outcome.done():
+            outcome.set_result(ended.failure)
+
+    def _tell(self, tell: Tell) -> None:
+        if self._is_old(tell.controller):
+            self._links.tasks.spawn(self._call(*tell))
+        else:
+            self._links.send(*tell)
+
+    # Revision 0.
+
+    def _is_old(self, name: str) -> bool:
+        return name in self._links.known and not self._links.revision_of(name)
+
+    async def _call(self, peer: str, handoff: Handoff) -> None:
+        edge, token = handoff.edge, handoff.token
+        try:
+            if handoff.step == "start":
+                await self._links.call(peer, "start", TIMEOUT, edge=edge, token=token, eager=handoff.eager)
+                self._roles.act(edge, lambda migration: migration.waited(token))  # it sends no marker itself
+            elif handoff.step == "end":
                 handed = {
-                    "edge": edge,
-                    "token": token,
-                    "cut": cut,
-                    "revision": revision,
-                    "alone": alone,
-                    "state": state,
+                    "cut": handoff.cut,
+                    "alone": self._alone.get(token, False),
+                    "state": {"rate": handoff.rate},
                 }
-                if await self._links.call(target, "end", TIMEOUT, **handed):
-                    return
-                least = cut + 1
-            self.retries += 1
+                revision = self._registry.master_revision(edge)
+                if not await self._links.call(
+                    peer, "end", TIMEOUT, edge=edge, token=token, revision=revision, **handed
+                ):
+                    self.told(peer, Handoff(edge, token, "retry", cut=handoff.cut))
+        except (OSError, ValueError) as error:
+            self._give_up(edge, token, str(error))
 
     async def _start(self, edge: int, token: bytes, eager: bool) -> None:
-        bridge = self._mastership.roles.get(edge)
-        if bridge is None:
-            raise OSError(f"{self._mastership.name} has no connection to that bridge")
-        bridge.migration, bridge.epoch, bridge.deadline = token, None, time.monotonic() + TIMEOUT
-        bridge.gate.arrive(token, eager)
-        asyncio.get_running_loop().call_later(TIMEOUT, self._expire, edge, bridge, token)
-        await bridge.role(Role.EQUAL)
-
-    def _expire(self, edge: int, bridge: BridgeRole, token: bytes) -> None:
-        if bridge.migration is token and bridge.deadline != math.inf:
-            self._mastership.give_up(edge, bridge)
+        self.told("", Handoff(edge, token, "start", eager=eager))
+        await self._arrival(edge, token)
 
     async def _end(
-        self, edge: int, token: bytes, cut: int, revision: int, alone: bool, state: object
+        self, edge: int, token: bytes, cut: int, revision: int, alone: bool, state: Mapping[str, float]
     ) -> bool:
         """Returns False if the marker was lost on its way here."""
-        bridge = self._mastership.roles.get(edge)
-        if bridge is None or bridge.migration != token:
-            raise OSError(f"{self._mastership.name} has given the migration up")
-        if not bridge.gate.cut_at(cut):
-            await (
-                bridge.connection.barrier()
-            )  # the switch sent the marker to both at once, so before this reply
-            if not bridge.gate.cut_at(cut):
-                return False
-        bridge.deadline = math.inf
-        with contextlib.suppress(OSError):
-            await self._registry.appoint({edge: self._mastership.name}, alone=alone, revision=revision)
-        await self._registry.until_changed(edge, revision, 2 * TIMEOUT)
-        if bridge.migration != token:
-            raise OSError(f"{self._mastership.name} has given the migration up")
-        if self._mastership.master_of(edge) != self._mastership.name:
-            self._mastership.give_up(edge, bridge)
+        self.told("", Handoff(edge, token, "end", cut=cut, rate=float(state.get("rate", 0))))
+        migration = await self._arrival(edge, token)
+        if not migration.mastership.gate.cut_at(cut):
+            return False
+        if not await self._registry.record_first(edge, revision, alone):
+            self._give_up(edge, token, "")
             raise OSError("the new master could not be written to etcd")
-        handed = msgspec.convert(state, SwitchState)
-        bridge.answered, bridge.rate, bridge.migration = handed.answered, handed.rate, None
-        self._mastership.settle(edge)
-        assert bridge.settling is not None
-        await asyncio.wait([bridge.settling])
+        if edge in self._roles.seats:
+            await self._roles.seats[edge].connection.barrier()
         return True
+
+    async def _arrival(self, edge: int, token: bytes) -> Migration:
+        """Once the switch has dealt with all that was sent to it."""
+        if (seat := self._roles.seats.get(edge)) is not None:
+            await seat.connection.barrier()
+            if isinstance(move := seat.migration.move, Arriving) and move.token == token:
+                return seat.migration
+        raise OSError(
+            f"{self._registry.name} has no connection to that bridge, or has given the migration up"
+        )

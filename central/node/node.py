@@ -9,7 +9,7 @@ import contextlib
 import logging
 import math
 import time
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,28 +20,34 @@ from ...wire.links import messages as m
 from ...wire.tls.security import Security
 from ..cluster import replication
 from ..cluster.election import Election
+from ..cluster.fitness import Facts, Fitness
 from ..cluster.messages import (
+    REVISION,
     BridgeSets,
     CatchUp,
     ControllerKeepAlive,
     Gossip,
+    Handoff,
     Journal,
     Load,
+    Masters,
     ToAgent,
     ToBridge,
     Wishes,
 )
 from ..cluster.placement import ControllerState, View
+from ..cluster.records import Leader
 from ..daemon import Config, Daemon
 from ..group.groups import GroupsRecord
 from ..store.etcd import EtcdStore
 from ..store.records import Records
 from .api import ClusterApi
 from .links import TICK, ControllerLinks
-from .mastership import Mastership
+from .membership import Membership
 from .meter import NOMINAL_CAPACITY, Meter
 from .migration import Migrations
-from .registry import LEADER, Registry
+from .registry import Registry
+from .roles import Roles
 from .steering import PERIOD, Pool, Steering
 
 log = logging.getLogger(__name__)
@@ -72,35 +78,55 @@ class Node(Daemon):
             config.name, config.settings.misses, security, self._keepalive, self._received, self._linked
         )
         self._tasks = self._links.tasks
-        self._bridges: Mastership = Mastership(
-            self.central, self.flush, config.name, self._registry, self._tasks
-        )
-        self._bridges.claimed = self._share_bridges_soon
-        self._migrations = Migrations(self._bridges, self._links, cluster.eager)
+        self._membership = Membership(self._registry, 2 * self._links.misses)
+        self._fitness = Fitness(config.name, self._links.misses - 3)
+        self._bridges: Roles = Roles(self.central, security, self.flush, self._registry)
+        self._bridges.claimed.listen(self._share_bridges_soon)
+        self._bridges.overtaken.listen(self._overtaken)
+        self._registry.announced.listen(lambda masters: self._links.broadcast(Masters(masters)))
+        self.central.revocations.grown.listen(self._links.close_revoked)
+        self._migrations = Migrations(self._bridges, self._registry, self._links, cluster.eager)
         self._meter = Meter(self._bridges, self.central.router, cluster.capacity)
         self._steering = Steering(self.central, self._registry, self._links, self.view, cluster.pool)
         self._election = Election(config.name)
-        self._api = ClusterApi(self, self.view, self._registry, self._links, self._steering)
+        self._api = ClusterApi(self, self.view, self._registry, self._membership, self._links, self._steering)
         self._bridge_sets: dict[str, tuple[frozenset[int], frozenset[int]]] = {}
         self._loads: dict[str, Load] = {}
         self._own_bridges = BridgeSets()
         self._sharing = False
         self._controllers = m.Controllers(())
         self._groups: GroupsRecord | None = None
-        self._term = 0  # the revision of the leader's record
+        self._leader: Leader | None = None  # as last reviewed
+        self._is_replaced = False  # as leader, for all that it can tell while it is cut off
         self._campaign: asyncio.Task[None] | None = None
         self._links.methods |= {"drain": self._drain, "barrier": self._barrier}
         self._steering.set_policy(cluster.policy, self._meter.latest.capacity)
         self._agents.turn_away(m.Refusal("the cluster has no leader yet"))
 
-    def view(self) -> View:
-        def state(name: str, draining: bool) -> ControllerState:
-            heard, served = self._bridge_sets.get(name, ((), ()))
-            return ControllerState(self._loads.get(name) or Load(NOMINAL_CAPACITY), heard, served, draining)
+    @property
+    def unfit(self) -> str:
+        if not self._membership.has_joined:
+            return "it has not joined the cluster yet" + f": {self._membership.trouble}" * bool(
+                self._membership.trouble
+            )
+        return self._fitness.unfit
 
-        live = {name: keepalive.draining for name, keepalive in self._links.live().items()} | {
-            self.name: self.draining
-        }
+    @property
+    def _declines(self) -> bool:
+        return self.draining or bool(self.unfit)
+
+    def warnings(self) -> list[str]:
+        return [*super().warnings(), *filter(None, [self._membership.trouble])]
+
+    def view(self) -> View:
+        def state(name: str, draining: bool, unfit: str) -> ControllerState:
+            heard, served = self._bridge_sets.get(name, ((), ()))
+            return ControllerState(
+                self._loads.get(name) or Load(NOMINAL_CAPACITY), heard, served, draining, unfit
+            )
+
+        live = {name: (one.draining, one.unfit) for name, one in self._links.live().items()}
+        live[self.name] = self._declines, self.unfit
         memberships = self.central.groups.memberships
         groups = (
             {membership.group for membership in memberships.values()}
@@ -108,7 +134,7 @@ class Node(Daemon):
             else {(edge,) for edge in memberships}
         )
         return View(
-            {name: state(name, draining) for name, draining in live.items()},
+            {name: state(name, *standing) for name, standing in live.items()},
             self._registry.masters,
             sorted(tuple(sorted(group)) for group in groups),
         )
@@ -154,14 +180,15 @@ class Node(Daemon):
         self.flush()
 
     async def _barrier(self, edge: int) -> None:
-        if edge in self._bridges.roles:
-            await self._bridges.roles[edge].connection.barrier()
+        if edge in self._bridges.seats:
+            await self._bridges.seats[edge].connection.barrier()
 
     async def _start(self) -> list[Coroutine[Any, Any, None]]:
         self._servers.append(await self._links.listen(self._config.listen))
         return [
             self._registry.follow(),
-            self._registry.stay_registered(),
+            self._registry.keep_recorded(self._migrations.is_under_way),
+            self._membership.keep(),
             self._keep_ticking(),
             self._keep_balancing(),
         ]
@@ -175,7 +202,7 @@ class Node(Daemon):
             await self._cluster.pool.provider.close()
 
     async def _finish(self) -> None:
-        await self._registry.leave()
+        await self._membership.leave()
         await super()._finish()
 
     async def _drain(self, on: bool, retire: bool = False) -> None:
@@ -187,7 +214,7 @@ class Node(Daemon):
             asyncio.get_running_loop().call_later(TICK, self.stopping.set)
 
     def _fence(self) -> dict[str, int]:
-        return {LEADER: self._term}
+        return self._registry.fence()
 
     def _greeted(self, edge: int) -> None:
         super()._greeted(edge)
@@ -196,11 +223,20 @@ class Node(Daemon):
     def _keepalive(self) -> ControllerKeepAlive:
         leader = self._registry.leader
         return ControllerKeepAlive(
-            self.name, leader.term if leader else 0, self._links.fresh(), self.draining
+            self.name,
+            leader.term if leader else 0,
+            self._links.fresh(),
+            self._declines,
+            REVISION,
+            leader.controller if leader else None,
+            self.unfit,
+            not self._membership.trouble,
+            tuple(self.warnings()),
         )
 
     def _linked(self, name: str) -> None:
         self._links.send(name, self._own_bridges)
+        self._links.send(name, Masters(self._registry.ahead_of_store()))
         if self.leading:
             self._received(name, CatchUp())
 
@@ -208,6 +244,12 @@ class Node(Daemon):
         central, leader = self.central, self._registry.leader
         from_leader = leader is not None and leader.controller == name
         match message:
+            case ControllerKeepAlive() if message.leader is not None:
+                self._registry.hear_of_leader(Leader(message.leader, message.term))
+            case Handoff():
+                self._migrations.told(name, message)
+            case Masters():
+                self._registry.hear_of(message.masters)
             case BridgeSets():
                 self._bridge_sets[name] = unpack_addresses(message.heard), unpack_addresses(message.served)
             case Load():
@@ -229,8 +271,8 @@ class Node(Daemon):
                 for identity in message.identities:
                     self._bridges.bind(identity.address)
                 self.flush()
-            case ToBridge() if from_leader and message.edge in self._bridges.roles:
-                self._bridges.roles[message.edge].connection.send(message.data)
+            case ToBridge() if from_leader and message.edge in self._bridges.seats:
+                self._bridges.seats[message.edge].connection.send(message.data)
             case ToAgent() if self.leading:
                 central.outbox.agents.append((message.edge, message.flood))
                 self.flush()
@@ -238,7 +280,7 @@ class Node(Daemon):
     def _registry_changed(self, edges: list[int]) -> None:
         registry = self._registry
         for edge in edges:
-            self._bridges.settle(edge)
+            self._bridges.follow(edge)
         policy = registry.policy if registry.policy in POLICIES else self._cluster.policy
         self._steering.set_policy(policy, self._meter.latest.capacity)
         self._review()
@@ -249,20 +291,17 @@ class Node(Daemon):
         links.set_members({name: member.address for name, member in registry.members.items()})
         for name in self._loads.keys() - links.known.keys() - {self.name}:
             del self._loads[name]
-        # Cut off from etcd, a leader can learn only from others, or from the bridges, that it was replaced.
-        outdated = (
-            not registry.store.healthy
-            and leader is not None
-            and (
-                self._bridges.overtaken
-                or any(keepalive.term > leader.term for keepalive in links.live().values())
-            )
-        )
-        leading = leader is not None and leader.controller == self.name and not outdated
-        term, self._term = self._term, registry.revision(LEADER)
+        before, self._leader = self._leader, leader
+        self._is_replaced &= self._fitness.is_cut_off
+        # A controller of revision 0 tells the term, but not who leads in it.
+        is_outdated = leader is not None and any(one.term > leader.term for one in links.live().values())
+        leading = leader is not None and leader.controller == self.name and self._membership.has_joined
+        leading &= not (is_outdated or self._is_replaced)
         addresses = {address_of(self._config.listen), *(one.address for one in links.known.values())}
         controllers, self._controllers = self._controllers, m.Controllers(tuple(sorted(addresses)))
-        if leading and (not self.leading or term != self._term):
+        if leader != before:
+            self._bridges.name_leader(self._bridges.served())
+        if leading and (not self.leading or leader != before):
             self.central.changes.keep_journal(True)
             self._groups = None
             self._set_leading(True)
@@ -277,7 +316,7 @@ class Node(Daemon):
             self._agents.turn_away(
                 m.Refusal("this controller does not lead", leader=known.address if known else None)
             )
-            if leader is not None and term != self._term:
+            if leader is not None and leader != before:
                 links.send(leader.controller, CatchUp())
         if leading and controllers != self._controllers:
             self._agents.broadcast(self._controllers)
@@ -294,25 +333,49 @@ class Node(Daemon):
                 woke = last
             self._share_bridges()
             links.tick()
-            self._review()
             live = links.live()
+            self._migrations.tick(live)
+            self._membership.tick(tuple(sorted(live)))
+            self._review()
             # After a pause all that this controller knows of the others is old, so it judges nobody yet.
             if last - woke < _GRACE / 2 or (last - started < _GRACE and links.known.keys() - live.keys()):
                 continue
-            successor = None
-            if self._election.should_run(registry.leader, live, registry.members, self.draining):
-                successor = self.name
-            elif self.leading and self.draining:
-                successor = min(
-                    (name for name, keepalive in live.items() if not keepalive.draining), default=None
-                )
-            if successor is not None and (self._campaign is None or self._campaign.done()):
+            self._judge_fitness(live)
+            if self._fitness.is_cut_off or not self._membership.has_joined:
+                self._election.stand_aside()
+                continue
+            if (successor := self._successor(live)) and (self._campaign is None or self._campaign.done()):
                 self._campaign = self._tasks.spawn(self._elect(successor))
             if self.leading:
                 self._steering.rescue()
 
+    def _judge_fitness(self, live: Mapping[str, ControllerKeepAlive]) -> None:
+        before = self._fitness.unfit
+        bridges = {
+            name: len(heard) for name, (heard, _) in self._bridge_sets.items() if name in (*live, self.name)
+        }
+        self._fitness.tick(Facts(self._membership.trouble, bridges, live, self._registry.members))
+        if self._fitness.unfit and not before:
+            log.warning("this controller is unfit, and gives up its roles: %s", self._fitness.unfit)
+        elif before and not self._fitness.unfit:
+            log.info("this controller is fit again")
+
+    def _overtaken(self) -> None:
+        self._is_replaced |= self._fitness.is_cut_off
+
+    def _successor(self, live: Mapping[str, ControllerKeepAlive]) -> str | None:
+        if self._election.should_run(self._registry.leader, live, self._registry.members, self._declines):
+            return self.name
+        if self.leading and self._declines:
+            return min((name for name, keepalive in live.items() if not keepalive.draining), default=None)
+        return None
+
     async def _elect(self, name: str) -> None:
-        if await self._registry.elect(name) and self.leading:
+        links = self._links
+        has_majority = 2 * (len(links.live()) + 1) > len(links.known) + 1
+        await self._registry.elect(name, has_majority, links.misses * TICK)
+        links.broadcast(self._keepalive())
+        if self.leading:
             self._steering.rescue()
 
     def _share_bridges_soon(self) -> None:
@@ -323,7 +386,7 @@ class Node(Daemon):
     def _share_bridges(self) -> None:
         self._sharing = False
         heard = frozenset(
-            filter(self.central.wheel.hears_bridge, self._bridges.roles.keys() & self.central.edges.keys())
+            filter(self.central.wheel.hears_bridge, self._bridges.seats.keys() & self.central.edges.keys())
         )
         sets = heard, frozenset(self._bridges.served())
         if sets != self._bridge_sets.get(self.name):
@@ -337,5 +400,5 @@ class Node(Daemon):
             await asyncio.sleep(PERIOD)
             self._loads[self.name] = self._meter.measure(self.leading)
             self._links.broadcast(self._loads[self.name])
-            self._bridges.check_roles()
+            self._bridges.check()
             await self._steering.balance(self.leading, asyncio.get_running_loop().time())

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
@@ -33,6 +33,7 @@ class Moved(NamedTuple):
     source: str
     target: str
     seconds: float
+    by: str
 
 
 class Steering:
@@ -58,7 +59,7 @@ class Steering:
         self.moving: set[int] = set()
         self._move_ended = asyncio.Event()
         self._orphaned: dict[int, int] = {}
-        self._rescue: asyncio.Task[None] | None = None
+        self._neglected: dict[int, int] = {}
         self._slots = asyncio.Semaphore(_AT_ONCE)
         links.methods["move"] = self.move
 
@@ -79,8 +80,16 @@ class Steering:
         due = {
             edge: name for edge, name in rescues.items() if self._orphaned[edge] > self._patience(view, edge)
         }
-        if due and (self._rescue is None or self._rescue.done()):
-            self._rescue = self._links.tasks.spawn(self._take_over(due))
+        neglected = {edge: name for edge, name in view.neglected().items() if edge not in self.moving}
+        self._neglected = {edge: self._neglected.get(edge, 0) + 1 for edge in neglected}
+        due |= {
+            edge: name for edge, name in neglected.items() if self._neglected[edge] > 2 * self._links.misses
+        }
+        if due:
+            self._neglected = {edge: ticks for edge, ticks in self._neglected.items() if edge not in due}
+            self._take_over(due)
+        if any(one.unfit and one.served for one in view.controllers.values()):
+            self._tidy(view)
 
     async def balance(self, leading: bool, now: float) -> None:
         """Every controller calls this each period."""
@@ -97,9 +106,8 @@ class Steering:
         if not leading:
             self._adapter = None
             return
-        for unit, target in view.tidying():
-            self._spawn_move(unit, target)
-        if (problem := view.problem()) is None or not self._registry.store.healthy:
+        self._tidy(view)
+        if (problem := view.problem()) is None:
             return
         self._adapter = self._adapter or Adapter(
             self.policy, self._settings, largest=self._pool and self._pool.largest
@@ -107,7 +115,7 @@ class Steering:
         keep = [other for other in view.controllers if other == name or not other.startswith(PREFIX)]
         decision = await asyncio.to_thread(self._adapter.step, problem, now, keep)
         for migration in decision.migrations:
-            self._spawn_move(units[migration.switch], migration.target)
+            self._spawn_move(units[migration.switch], migration.target, self.policy)
         if self._pool is not None and decision.grow:
             self._central.events.note("growing the pool of controllers", now)
             members = {other: member.address for other, member in self._registry.members.items()}
@@ -125,14 +133,16 @@ class Steering:
             self._move_ended.clear()
             await self._move_ended.wait()
 
-    async def move(self, edges: list[int], target: str, alone: bool = False) -> dict[str, float]:
+    async def move(
+        self, edges: list[int], target: str, alone: bool = False, by: str = ""
+    ) -> dict[str, float]:
         """Runs at the leader. Returns the seconds that each edge took, or raises the first failure."""
         if self.moving.intersection(edges):
             raise OSError("that edge is already being moved")
         self.moving.update(edges)
         try:
             outcomes = await asyncio.gather(
-                *(self._move(edge, target, alone) for edge in edges), return_exceptions=True
+                *(self._move(edge, target, alone, by) for edge in edges), return_exceptions=True
             )
         finally:
             self.moving.difference_update(edges)
@@ -145,31 +155,47 @@ class Steering:
             seconds[self._central.edges.name(edge)] = outcome
         return seconds
 
-    async def _move(self, edge: int, target: str, alone: bool) -> float:
-        record, revision = self._registry.masters.get(edge), self._registry.master_revision(edge)
+    async def _move(self, edge: int, target: str, alone: bool, by: str) -> float:
+        record = self._registry.masters.get(edge)
         if record is None:
             raise OSError(f"{self._central.edges.name(edge)} has no master yet")
         if record.controller == target:
             return 0.0
         async with self._slots:
-            arguments = {"edge": edge, "target": target, "alone": alone}
+            arguments = {
+                "edge": edge,
+                "target": target,
+                "alone": alone,
+                **self._signed(record.controller, by),
+            }
             seconds = float(await self._links.call(record.controller, "emigrate", 5 * TIMEOUT, **arguments))
-        await self._registry.until_changed(edge, revision, 1.0)
+        await self._registry.until(lambda: self._registry.masters[edge] != record, 1.0)
         self.migrations += 1
-        self.recent.append(Moved(asyncio.get_running_loop().time(), edge, record.controller, target, seconds))
+        self.recent.append(
+            Moved(asyncio.get_running_loop().time(), edge, record.controller, target, seconds, by)
+        )
         return seconds
 
-    def _spawn_move(self, unit: Unit, target: str) -> None:
-        if (
-            self._registry.leader is not None
-            and self._registry.store.healthy
-            and self.moving.isdisjoint(unit.edges)
-        ):
+    def _tidy(self, view: View) -> None:
+        for unit, target in view.tidying():
+            self._spawn_move(
+                unit, target, "draining" if view.controllers[str(unit.master)].draining else "its group"
+            )
+
+    def _spawn_move(self, unit: Unit, target: str, why: str) -> None:
+        leader = self._registry.leader
+        if leader is not None and self.moving.isdisjoint(unit.edges):
             alone = self._registry.masters[unit.edges[0]].alone
             arguments = {"edges": list(unit.edges), "target": target, "alone": alone}
-            self._links.tasks.spawn(
-                self._links.call(self._registry.leader.controller, "move", 60.0, **arguments)
-            )
+            arguments |= self._signed(leader.controller, self._by(why))
+            self._links.tasks.spawn(self._links.call(leader.controller, "move", 60.0, **arguments))
+
+    def _by(self, why: str) -> str:
+        return f"{self._links.name}: {why}"
+
+    def _signed(self, callee: str, by: str) -> dict[str, str]:
+        """A controller of revision 0 would refuse the argument."""
+        return {"by": by} if self._links.revision_of(callee) else {}
 
     def _act(self, actions: Actions, units: dict[str, Unit] | None) -> None:
         for name, message in actions.messages:
@@ -179,10 +205,10 @@ class Steering:
         for migration in actions.migrations:
             unit = units.get(migration.switch) if units else None
             if unit is not None and unit.master is not None and unit.master == migration.source:
-                self._spawn_move(unit, migration.target)
+                self._spawn_move(unit, migration.target, self.policy)
             elif unit is not None and migration.source is None:
                 claims = dict.fromkeys(self._unclaimed(unit.edges), migration.target)
-                self._links.tasks.spawn(self._registry.appoint(claims))
+                self._registry.appoint(claims, self._by(self.policy))
 
     def _unclaimed(self, edges: Iterable[int]) -> list[int]:
         return [edge for edge in edges if edge not in self._registry.masters]
@@ -193,14 +219,15 @@ class Steering:
             return _CLAIM_TICKS if self.policy == "lbdc-di" else 1
         return 2 if view.masters[edge].controller in view.controllers else 0
 
-    async def _take_over(self, masters: dict[int, str]) -> None:
-        before = {edge: self._registry.masters.get(edge) for edge in masters}
-        if await self._registry.appoint(masters):
-            for old in {record.controller for record in before.values() if record}:
-                count = sum(record is not None and record.controller == old for record in before.values())
-                self._central.events.note(
-                    f"gave {count} edges of {old} new masters", asyncio.get_running_loop().time()
-                )
+    def _take_over(self, masters: dict[int, str]) -> None:
+        before = Counter(
+            self._registry.masters[edge].controller for edge in masters if edge in self._registry.masters
+        )
+        self._registry.appoint(masters, self._by("it had no master"))
+        for old, count in before.items():
+            self._central.events.note(
+                f"gave {count} edges of {old} new masters", asyncio.get_running_loop().time()
+            )
 
     async def _retire(self, provider: Provider, name: str) -> None:
         address = self._registry.members[name].address

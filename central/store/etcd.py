@@ -16,9 +16,32 @@ from .store import Entry, Update
 
 ROOT = "/lazyctrl/"
 CLIENT_PORT = 2379
-TIMEOUT = 1.5  # for one member, before the next is asked
-_PAGE = 500
+TIMEOUT = 1.5  # of silence from one member, before the next is asked
+_FIRST_PAGE, _PAGE, _PAGE_BYTES = 16, 500, 2 << 20  # a page must be read within the timeout
+_FULL = (
+    "etcd is full (NOSPACE): run etcdctl's `compact`, `defrag` and `alarm disarm`, "
+    "and give etcd --auto-compaction-retention"
+)
+_NO_USERS = (
+    "etcd asks for a user, which LazyCtrl cannot give: "
+    "run `etcdctl auth disable`, and rely on --client-cert-auth"
+)
+_REMEDIES = {  # by a part of etcd's error
+    "database space exceeded": _FULL,
+    "404 page not found": "etcd's JSON gateway is off: set `enable-grpc-gateway: true` in its --config-file",
+    "user name is empty": _NO_USERS,
+    "permission denied": _NO_USERS,
+    "CommonName of client": _NO_USERS,
+}
 _RETRY = 0.1
+
+
+class Refused(OSError):
+    """etcd has answered, and any other member would say the same."""
+
+
+class _TooLarge(Refused):
+    pass
 
 
 def parse_url(url: str) -> list[tuple[str, int]]:
@@ -86,7 +109,14 @@ class _Connection:
         except h11.ProtocolError:
             raise ConnectionError("it closed the connection, or is not etcd; check who uses TLS") from None
         if status != 200:
-            raise ConnectionError(f"it answered {status}: {_cause(refusal)}")
+            raise _error(f"{status}: {_cause(refusal)}")
+
+
+def _error(cause: str) -> OSError:
+    if "larger than max" in cause:
+        return _TooLarge(f"etcd answered {cause}")
+    remedy = next((remedy for part, remedy in _REMEDIES.items() if part in cause), None)
+    return Refused(remedy) if remedy else ConnectionError(f"it answered {cause}")
 
 
 def _cause(body: bytes) -> str:
@@ -95,7 +125,7 @@ def _cause(body: bytes) -> str:
         document = dict(json.loads(body))
         error = document.get("error", document)
         return str(error["message"] if isinstance(error, dict) else error)
-    return body[:80].decode(errors="replace").strip()
+    return body[:200].decode(errors="replace").strip()
 
 
 def _result(data: bytes) -> dict[str, Any]:
@@ -104,15 +134,15 @@ def _result(data: bytes) -> dict[str, Any]:
     except (ValueError, TypeError):
         raise ConnectionError(f"it answered {data[:80]!r}") from None
     if "error" in document:
-        raise ConnectionError(f"it answered {_cause(data)}")
+        raise _error(_cause(data))
     return dict(document.get("result", document))
 
 
 class EtcdStore:
-    """Stays with one member until that fails. `healthy` tells how the last request went."""
+    """Stays with one member until that fails."""
 
     def __init__(self, endpoints: Sequence[tuple[str, int]], tls: ssl.SSLContext | None = None) -> None:
-        self.healthy = False
+        self.full: str | None = None  # says so, with the remedy, while etcd takes no writes for that
         self._endpoints = list(endpoints)
         self._tls = tls
         self._name = "etcd://" + ",".join(f"{host}:{port}" for host, port in endpoints)
@@ -162,6 +192,11 @@ class EtcdStore:
     async def renew(self, lease: int) -> bool:
         return int((await self._call("lease/keepalive", {"ID": str(lease)})).get("TTL", 0)) > 0
 
+    async def check_space(self) -> None:
+        """Sets `full`. A full etcd still answers reads, and renews leases."""
+        errors = (await self._call("maintenance/status", {})).get("errors", ())
+        self.full = _FULL if any("NOSPACE" in str(error) for error in errors) else None
+
     async def close(self) -> None:
         self._hang_up()
 
@@ -182,13 +217,21 @@ class EtcdStore:
 
     async def _list(self, prefix: str) -> tuple[dict[str, Entry], int]:
         entries: dict[str, Entry] = {}
-        request: dict[str, Any] = {**_span(prefix), "limit": _PAGE}
+        request: dict[str, Any] = {**_span(prefix), "limit": _FIRST_PAGE}
         while True:
-            answer = await self._call("kv/range", request)
+            try:
+                answer = await self._call("kv/range", request)
+            except _TooLarge:  # before 3.4.17 the gateway takes at most 4 MB
+                if request["limit"] == 1:
+                    raise
+                request["limit"] //= 2
+                continue
             request.setdefault("revision", int(answer["header"]["revision"]))
             entries.update(map(_entry, answer.get("kvs", ())))
             if not answer.get("more"):
                 return entries, request["revision"]
+            size = sum(len(pair.get("value", "")) for pair in answer["kvs"]) // len(answer["kvs"]) + 1
+            request["limit"] = min(max(_PAGE_BYTES // size, 1), _PAGE)
             request["key"] = _encode(b64decode(answer["kvs"][-1]["key"]) + b"\0")
 
     async def _connect(self) -> _Connection:
@@ -204,14 +247,20 @@ class EtcdStore:
         for _ in range(len(self._endpoints) + bool(self._idle)):  # an idle connection may have gone stale
             endpoint, connection = self._endpoints[0], None
             try:
-                async with asyncio.timeout(TIMEOUT):
+                async with asyncio.timeout(TIMEOUT) as timeout:
                     connection = self._idle.pop() if self._idle else await self._connect()
-                    answer = _result(b"".join([piece async for piece in connection.post(path, request)]))
+                    pieces = []
+                    async for piece in connection.post(path, request):
+                        pieces.append(piece)
+                        timeout.reschedule(asyncio.get_running_loop().time() + TIMEOUT)
+                answer = _result(b"".join(pieces))
                 if endpoint == self._endpoints[0] and len(self._idle) < 8:
                     self._idle.append(connection)
                     connection = None
-                self.healthy = True
                 return answer
+            except Refused as refusal:
+                self.full = _FULL if str(refusal) == _FULL else self.full
+                raise
             except OSError as error:
                 cause = f"{endpoint[0]}:{endpoint[1]}: {error.strerror or str(error) or 'no answer in time'}"
                 if endpoint == self._endpoints[0]:
@@ -220,7 +269,6 @@ class EtcdStore:
             finally:
                 if connection is not None:
                     connection.writer.transport.abort()
-        self.healthy = False
         raise OSError(f"no member of etcd answers ({cause})")
 
     def _hang_up(self) -> None:

@@ -12,7 +12,7 @@ from .store import MAX_BYTES, damaged
 
 FORMAT = 1
 PREFIX = "state/"
-_EDGE = "edge/"
+_EDGE, _REVOKED = "edge/", "revoked"
 
 
 class EdgeRecord(m.Record, frozen=True):
@@ -32,6 +32,7 @@ class Records:
             found = msgspec.json.decode(stored["format"], type=int) if stored else FORMAT
             if found == FORMAT:
                 self.groups = msgspec.json.decode(stored.get("groups", b"{}"), type=GroupsRecord)
+                self.revoked = msgspec.json.decode(stored.get(_REVOKED, b"[]"), type=tuple[bytes, ...])
                 self.edges = [
                     msgspec.json.decode(value, type=EdgeRecord)
                     for key, value in sorted(stored.items())
@@ -62,4 +63,6 @@ class Records:
                     changes[_EDGE + name] = msgspec.json.encode(EdgeRecord(identity, bare))
         if unsaved.groups:
             changes["groups"] = msgspec.json.encode(central.groups.record(self.groups.origin))
+        if unsaved.groups and central.revocations.keys:
+            changes[_REVOKED] = msgspec.json.encode(sorted(central.revocations.keys))
         return changes

@@ -73,7 +73,8 @@ class SqliteStore:
                 raise sqlite3.DatabaseError(" ".join(verdict.split()))
             self._db.executescript("""
                 PRAGMA journal_mode=WAL;
-                PRAGMA synchronous=NORMAL;
+                PRAGMA synchronous=FULL;
+                PRAGMA wal_autocheckpoint=1;
                 CREATE TABLE IF NOT EXISTS records (
                     key TEXT PRIMARY KEY, value BLOB NOT NULL, revision INTEGER NOT NULL
                 );
@@ -142,6 +143,6 @@ class SqliteStore:
 
 def damaged(store: object, cause: object) -> str:
     return (
-        f"{store} is damaged ({cause}). Restore it from a backup, or move it away: "
-        "the edges will report their hosts again, and only the groups are lost"
+        f"{store} is damaged ({cause}). Use `lazyctrl restore`, or move it away: "
+        "the edges will report their hosts again, and only the groups and revocations are lost"
     )

@@ -1,6 +1,7 @@
 """`lazyctrl doctor`'s checks of certificates, and of the addresses that it was given."""
 
 import argparse
+import asyncio
 import datetime
 import socket
 import ssl
@@ -9,13 +10,22 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+from ...central.store.etcd import EtcdStore, Refused
 from ...wire.layout import CONTROL_PORT, OPENFLOW_PORT, PEER_PORT, VXLAN_OVERHEAD
-from ...wire.tls.certificates import CERTIFICATE, CONTROLLER, EDGE, KEY, ROLES, authority_file
+from ...wire.tls.certificates import (
+    CERTIFICATE,
+    CONTROLLER,
+    EDGE,
+    KEY,
+    RENEWAL,
+    ROLES,
+    WARNING_DAYS,
+    authority_file,
+)
 from ...wire.tls.security import make_context
 from ...wire.tls.signatures import check_bundle, load_certificate
 from .finding import Finding
 
-WARNING_DAYS = 30
 _TIMEOUT = 3.0
 _REFUSAL_WAIT = 0.5
 _IP_MTU = 14
@@ -46,7 +56,7 @@ def check_certificates(folder: Path | None, role: str | None, args: argparse.Nam
         else:
             yield Finding("certificates", "skipped", "no --pki was given")
         return
-    remedy = "issue it anew with `lazyctrl pki issue --renew`, copy it here, and restart the daemon"
+    remedy = RENEWAL
     try:
         own = check_bundle(folder, role or _role_of(folder))
     except (ValueError, OSError) as error:
@@ -107,7 +117,27 @@ def _try(target: Target, folder: Path | None, args: argparse.Namespace) -> Findi
         except OSError as error:
             cause = getattr(error, "verify_message", None) or error.strerror or error
             return Finding("reachability", "fault", f"{where} fails the handshake: {cause}", _SAME_SECURITY)
+    if target.what == "etcd" and (trouble := asyncio.run(_trouble_of_etcd(target, folder))):
+        detail, _, remedy = trouble.partition(": ")
+        return Finding("store", "fault", f"{where}: {detail}", remedy)
     return Finding("reachability", "ok", f"{where} answers" + " under TLS" * (folder is not None))
+
+
+async def _trouble_of_etcd(target: Target, folder: Path | None) -> str | None:
+    """A cause, a colon and the remedy. It asks as a controller would."""
+    store = EtcdStore(
+        [(target.address, target.port)], make_context(folder, CONTROLLER, server=False) if folder else None
+    )
+    try:
+        await store.load("state/format")
+        await store.check_space()
+    except Refused as error:
+        return str(error)
+    except OSError as error:
+        return f"{str(error).replace(': ', ', ')}: check that it is etcd, with a leader, and {_SAME_SECURITY}"
+    finally:
+        await store.close()
+    return store.full
 
 
 def _shake_hands(connection: socket.socket, context: ssl.SSLContext) -> None:

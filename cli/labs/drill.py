@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Iterator
 
 from ...lab.attach import attach
-from ...lab.drills import cluster, edges, fabric, headless, tenants
+from ...lab.drills import cluster, edges, fabric, half_failures, headless, tenants
 from ...lab.drills.chaos import chaos_spec, run_chaos
 from ...lab.drills.frame import Result, perform
 from ...lab.network import Lab
@@ -16,7 +16,9 @@ from ..output import print_json, print_table, progress
 from ..values import number, whole
 from .lab import add_switch_arguments
 
-DRILLS = edges.DRILLS | headless.DRILLS | tenants.DRILLS | cluster.DRILLS | fabric.DRILLS
+DRILLS = (
+    edges.DRILLS | headless.DRILLS | tenants.DRILLS | half_failures.DRILLS | cluster.DRILLS | fabric.DRILLS
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

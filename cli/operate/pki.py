@@ -4,10 +4,14 @@ import argparse
 from pathlib import Path
 
 from ...wire.tls import pki
-from ...wire.tls.certificates import CERTIFICATE, EDGE, ROLES
+from ...wire.tls.certificates import CERTIFICATE, EDGE, ROLES, fingerprint
+from ...wire.tls.signatures import certified_in
 from ..daemons.common import name
-from ..output import progress
+from ..output import print_json, printable, progress
 from ..values import ipv4, whole
+from .status import add_api_arguments, post
+
+PREVIOUS = "previous.pem"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +38,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help=f"default: {pki.DAYS}",
     )
-    add("--renew", action="store_true", help="replace the certificate that is there")
+    add(
+        "--renew",
+        action="store_true",
+        help=f"replace the certificate that is there, which becomes {PREVIOUS}",
+    )
+    revoke = actions.add_parser("revoke", help="have central and all agents refuse one certificate's key")
+    revoke.set_defaults(action=_revoke)
+    which = revoke.add_mutually_exclusive_group(required=True).add_argument
+    which("certificate", nargs="?", type=Path, metavar="FILE", help="the certificate")
+    which("--edge", metavar="NAME", help="the one that this edge has last used")
+    add_api_arguments(revoke)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -57,5 +71,21 @@ def _issue(args: argparse.Namespace) -> None:
     out = args.out or args.folder / args.name
     if (out / CERTIFICATE).exists() and not args.renew:
         raise ValueError(f"{out} already has a certificate: --renew replaces it")
+    previous = (out / CERTIFICATE).read_bytes() if (out / CERTIFICATE).exists() else None
     pki.issue(args.folder, args.name, args.role, args.ip, out, args.days)
+    if previous is not None:  # so that it can still be revoked
+        (out / PREVIOUS).write_bytes(previous)
     progress(f"copy {out} to the machine of {args.name}, and give it as --pki")
+
+
+def _revoke(args: argparse.Namespace) -> None:
+    if args.edge is not None:
+        answer = post(args, "/revoke", edge=args.edge)
+    else:
+        answer = post(args, "/revoke", fingerprint=fingerprint(certified_in(args.certificate).key).hex())
+    if args.json:
+        print_json(answer)
+        return
+    print(f"revoked the key {answer['fingerprint']}")
+    for edge in answer["forgotten"]:
+        print(printable(f"{edge} is shut out until it has a new certificate"))

@@ -79,6 +79,11 @@ def print_central(status: dict[str, Any]) -> None:
     for failure in status["failures"]:
         ends = " to ".join(filter(None, (failure["edge"], failure["other"])))
         print(printable(f"failed: {failure['fault']} of {ends}"))
+    for one in status.get("controllers", ()):
+        if one.get("unfit"):
+            print(printable(f"unfit: {one['name']}: {one['unfit']}"))
+    for warning in status.get("warnings", ()):
+        print(printable(f"warning: {warning}"))
     for edge in status["edges"]:
         for warning in edge.get("warnings", ()):
             print(printable(f"warning: {edge['name']}: {warning}"))
@@ -87,7 +92,15 @@ def print_central(status: dict[str, Any]) -> None:
 def _print_cluster(status: dict[str, Any]) -> None:
     rows = []
     for one in status["controllers"]:
-        state = "down" if not one["up"] else "draining" if one["draining"] else "up"
+        state = (
+            "down"
+            if not one["up"]
+            else "unfit"
+            if one.get("unfit")
+            else "draining"
+            if one["draining"]
+            else "up"
+        )
         load = (
             (f"{one['cpu']:.0%}", f"{one['load']:,.0f} of {one['capacity']:,.0f}") if one["up"] else ("", "")
         )
@@ -111,7 +124,7 @@ def _print_cluster(status: dict[str, Any]) -> None:
 def _print_agent(status: dict[str, Any]) -> None:
     central = "relayed" if status["relayed"] else "connected" if status["central"] else "not heard"
     facts = [
-        ("central", central),
+        ("central", central + ", and forwarding without it" * bool(status.get("headless"))),
         ("switch", f"{status['rules']} rules" if status["switch"] else "not answering"),
         ("group", " ".join(status["group"])),
         ("designated", status["designated"] or "none"),

@@ -19,6 +19,7 @@ from ...wire.openflow.messages import Flow
 from ..core import Edge
 from ..fabric.flowsets import FlowSets
 from ..forwarding.cache import CacheKey
+from ..forwarding.gfib_rules import is_screened_out
 from ..forwarding.rules import first_peer
 
 Ip = ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -77,7 +78,11 @@ def explain(edge: Edge, packet: Packet, flows: Collection[Flow], egress: int) ->
     number, action = next(((n, entry.action) for n, entry in entries if packet.fits(entry)), (None, "allow"))
     target = edge.lfib.hosts.get((packet.tenant, packet.target))
     gfib = edge.filters.gfib
-    filters = gfib.lookup(mac_key(packet.tenant, packet.target))
+    host = packet.tenant, packet.target
+    screened = not edge.switch.native and is_screened_out(
+        gfib, edge.filters.adverts, edge.lfib.tenants(), host
+    )
+    filters = () if screened else gfib.lookup(mac_key(*host))
     ruled = _ruled(packet, flows, Table.INSPECTED if action == "central" else Table.CENTRAL)
     peers: tuple[int, ...] = ()
     if _is_spoofed(packet, source.port.lock or ()):
@@ -103,6 +108,7 @@ def explain(edge: Edge, packet: Packet, flows: Collection[Flow], egress: int) ->
         "target_port": target and target.port.name,
         "filters": filters,
         "filters_held": len(gfib.filters),
+        "screened": screened,
         "native": edge.switch.native,
         "detours": list(edge.paths.via.items()),
         "fabric": _routes_to(edge.fabric.flow_sets, edge.address, egress),

@@ -5,13 +5,14 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from ...wire.http.metrics import exposition, process_families
+from ...wire.http.metrics import certificate_families, exposition, process_families
 from ...wire.http.server import Handler
 from ...wire.layout import CENTRALS_TABLES, Table
 from ...wire.links import messages as m
 from ...wire.links.link import MAX_FRAME
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.switch import Switch
+from ...wire.tls.security import Security
 from ..core import Edge
 from .explain import Packet, explain
 from .metrics import agent_families
@@ -21,10 +22,12 @@ Status = Callable[[], dict[str, Any]]
 _SWITCH_TIMEOUT = 5.0
 
 
-def watching_routes(status: Status) -> dict[str, Handler]:
+def watching_routes(status: Status, security: Security) -> dict[str, Handler]:
     return {
         "/status": lambda _: status(),
-        "/metrics": lambda _: exposition([*process_families(), *agent_families(status())]),
+        "/metrics": lambda _: exposition(
+            [*process_families(), *certificate_families(security.own), *agent_families(status())]
+        ),
         "/healthz": lambda _: {"ok": True},
         "/readyz": lambda _: _readiness(status()),
     }

@@ -12,7 +12,15 @@ from . import rules
 
 # These are no host's frames, or have been counted on their way to central.
 _FREE = frozenset(
-    {Reason.SIGNAL, Reason.NEW_FLOW_SET, Reason.REQUESTED, Reason.ANSWERED, Reason.ROUTE, Reason.RESOLVE}
+    {
+        Reason.SIGNAL,
+        Reason.NEW_FLOW_SET,
+        Reason.REQUESTED,
+        Reason.LEADER,
+        Reason.ANSWERED,
+        Reason.ROUTE,
+        Reason.RESOLVE,
+    }
 )
 
 

@@ -18,12 +18,13 @@ _OVERDUE = 1.25  # times the quiet interval
 
 
 class ControlLink(Part):
-    reasons = (Reason.REQUESTED,)
+    reasons = Reason.REQUESTED, Reason.LEADER
 
     def __init__(self, common: Common) -> None:
         super().__init__(common)
         self.relayed = False
         self.report_pace = 1.0
+        self.leader: int | None = None  # as the bridge's master has just said
         self._quiet = 0.0
         self._pace = 1.0  # ticks between the keep-alives of a central that is not quiet
         self._silence: int | None = None  # None without a link
@@ -58,7 +59,14 @@ class ControlLink(Part):
         return taken
 
     def packet(self, context: Context, data: bytes, now: float) -> None:
-        self.expect_answer()
+        if context.reason == Reason.LEADER:
+            self.leader = context.origin
+        else:
+            self.expect_answer()
+
+    def take_leader(self) -> int | None:
+        taken, self.leader = self.leader, None
+        return taken
 
     def configure(self, message: m.Message, now: float) -> None:
         tick = self._config.settings.keepalive

@@ -77,9 +77,9 @@ class Bounces:
     def answered(self, host: HostKey, peer: int, here: bool, now: float) -> None:
         inquiry = self._inquiries.get(host)
         if inquiry is not None and inquiry.owner is None:
-            if here:
+            if here and peer in inquiry.undecided:  # any other has had no copy
                 self._close(host, inquiry, peer, now)
-            else:
+            elif not here:
                 self._rule_out(host, inquiry, peer, now)
         elif here and host in self._cache.corrections:
             self._cache.correct(host, peer)

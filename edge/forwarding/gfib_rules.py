@@ -19,6 +19,7 @@ from ...wire.links.messages import Advert
 from ...wire.openflow import actions
 from ...wire.openflow.actions import move, set_field
 from ...wire.openflow.fields import ETH_DST
+from ..hosts.ports import HostKey
 from ..pipeline.rules import UNICAST, Rule, all_of, rule
 from ..pipeline.tables import Filter, Gfib, Halve, Hit, Matched, Screen
 
@@ -56,20 +57,39 @@ def filter_rules(gfib: GroupFib[int], tenants: Collection[int]) -> Iterator[Rule
 
 
 def screen_rules(
-    gfib: GroupFib[int], adverts: Mapping[int, Advert], tenants: Iterable[int]
+    gfib: GroupFib[int], adverts: Mapping[int, Advert], tenants: Collection[int]
 ) -> Iterator[Rule]:
     yield rule(Screen.NEIGHBOR, Flag.NEIGHBOR.match(), Flag.MAY_MATCH.raised())  # the agent may have a note
-    peers: set[int] = set()
-    for tenant in tenants:
-        if filters := gfib.of_tenant(tenant):
-            peers.update(filters)
-        else:
-            yield rule(Screen.NO_FILTER, TENANT(tenant))
-    endings = [one for peer in sorted(peers) if (one := adverts[peer].endings) is not None]
-    if len(endings) < len(peers):
+    yield from (rule(Screen.NO_FILTER, TENANT(tenant)) for tenant in tenants if not gfib.of_tenant(tenant))
+    if (endings := _endings(gfib, adverts, tenants)) is None:
         yield rule(Screen.ANY, b"", Flag.MAY_MATCH.raised())
-    elif peers:
-        yield from _bitmap(tuple(endings))
+    elif endings:
+        yield from _bitmap(endings)
+
+
+def is_screened_out(
+    gfib: GroupFib[int], adverts: Mapping[int, Advert], tenants: Collection[int], host: HostKey
+) -> bool:
+    """Whether those rules send a frame for this host straight to central."""
+    endings = _endings(gfib, adverts, tenants)
+    return not gfib.of_tenant(host[0]) or (
+        endings is not None and not _places((host[1][4:],)) <= _places(endings)
+    )
+
+
+def _endings(
+    gfib: GroupFib[int], adverts: Mapping[int, Advert], tenants: Iterable[int]
+) -> tuple[bytes, ...] | None:
+    """Those of the tenants' peers, if all have told theirs."""
+    peers = sorted({peer for tenant in tenants for peer in gfib.of_tenant(tenant)})
+    endings = tuple(one for peer in peers if (one := adverts[peer].endings) is not None)
+    return endings if len(endings) == len(peers) else None
+
+
+def _places(endings: Iterable[bytes]) -> set[int]:
+    """In the bitmap."""
+    numbers = (number for packed in endings for number in struct.unpack_from(f"!{len(packed) // 2}H", packed))
+    return {number % 2 ** (_ROW_BITS + _COLUMN_BITS) for number in numbers}
 
 
 def _batches(filters: Iterable[tuple[int, BloomFilter]]) -> Iterator[_Batch]:
@@ -110,9 +130,8 @@ def _try_all(tenant: int, batches: tuple[int, ...], in_turn: frozenset[int]) -> 
 def _bitmap(endings: tuple[bytes, ...]) -> list[Rule]:
     """Each step keeps the half of the row that one bit of the address names, until one bit is left."""
     rows: defaultdict[int, int] = defaultdict(int)
-    for packed in endings:
-        for ending in struct.unpack_from(f"!{len(packed) // 2}H", packed):
-            rows[(ending >> _COLUMN_BITS) % 2**_ROW_BITS] |= 1 << ending % 2**_COLUMN_BITS
+    for place in _places(endings):
+        rows[place >> _COLUMN_BITS] |= 1 << place % 2**_COLUMN_BITS
     steps = range(_COLUMN_BITS - 1, -1, -1)
     pick = b"".join(set_field(WORK, step) + actions.resubmit(Table.HALVE) for step in steps)
     pick += move(KEY, FLAGS, 1, Flag.MAY_MATCH) + set_field(KEY, 0)

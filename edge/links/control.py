@@ -9,10 +9,12 @@ import asyncio
 import contextlib
 import logging
 import ssl
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ...wire.addresses import dotted
+from ...wire.errors import ProtocolError
 from ...wire.layout import CONTROL_PORT, OPENFLOW_PORT, RELAY_PORTS
 from ...wire.links import messages as m
 from ...wire.links.link import Link
@@ -26,7 +28,14 @@ log = logging.getLogger(__name__)
 
 _WELCOME_TIMEOUT = 15.0
 _RETRY = 0.25
+_OUT_OF_DATE = 9, 10  # OpenSSL's codes
 _PATIENCE = 3.0  # with a silent direct link, and with a bridge that may be reconnecting by itself
+
+
+def _explained(error: ssl.SSLError) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError) and error.verify_code in _OUT_OF_DATE:
+        return f"central's {error.verify_message}: renew it, or check the clocks"
+    return f"TLS failed: {error.reason}; were both certificates issued from one folder?"
 
 
 class Control:
@@ -46,12 +55,14 @@ class Control:
         self._identity = identity
         self._centrals = list(centrals)
         self._management = management
+        self._security = security
         self._tls = security.dialling(CONTROLLER)
         self._system = system
         self._flush = flush
         self._link: Link | None = None
         self._attempts: dict[tuple[str, int | None], asyncio.Task[None]] = {}
         self._wake = asyncio.Event()
+        self._named_leader: str | None = None
         self._trouble: str | None = None
         self._direct_due = 0.0
         self._openflow_missing = False
@@ -71,6 +82,13 @@ class Control:
         for message in self._edge.outbox.central:
             self.send(message)
         self._edge.outbox.central.clear()
+        if (
+            (leader := self._edge.control.take_leader())
+            and dotted(leader) != self.central
+            and self.relay is None
+        ):
+            self._named_leader = dotted(leader)
+            self._wake.set()
 
     def tick(self, now: float) -> None:
         if not self._edge.switch.up or self._edge.switch.lags:
@@ -93,6 +111,9 @@ class Control:
         loop = asyncio.get_running_loop()
         while True:
             self._wake.clear()
+            named, self._named_leader = self._named_leader, None
+            if named in self._centrals and named != self.central:
+                await self._try([(named, None)])
             if self._link is not None and not self._edge.control.hears_central:
                 await self._try_neighbors()
             if self._link is None or loop.time() >= self._direct_due:
@@ -157,10 +178,13 @@ class Control:
         link, port = Link(received, lost), CONTROL_PORT if relay is None else RELAY_PORTS[CONTROL_PORT]
         try:
             await self._system.dial(lambda: link, host, port, self._source(relay), self._tls)
+            self._security.admit(link.certified())
             link.send(m.Hello(self._identity(), relay))
             reply = await asyncio.wait_for(answer, _WELCOME_TIMEOUT)
         except ssl.SSLError as error:
-            reply = m.Refusal(f"TLS failed: {error.reason}; were both certificates issued from one folder?")
+            reply = m.Refusal(_explained(error))
+        except ProtocolError as error:
+            reply = m.Refusal(str(error))
         except OSError as error:
             reply = m.Refusal(error.strerror or "no answer in time")
         finally:
@@ -175,7 +199,9 @@ class Control:
                 raise ValueError(f"central refuses this edge: {reply.reason}")
             if reply.final or (self._link is None and relay is None and self._trouble is None):
                 self._trouble = reply.reason
-                log.warning("no control link to %s (%s); trying on", host, reply.reason)
+                own = self._security.own
+                cause = own.warning(time.time()) if own and own.expires < time.time() else reply.reason
+                log.warning("no control link to %s (%s); trying on", host, cause)
 
     def _source(self, relay: int | None) -> str | None:
         return None if relay is None else dotted(self._edge.address)

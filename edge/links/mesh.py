@@ -56,6 +56,9 @@ class Mesh:
             for address in sorted(wanted - self._dialling.keys()):
                 self._dialling[address] = asyncio.create_task(self._keep(address))
 
+    def close_revoked(self) -> None:
+        self._security.close_revoked([*self._up.values(), *self._down.values()])
+
     def tick(self, now: float) -> None:
         """Closes silent links. A new connection finds a healed path sooner than an old one does."""
         settings = self._edge.config.settings
@@ -99,7 +102,7 @@ class Mesh:
                     self._security.dialling(EDGE),
                 )
                 self._up[address], self._silence[link] = link, 0
-                _check_certificate(link, address)
+                self._check_certificate(link, address)
                 link.send(m.Greeting(self._edge.address, m.REVISION))
                 self._edge.member.linked(address)
                 self._flush()
@@ -140,7 +143,7 @@ class Mesh:
     def _greeted(self, link: Link, caller: int, revision: int) -> None:
         if link.remote() != dotted(caller) or caller == self._edge.address:
             raise ProtocolError(f"a link from {link.remote()} cannot speak for {dotted(caller)}")
-        _check_certificate(link, caller)
+        self._check_certificate(link, caller)
         if caller in self._down:
             self._down[caller].close()
         self._callers[link], self._down[caller] = caller, link
@@ -154,7 +157,7 @@ class Mesh:
             self._edge.peering.member_lost(caller)
             self._flush()
 
-
-def _check_certificate(link: Link, address: int) -> None:
-    if (certified := link.certified()) and (misfit := certified.misfit(None, dotted(address))):
-        raise ProtocolError(misfit)
+    def _check_certificate(self, link: Link, address: int) -> None:
+        self._security.admit(certified := link.certified())
+        if certified and (misfit := certified.misfit(None, dotted(address))):
+            raise ProtocolError(misfit)

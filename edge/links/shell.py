@@ -29,6 +29,8 @@ class Shell:
     ) -> None:
         self.edge = edge
         self._system = system
+        self._revoked = 0  # how many keys were, at the last flush
+        security.revoked = edge.config.revoked
         self._control = Control(edge, self._identity, centrals, management, security, system, self.flush)
         self._mesh = Mesh(edge, security, system, self.flush)
         self._relay = Relay(edge, system, lambda: self._control.central)
@@ -40,6 +42,9 @@ class Shell:
     def flush(self) -> None:
         """Call after each batch of events."""
         self.edge.settle(asyncio.get_running_loop().time())
+        if self._revoked != len(self.edge.config.revoked):
+            self._revoked = len(self.edge.config.revoked)
+            self._mesh.close_revoked()
         self._update_switch()
         self._control.carry_out()
         self._mesh.carry_out()

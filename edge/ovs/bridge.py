@@ -62,6 +62,7 @@ class Bridge(Subscriber):
         self._sent_generation = 0
         self._has_pipeline = False
         self._committing = False
+        self._has_taught = False  # the switch a note, since the last commit
         self._tunneled = 0
         self._oversized: Counter[int] | None = None  # by meter, at the last reading
         self._management = Path()
@@ -115,6 +116,11 @@ class Bridge(Subscriber):
             frames += self._changes()
         if frames:
             self.send(b"".join(frames))
+
+    def catch_up(self) -> None:
+        """With the packet-ins that wait."""
+        if self._inbox is not None:
+            self._inbox.finish()
 
     async def watch(self, pause: Pause) -> None:
         """Audits the tables and the meters until the connection ends. Large tables are read in parts."""
@@ -207,6 +213,7 @@ class Bridge(Subscriber):
         by_lane: defaultdict[int, list[bytes]] = defaultdict(list)
         for inject in edge.outbox.injects:
             waits = self._committing and inject.table == Table.LFIB
+            self._has_taught |= inject.table == Table.NOTE_SENDER
             lane = self._lane_of.get(inject.frame.tenant, 0)
             by_lane[0 if waits else lane] += packet_outs(inject, lane)
         edge.outbox.injects.clear()
@@ -267,6 +274,9 @@ class Bridge(Subscriber):
             if old.get(number) != meter
         ]
         messages += self._changes()
+        if self._has_taught:  # on the stock switch a note comes before the filters, which may have changed
+            messages.append(openflow.flow_mod(openflow.Command.DELETE, Table.RECENT))
+            self._has_taught = False
         messages += [
             openflow.meter_mod(MeterCommand.DELETE, meter) for meter in old.keys() - self._meters.keys()
         ]

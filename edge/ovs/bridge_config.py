@@ -42,6 +42,7 @@ class Plan(NamedTuple):
     controllers: tuple[str, ...]
     datapath: str | None = None  # for a bridge that must be created; None chooses
     pki: Path | None = None
+    keys: Path | None = None  # where the switch finds the key and the certificate, if not in `pki`
     backoff: int | None = None  # the longest, in seconds, once the size of the network is known
     rests: bool = False  # the bridge need not probe central every 5 s, since the agent does
 
@@ -150,7 +151,8 @@ class BridgeConfig:
         """Open vSwitch has one such setting for all its bridges."""
         if (folder := self._plan.pki) is None:
             return
-        row = SslRow(str(folder / KEY), str(folder / CERTIFICATE), str(folder / authority_file(CONTROLLER)))
+        keys = self._plan.keys or folder
+        row = SslRow(str(keys / KEY), str(keys / CERTIFICATE), str(folder / authority_file(CONTROLLER)))
         if row not in self._tables.ssl.values():
             yield {"op": "insert", "table": "SSL", "row": row._asdict(), "uuid-name": "tls"}
             yield {

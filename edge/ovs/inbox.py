@@ -46,12 +46,12 @@ class Inbox:
             self._waiting.append((context, frame))
             self._urgency += urgency
         if self._urgency >= BURST:
-            self._finish()
+            self.finish()
             return
         if self._urgency > before:
             self._hand_over()
         if self._timer is None:
-            self._timer = self._loop.call_later(DELAY, self._finish)
+            self._timer = self._loop.call_later(DELAY, self.finish)
 
     def _hand_over(self) -> None:
         waiting, self._waiting, now = self._waiting, [], self._loop.time()
@@ -59,7 +59,8 @@ class Inbox:
             self._edge.packet(context, frame, now)
         self._send_frames()
 
-    def _finish(self) -> None:
+    def finish(self) -> None:
+        """Puts off nothing any longer."""
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None

@@ -11,7 +11,7 @@ import contextlib
 from pathlib import Path
 from typing import NamedTuple
 
-from ...wire.layout import CENTRALS_TABLES
+from ...wire.layout import CENTRALS_TABLES, Table
 from ...wire.openflow import groups
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.messages import Flow, Meter, MeterCommand, Type
@@ -52,6 +52,9 @@ class Carrier:
             await self._old.connect(self._management)
         ports = await self._old.ports()
         flows = openflow.parse_flows(await self._old.request(openflow.flows_request()))
+        flows = [
+            flow for flow in flows if flow.table not in (Table.RECENT, Table.LEASE)
+        ]  # true only just now
         meters = openflow.parse_meters(await self._old.request(openflow.meters_request()))
         self.saved = Tables(flows, meters, await groups.read(self._management), ports)
 

@@ -32,6 +32,9 @@ class Watcher:
     def set_controllers(self, addresses: tuple[str, ...]) -> None:
         self._follow_plan(self._plan._replace(controllers=addresses))
 
+    def set_keys(self, folder: Path) -> None:
+        self._follow_plan(self._plan._replace(keys=folder))
+
     def set_network_size(self, edges: int) -> None:
         self._follow_plan(self._plan._replace(backoff=backoff_for(edges)))
 

@@ -5,6 +5,7 @@ import json
 from collections import Counter
 from collections.abc import Iterator
 
+from ...balancing import DISTRIBUTED
 from ...wire.http.client import fetch
 from ..faults import cut, frozen, killed
 from ..network import ETCD, Lab
@@ -14,7 +15,7 @@ from ..waiting import slowdown
 from .frame import Drill, Run, standard_spec
 
 CAPACITY = 400  # requests a second: low, so that a lab can overload a controller
-_OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
+HOT, RELIEVED = 0.9, 0.75  # of that
 
 
 def cluster_spec(controllers: int = 3, etcd: int = 3, pool: int = 0) -> Spec:
@@ -24,6 +25,7 @@ def cluster_spec(controllers: int = 3, etcd: int = 3, pool: int = 0) -> Spec:
         etcd,
         pool,
     )
+    spec.etcd_quota = 16 << 20  # so that a drill can fill it
     # Without guests every new flow across groups needs its master, which is what these drills try.
     spec.central_flags += [
         "--no-guests",
@@ -35,6 +37,12 @@ def cluster_spec(controllers: int = 3, etcd: int = 3, pool: int = 0) -> Spec:
         str(CAPACITY),
     ]
     spec.edge_flags += ["--port-misses", "10000", "--tenant-misses", "10000"]
+    return spec
+
+
+def informing_spec() -> Spec:
+    spec = cluster_spec()
+    spec.central_flags += ["--balance", "load-informing"]
     return spec
 
 
@@ -155,16 +163,30 @@ def _loaded(run: Run, share: float) -> Iterator[None]:
 
 
 def hot_spot(run: Run) -> None:
-    lab, hot = run.lab, _gather(run)
-    if lab.status()["policy"] == "load-informing":
+    """A follower gets it all, so that it shows who has decided: the leader, or that follower itself."""
+    lab, leader, policy = run.lab, _gather(run), run.lab.status()["policy"]
+    hot = next(name for name in lab.spec.controllers if name != leader)
+    for group in run.before["groups"]:
+        lab.ask("/migrate", edge=group["designated"], controller=hot)
+    if policy == "load-informing":
         run.result.target = 5.0
-    with _loaded(run, 0.9):
 
-        def relieved() -> bool:
-            count = Counter(masters(lab).values())
-            return None not in count and count[hot] < len(lab.spec.edges)
+    def utilisations() -> list[float]:
+        return [one["load"] / one["capacity"] for one in lab.status()["controllers"] if one["up"]]
 
-        run.result.recover = run.until(relieved, "the hot spot to be relieved")
+    def has_moved() -> bool:
+        count = Counter(masters(lab).values())
+        return None not in count and count[hot] < len(lab.spec.edges)
+
+    with _loaded(run, HOT):
+        run.result.recover = run.until(has_moved, "an edge to leave the hot spot")
+        # Each controller reports by itself, so for a moment a group's load may count twice or not at all.
+        run.until(lambda: abs(sum(now := utilisations()) - HOT) < 0.2 and max(now) < RELIEVED, "even loads")
+        run.result.notes.append("loads afterwards: " + ", ".join(f"{one:.0%}" for one in utilisations()))
+        deciders = {edge["placed_by"] for edge in lab.status()["edges"] if edge["master"] != hot}
+    expected = f"{hot if policy in DISTRIBUTED else leader}: {policy}"
+    if expected not in deciders:
+        run.result.faults.append(f"the moves were decided by {sorted(deciders)}, and not by {expected!r}")
     run.result.verdict = f"{len(set(masters(lab).values()))} controllers share the load"
 
 
@@ -199,5 +221,6 @@ DRILLS = {
     ),
     "etcd-leader": Drill("the leader of etcd is killed", etcd_leader, None, cluster_spec),
     "hot-spot": Drill("one controller gets all the load", hot_spot, 3.0, cluster_spec),
+    "load-informing": Drill("the same, under that policy", hot_spot, 5.0, informing_spec),
     "grow-shrink": Drill("the load outgrows the pool, and then ends", grow_and_shrink, None, pool_spec),
 }

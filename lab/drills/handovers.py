@@ -52,7 +52,7 @@ def handover_spec(configuration: str = "consistency") -> Spec:
     )
 
 
-class _Source:
+class Source:
     """The bridge makes a packet-in of each packet-out, and each answer sends the frame on to the host.
 
     They are requests of the kind that sets no rule, or the switch would spend its core on revalidating.
@@ -111,7 +111,7 @@ class _Source:
 
 def hand_over(lab: Lab, count: int, rate: float) -> Handovers:
     """Needs a lab of `handover_spec`."""
-    source = _Source(lab, rate)
+    source = Source(lab, rate)
     first = next(edge["master"] for edge in lab.status()["edges"] if edge["name"] == "e1")
     targets = itertools.cycle(sorted(lab.spec.controllers, key=lambda name: name == first))
     with source.running():

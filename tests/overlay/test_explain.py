@@ -1,5 +1,6 @@
 """`explain` against the switch's own `ofproto/trace`."""
 
+import contextlib
 import ipaddress
 import json
 import random
@@ -47,6 +48,8 @@ def known_hosts(lab, *edges, **options):
 
     wait_for(learned, "the hosts' addresses")
     lab.settle()
+    for edge in lab.spec.edges:
+        lab.run(edge, "ovs-ofctl", "-O", "OpenFlow13", "del-flows", "br-int", f"table={Table.RECENT:d}")
     return hosts
 
 
@@ -65,18 +68,27 @@ def traced(lab, source, target, port, protocol="udp", family="ip"):
 
 
 def explained(lab, source, target, port=9, protocol="udp", family="ip"):
-    """The answer, once it has been checked against the switch."""
+    """The answer, once it has been checked against the switch. A note may come or go between the two."""
+    with contextlib.suppress(AssertionError):
+        return checked(lab, source, target, port, protocol, family)
+    return checked(lab, source, target, port, protocol, family)
+
+
+def checked(lab, source, target, port, protocol, family):
     query = f"src={getattr(source, family)}&dst={getattr(target, family)}&tenant={source.tenant}"
     query += "" if protocol == "icmp" else f"&protocol={protocol}&port={port}"
     answer = lab.status(route=f"/explain?{query}")
     check_answer(lab.status(route="/openapi.json"), "/explain", answer)
     peers, reasons, tables = traced(lab, source, target, port, protocol, family)
     tables = [table for table in tables if table != Table.ALIVE]
-    if reasons == [Reason.MISS]:  # the lookup is the agent's, where a trace cannot follow
+    if answer["cause"] == "noted":
+        assert (answer["sent_to"], len(reasons)) == (peers, 1)
+    elif reasons == [Reason.MISS]:  # the lookup is the agent's, where a trace cannot follow
         assert answer["table"] == "GFIB" and "the agent" in str(answer["steps"])
     else:
         assert answer["sent_to"] == peers
-        assert reasons == ([Reason.ROUTE, Reason.REQUESTED] if answer["asks_central"] and not peers else [])
+        asked = [Reason.ROUTE] + [Reason.REQUESTED] * (answer["cause"] == "inspected")
+        assert reasons == (asked if answer["asks_central"] and not peers else [])
         assert Table[answer["table"]] in tables
         assert (answer["verdict"] == "dropped") == (Table.DISPATCH not in tables)
         assert (answer["cause"] == "local") == (tables[-1] == Table.LFIB)
@@ -109,6 +121,18 @@ def test_the_way_to_another_group_asks_central_once(lab):
     assert (later["cause"], later["asks_central"], later["sent_to"]) == ("ruled", False, ["e1"])
 
 
+def test_a_frame_follows_the_note_of_an_arp_request_that_has_just_come(lab):
+    source, target = known_hosts(lab, "e3", "e1")
+    asker = Tap(lab, target)
+
+    def follows():
+        asker.send(who_has(target, source.ip))
+        answer = explained(lab, source, target)
+        return (answer["cause"], answer["sent_to"], answer["asks_central"]) == ("noted", ["e1"], False)
+
+    wait_for(follows, "the note")
+
+
 def test_the_first_entry_of_the_policy_that_matches_decides(lab):
     source, target = known_hosts(lab, "e1", "e2")
     found = [explained(lab, source, target, port) for port in (22, 23, 24)]
@@ -133,7 +157,7 @@ def test_a_port_that_is_locked_to_another_address_drops_the_packet(lab):
 
 def test_a_false_positive_is_named_and_so_is_its_correction(lab):
     source, filler, target = known_hosts(lab, "e1", "e2", "e3")
-    strangers = (f"02:77:00:00:00:{number:02x}" for number in range(60))
+    strangers = (f"02:77:00:{number:02x}{target.mac[-6:]}" for number in range(60))  # ending as it does
     Tap(lab, filler).send(*(datagram(filler, filler, b"", src=mac, dst=BROADCAST) for mac in strangers))
     wait_for(lambda: len(lab.status("e2")["hosts"]) > 60, "a full filter")
     lab.settle()

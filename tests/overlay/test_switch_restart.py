@@ -8,6 +8,7 @@ import pytest
 from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.spec import FabricSpec
 from lazyctrl.lab.waiting import wait_for
+from lazyctrl.wire.layout import Table
 from support.flows import OFCTL, pass_through, port_number
 from support.labs import new_hosts, rules, running
 from support.patched_ovs import patched_prefix
@@ -23,7 +24,8 @@ def restart(lab, edge, *command, flags=()):
 def tables(lab, edge):
     meters = lab.run(edge, *OFCTL, "dump-meters", "br-int").splitlines()[1:]
     groups = lab.run(edge, "ovs-ofctl", "-O", "OpenFlow15", "dump-groups", "br-int").splitlines()[1:]
-    return rules(lab, edge), sorted(meters), groups
+    lasting = [rule for rule in rules(lab, edge) if f"table={Table.LEASE:d}," not in rule]
+    return lasting, sorted(meters), groups
 
 
 def holds_forwarding(lab, edge):
@@ -112,7 +114,7 @@ def test_flow_sets_and_a_change_to_the_stock_switch_keep_traffic_flowing():
             groups = tables(lab, "e1")[2]
             command = lab.machines.restart_command("e1")
             command[command.index("ovs-vswitchd")] = shutil.which("ovs-vswitchd", path="/usr/sbin:/sbin")
-            assert restart(lab, "e1", *command)["refused"] == 1  # e2's filter
+            assert restart(lab, "e1", *command)["refused"] == 3  # e2's filter, its own, and the quiet notes
             assert tables(lab, "e1")[2] == groups and "dp_hash" in groups[0]
             pass_through(lab, one, local)
             pass_through(lab, one, two)

@@ -48,13 +48,17 @@ def test_the_series_file_lists_every_patch_in_order():
     assert [line.split()[0] for line in (SERIES / "series").read_text().splitlines()] == PATCHES
 
 
-@pytest.mark.parametrize(("code", "count"), [("reset_mirror_ctx(ctx);", 6), ("mirror_packet(ctx);", 5)])
-def test_the_mirror_patch_is_applied_only_where_its_function_exists(tmp_path, code, count):
+@pytest.mark.parametrize(
+    ("code", "left_out"), [("reset_mirror_ctx(ctx);", ()), ("mirror_packet(ctx);", "0006")]
+)
+def test_the_mirror_patch_is_applied_only_where_its_function_exists(tmp_path, code, left_out):
     (tmp_path / "ofproto").mkdir()
     (tmp_path / "ofproto" / "ofproto-dpif-xlate.c").write_text(code)
     command = ["bash", "-c", 'source "$0"; patches "$1"', SERIES / "source-tree.sh", tmp_path]
     listed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert [Path(line).name for line in listed.splitlines()] == PATCHES[:count]
+    assert [Path(line).name for line in listed.splitlines()] == [
+        one for one in PATCHES if not one.startswith(left_out)
+    ]
 
 
 def test_a_prefix_with_another_open_vswitch_is_refused_and_left_alone(tmp_path):

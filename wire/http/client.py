@@ -12,7 +12,8 @@ from urllib.parse import urlsplit
 
 from ..layout import API_PORT
 from ..streams import unix_socket
-from .server import SOCKET_NAME, TOKEN_NAME
+from .listener import listens_at
+from .server import SOCKET_NAME
 
 DEFAULT_URL = f"http://127.0.0.1:{API_PORT}"
 TOKEN_VARIABLE = "LAZYCTRL_TOKEN"
@@ -21,16 +22,15 @@ TOKEN_VARIABLE = "LAZYCTRL_TOKEN"
 def fetch(url: str, route: str, body: dict[str, Any] | None = None, timeout: float = 10.0) -> Any:
     """A GET, or with `body` a POST. `url` is http://HOST:PORT, or unix:STATE_DIR on the daemon's machine.
 
-    The token comes from LAZYCTRL_TOKEN, or, if the daemon is on this machine, from its state folder.
+    The token comes from LAZYCTRL_TOKEN. Without that, a daemon on this machine is asked again by the socket
+    in its state folder, which needs none. So no token is ever given to a listener that merely names its file.
     """
     status, document, local = _exchange(url, route, body, os.environ.get(TOKEN_VARIABLE), timeout)
     if status == HTTPStatus.UNAUTHORIZED:
         path = Path(str(document.get("token_file")))
-        if TOKEN_VARIABLE in os.environ or not (
-            local and path.name == TOKEN_NAME and os.access(path, os.R_OK)
-        ):
+        if TOKEN_VARIABLE in os.environ or not (local and listens_at(path.parent, *local)):
             raise OSError(f"{url} needs its token: set {TOKEN_VARIABLE} to what {path} holds on its machine")
-        status, document, _ = _exchange(url, route, body, path.read_text().strip(), timeout)
+        status, document, _ = _exchange(f"unix:{path.parent}", route, body, None, timeout)
     if status == HTTPStatus.OK:
         return document
     cause = document.get("error", f"{url}{route} answered {status}")
@@ -39,8 +39,8 @@ def fetch(url: str, route: str, body: dict[str, Any] | None = None, timeout: flo
 
 def _exchange(
     url: str, route: str, body: dict[str, Any] | None, token: str | None, timeout: float
-) -> tuple[int, dict[str, Any], bool]:
-    """The status, the document, and whether the daemon is on this machine."""
+) -> tuple[int, dict[str, Any], tuple[str, int] | None]:
+    """The status, the document, and the address that answered, if that is a TCP one of this machine."""
     parts = urlsplit(
         "http://localhost" if url.startswith("unix:") else url if "//" in url else f"http://{url}"
     )
@@ -51,11 +51,12 @@ def _exchange(
         if url.startswith("unix:"):
             connection.sock = unix_socket(Path(url.removeprefix("unix:")) / SOCKET_NAME)
             connection.sock.settimeout(timeout)
-            headers, local = {}, True
+            headers, local = {}, None
         else:
             connection.connect()
-            remote = connection.sock.getpeername()[0]
-            local = ipaddress.ip_address(remote).is_loopback or remote == connection.sock.getsockname()[0]
+            remote, port = connection.sock.getpeername()[:2]
+            is_local = ipaddress.ip_address(remote).is_loopback or remote == connection.sock.getsockname()[0]
+            local = (remote, port) if is_local else None
             headers = {"Host": f"[{remote}]" if connection.sock.family == socket.AF_INET6 else remote}
         if body is None:
             connection.request("GET", route, headers=headers)

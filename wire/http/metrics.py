@@ -7,6 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Literal, NamedTuple
 
+from ..tls.certificates import Certified
 from .server import Response
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -55,3 +56,8 @@ def exposition(families: Iterable[Family]) -> Response:
             yield metric
 
     return Response(generate_latest(SimpleNamespace(collect=metrics)), CONTENT_TYPE)
+
+
+def certificate_families(own: Certified | None) -> list[Family]:
+    meaning = "When this daemon's certificate ends."
+    return [] if own is None else [gauge("certificate_expiry_timestamp_seconds", meaning, own.expires)]

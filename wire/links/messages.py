@@ -276,6 +276,12 @@ class Controllers(Message, frozen=True):
     addresses: tuple[Address, ...]
 
 
+class Revoked(Message, frozen=True):
+    """The fingerprints of keys that nobody may use any more. Such a list only ever grows."""
+
+    keys: tuple[bytes, ...] = ()
+
+
 class FabricPlan(Message, frozen=True):
     epoch: int
     fabric: Fabric

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 from ..errors import ProtocolError
@@ -29,6 +30,7 @@ class Switch(asyncio.Protocol):
         self._buffer = b""
         self._xid = 0
         self._waiting: dict[int, tuple[asyncio.Future[bytes], list[bytes]]] = {}
+        self._callbacks: dict[int, Callable[[bytes | None], None]] = {}
 
     def ready(self) -> None:
         """The handshake is over, and `datapath_id` is known."""
@@ -59,6 +61,16 @@ class Switch(asyncio.Protocol):
         self._waiting[self._xid] = future, []
         self.send(openflow.with_xid(data, self._xid))
         return future
+
+    def ask(self, requests: Iterable[tuple[bytes, Callable[[bytes | None], None]]]) -> None:
+        """Sends them in one write. Each is called back in its reply's place among the packet-ins, which a
+        future cannot be: with the body, or None for a refusal. After a close nothing is called."""
+        messages = []
+        for data, callback in requests:
+            self._xid = self._xid % 0xFFFFFFFF + 1
+            self._callbacks[self._xid] = callback
+            messages.append(openflow.with_xid(data, self._xid))
+        self.send(b"".join(messages))
 
     def barrier(self) -> asyncio.Future[bytes]:
         return self.request(openflow.message(Type.BARRIER_REQUEST))
@@ -128,6 +140,8 @@ class Switch(asyncio.Protocol):
         elif kind == Type.FEATURES_REPLY and self.datapath_id is None:
             self.datapath_id = int.from_bytes(data[8:16])
             self.ready()
+        elif xid in self._callbacks:
+            self._callbacks.pop(xid)(None if kind == Type.ERROR else data[8:])
         elif xid in self._waiting:
             self._reply(kind, xid, data)
         elif self.datapath_id is not None:

@@ -1,13 +1,22 @@
 """The roles and files of a certificate folder, and what a certificate vouches for."""
 
+import hashlib
+import time
 from typing import NamedTuple
 
 CONTROLLER, EDGE = ROLES = ("controller", "edge")
 CERTIFICATE, KEY = "cert.pem", "key.pem"
+WARNING_DAYS = 30
+RENEWAL = "issue it anew with `lazyctrl pki issue --renew`, and copy it over the old one"
 
 
 def authority_file(role: str) -> str:
     return f"{role}-ca.pem"
+
+
+def fingerprint(key: bytes) -> bytes:
+    """By which a key is revoked."""
+    return hashlib.sha256(key).digest()[:16]
 
 
 class Certified(NamedTuple):
@@ -16,6 +25,14 @@ class Certified(NamedTuple):
     name: str
     addresses: frozenset[str]
     key: bytes
+    expires: float = float("inf")  # the time of day
+
+    def warning(self, now: float) -> str | None:
+        """If it ends soon, or has ended."""
+        if self.expires - now > WARNING_DAYS * 86_400:
+            return None
+        end = time.strftime("%F %R UTC", time.gmtime(self.expires))
+        return f"its certificate {'expired' if now > self.expires else 'expires'} on {end}: {RENEWAL}"
 
     def misfit(self, name: str | None, address: str | None) -> str | None:
         """Why it cannot speak for this edge, if so."""

@@ -28,7 +28,8 @@ def read_certificate(der: bytes) -> Certified:
         for address in extension.value.get_values_for_type(x509.IPAddress)
     ]
     key = certificate.public_key().public_bytes(*_SPKI)
-    return Certified(str(names[0].value) if names else "", frozenset(addresses), key)
+    expires = certificate.not_valid_after_utc.timestamp()
+    return Certified(str(names[0].value) if names else "", frozenset(addresses), key, expires)
 
 
 def load_certificate(path: Path) -> x509.Certificate:
@@ -36,6 +37,10 @@ def load_certificate(path: Path) -> x509.Certificate:
         return x509.load_pem_x509_certificate(path.read_bytes())
     except ValueError:
         raise ValueError(f"{path} is not a certificate in PEM form") from None
+
+
+def certified_in(path: Path) -> Certified:
+    return read_certificate(load_certificate(path).public_bytes(serialization.Encoding.DER))
 
 
 def _load_key(path: Path) -> ec.EllipticCurvePrivateKey:
@@ -65,7 +70,7 @@ def check_bundle(folder: Path, role: str) -> Certified:
         raise ValueError(
             f"{folder / CERTIFICATE} is valid from {start:%F} to {end:%F}: check the clock, or {remedy}"
         )
-    own = read_certificate(certificate.public_bytes(serialization.Encoding.DER))
+    own = certified_in(folder / CERTIFICATE)
     if _load_key(folder / KEY).public_key().public_bytes(*_SPKI) != own.key:
         raise ValueError(f"{folder / KEY} does not belong to {CERTIFICATE}: {remedy}")
     return own
@@ -78,9 +83,12 @@ class KeySigner(Signer):
     signs = True
 
     def __init__(self, key_file: Path) -> None:
+        self.use_key(key_file)
+        self._serial = 0
+
+    def use_key(self, key_file: Path) -> None:
         self._key = _load_key(key_file)
         self.public_key = self._key.public_key().public_bytes(*_SPKI)
-        self._serial = 0
 
     def sign(self, text: bytes) -> bytes:
         return self._key.sign(text, _ECDSA)

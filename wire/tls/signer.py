@@ -1,5 +1,7 @@
 """Signs what a designated switch passes on, so that it cannot speak for a member."""
 
+from pathlib import Path
+
 import msgspec
 from msgspec.structs import replace
 
@@ -27,6 +29,9 @@ class Signer:
 
     signs = False
     public_key = b""
+
+    def use_key(self, key_file: Path) -> None:
+        """From now on."""
 
     def sign(self, text: bytes) -> bytes:
         return b""

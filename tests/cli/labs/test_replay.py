@@ -12,6 +12,7 @@ from lazyctrl.cli.main import main
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.waiting import wait_for
 from support.labs import require_lab
+from support.patched_ovs import patched_prefix
 
 
 @pytest.fixture(autouse=True)
@@ -43,9 +44,12 @@ def report_of(capsys, *words, status=0):
 
 
 def test_lab_and_simulator_agree_on_requests_even_with_tiny_filters(inputs, capsys):
+    patched = ["--ovs", str(patched_prefix())]  # the stock switch would screen out the false positives
     # With guests, each packet that sets out before a filter has come adds to a handful of requests.
     inputs, tiny = [*inputs, "--no-guests"], "--central-flags=--filter-bits 1"
-    lab = report_of(capsys, "replay", *inputs, "--mode", "lazy", "--rules", "flow", "--speed", "4", tiny)
+    lab = report_of(
+        capsys, "replay", *inputs, "--mode", "lazy", "--rules", "flow", "--speed", "4", tiny, *patched
+    )
     simulated = report_of(capsys, "simulate", "control", *inputs, "--rules", "flow", "--filter-bits", "1")
     counts = lab["modes"]["lazy"]
     assert counts["delivered"] == lab["flows"] == simulated["flows"] > 300

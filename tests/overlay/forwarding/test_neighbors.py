@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from scapy.layers.inet6 import ICMPv6ND_NA, IPv6
+from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6ND_NS, ICMPv6NDOptSrcLLAddr, IPv6
 from scapy.layers.l2 import ARP, Ether
 
 from lazyctrl.edge.headless import lease
@@ -121,14 +121,16 @@ def test_an_answer_across_groups_needs_no_central(gfib, version):
     with running([["e1"], ["e2"]], gfib, [*PLAIN, "--misses", "1000"]) as lab:
         asker, owner = new_hosts(lab, "e1", "e2", ipv6=version == 6)
         lab.settle()
-        address, before = owner.ip if version == 4 else owner.ip6, requests(lab)
-        wait_for(
-            lambda: "tentative" not in "".join(lab.run(one.name, "ip", "address") for one in (asker, owner)),
-            "IPv6",
-        )
+        tap, before, request = Tap(lab, asker), requests(lab), who_has(asker, owner.ip)
+        if version == 6:
+            request = Ether(src=asker.mac, dst="33:33:00:00:00:01") / IPv6(src=asker.ip6, dst="ff02::1")
+            request /= ICMPv6ND_NS(tgt=owner.ip6) / ICMPv6NDOptSrcLLAddr(lladdr=asker.mac)
         with frozen(lab, "central", "central"):
-            lab.run(asker.name, "ip", "neigh", "add", address, "dev", "eth0", "nud", "none", "use")
-            wait_for(lambda: owner.mac in lab.run(asker.name, "ip", "neigh", "show", address), "the answer")
+            tap.send(request)
+            wait_for(
+                lambda: (owner.mac, asker.mac) in {(Ether(one).src, Ether(one).dst) for one in tap.frames()},
+                "it",
+            )
         assert not any(lab.status(edge)["headless"] for edge in lab.spec.edges)
         assert requests(lab) == before
 

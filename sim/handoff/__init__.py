@@ -1,0 +1,1 @@
+"""An exhaustive check of one bridge's handoff between controllers."""
