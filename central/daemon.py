@@ -79,7 +79,7 @@ class Daemon:
             central.recall(record.identity, record.report)
         central.revocations.add(records.revoked)
         security.revoked = central.revocations.keys
-        central.revocations.grown.listen(self._close_revoked)
+        central.revocations.watch(self._close_revoked)
         self.security = security
         self.gets: dict[str, Handler] = {
             "/status": lambda _: self._status(),
@@ -257,12 +257,9 @@ class Daemon:
         self._bridges.close_revoked()
 
     async def _keep_certified(self) -> None:
-        told: list[str] = []
         while self.security.folder is not None:
             self.security.renew()
-            for warning in set(self.security.warnings()).difference(told):
-                log.warning("%s", warning)
-            told = self.security.warnings()
+            self.security.log_warnings()
             await self._system.next_tick(RENEW_EVERY)
 
     async def _keep_time(self) -> None:

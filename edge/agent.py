@@ -265,9 +265,7 @@ class Agent(Shell):
                     self._watcher.set_keys(copy_for_switch(self._config.state_dir, security.pair))
                 except OSError as error:
                     log.error("cannot give the switch the new certificate: %s", error)
-            for warning in set(security.warnings()).difference(self.edge.other_warnings):
-                log.warning("%s", warning)
-            self.edge.other_warnings = security.warnings()
+            self.edge.set_warnings(security.log_warnings())
             await self.pause(RENEW_EVERY)
 
     async def _keep_saved(self) -> None:

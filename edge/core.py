@@ -50,7 +50,7 @@ class Edge:
     def __init__(self, address: int, limits: Limits, version: int, signer: Signer | None = None) -> None:
         """`version` must be above any that an earlier run of this agent has published."""
         self.address, self.limits = address, limits
-        self.other_warnings: list[str] = []  # the daemon's, which central should hear of too
+        self._warnings: list[str] = []
         self.switch, self.config = SwitchState(), NetworkConfig()
         common = Common(address, limits, self.switch, self.config)
         self.outbox, self.timers, self.counts = common.outbox, common.timers, common.counts
@@ -149,5 +149,9 @@ class Edge:
     def meters(self) -> dict[int, Meter]:
         return {number: meter for part in self.parts for number, meter in part.meters().items()}
 
+    def set_warnings(self, warnings: list[str]) -> None:
+        """The daemon's own, which central should hear of too."""
+        self._warnings = warnings
+
     def warnings(self) -> list[str]:
-        return self.other_warnings + [warning for part in self.parts for warning in part.warnings()]
+        return self._warnings + [warning for part in self.parts for warning in part.warnings()]

@@ -13,8 +13,8 @@ import uvloop
 from .timers import Timers
 
 
-def claim(state_dir: Path) -> None:
-    """Makes the folder, and keeps other daemons out of it for as long as this process lives."""
+def claim(state_dir: Path) -> int:
+    """Makes the folder, and keeps other daemons out of it while the descriptor that it returns is open."""
     state_dir.mkdir(parents=True, exist_ok=True, mode=0o700)
     lock = os.open(state_dir / "lock", os.O_CREAT | os.O_RDWR, 0o600)
     try:
@@ -22,6 +22,7 @@ def claim(state_dir: Path) -> None:
     except BlockingIOError:
         os.close(lock)
         raise OSError(f"another daemon is using the state folder {state_dir}") from None
+    return lock
 
 
 class Alarm:

@@ -84,7 +84,7 @@ class Node(Daemon):
         self._bridges.claimed.listen(self._share_bridges_soon)
         self._bridges.overtaken.listen(self._overtaken)
         self._registry.announced.listen(lambda masters: self._links.broadcast(Masters(masters)))
-        self.central.revocations.grown.listen(self._links.close_revoked)
+        self.central.revocations.watch(self._links.close_revoked)
         self._migrations = Migrations(self._bridges, self._registry, self._links, cluster.eager)
         self._meter = Meter(self._bridges, self.central.router, cluster.capacity)
         self._steering = Steering(self.central, self._registry, self._links, self.view, cluster.pool)

@@ -39,9 +39,7 @@ class Roles(Bridges):
         self.seats: dict[int, Seat] = {}
         self.requests: Counter[int] = Counter()  # since the last measurement
         self.claimed: Notifier[[]] = Notifier()
-        self.overtaken: Notifier[[]] = (
-            Notifier()
-        )  # a switch has a master that this controller did not know of
+        self.overtaken: Notifier[[]] = Notifier()  # a switch has a master that was not known here
         self.telling: Notifier[[Tell]] = Notifier()
         self.ended: Notifier[[Ended]] = Notifier()
         self._registry = registry

@@ -12,8 +12,7 @@ from ...edge.ovs.ovsdb import Database
 from ...edge.ovs.rows import BridgeRow, InterfaceRow, Tables
 from ...edge.ovs.underlay import interface_with
 from ...wire.layout import VXLAN_OVERHEAD
-from ...wire.tls.certificates import EDGE
-from ...wire.tls.signatures import check_bundle
+from ...wire.tls.signatures import certified_in
 from .finding import Finding
 from .offload import check_offloads
 
@@ -68,7 +67,7 @@ def _certified_address(tables: Tables) -> str | None:
     """The tunnel address, as the certificate that an agent has given the switch names it."""
     for row in tables.ssl.values():
         with contextlib.suppress(OSError, ValueError):
-            return min(check_bundle(Path(row.certificate).parent, EDGE).addresses)
+            return min(certified_in(Path(row.certificate)).addresses)
     return None
 
 

@@ -20,7 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     backup = Backup.read(read_json(str(args.file)), str(args.file))
     backup.decoded(args.file)
-    asyncio.run((_into_etcd if args.store else _into_sqlite)(args, backup))
+    if args.store:
+        asyncio.run(_into_etcd(args, backup))
+    else:
+        with open(claim(args.state_dir), "rb"):
+            asyncio.run(_into_sqlite(args, backup))
     return shared.report(args, backup, args.store or args.state_dir)
 
 
@@ -36,7 +40,6 @@ async def _into_etcd(args: argparse.Namespace, backup: Backup) -> None:
 
 async def _into_sqlite(args: argparse.Namespace, backup: Backup) -> None:
     folder = args.state_dir
-    claim(folder)
     try:
         store = SqliteStore(folder)
     except ValueError:

@@ -52,9 +52,8 @@ class Carrier:
             await self._old.connect(self._management)
         ports = await self._old.ports()
         flows = openflow.parse_flows(await self._old.request(openflow.flows_request()))
-        flows = [
-            flow for flow in flows if flow.table not in (Table.RECENT, Table.LEASE)
-        ]  # true only just now
+        fleeting = Table.RECENT, Table.LEASE
+        flows = [flow for flow in flows if flow.table not in fleeting]
         meters = openflow.parse_meters(await self._old.request(openflow.meters_request()))
         self.saved = Tables(flows, meters, await groups.read(self._management), ports)
 

@@ -79,13 +79,27 @@ def _replacing(run: Run, victim: str) -> Iterator[Streams]:
     run.result.verdict = f"{victim} replaced by {', '.join(sorted(set(map(str, masters(run.lab).values()))))}"
 
 
+def await_service(run: Run, witness: str, *without: str, links: bool = True) -> float:
+    """Until all edges have a master, and with `links` an agent's link, and those controllers hold no role."""
+
+    def is_served() -> bool:
+        # The witness waits on a leader that hangs, so it is soon asked again.
+        status = fetch(run.lab.api(witness), "/status", timeout=0.1 * slowdown())
+        roles = {status["leader"], *(edge["master"] for edge in status["edges"])}
+        return roles.isdisjoint((None, *without)) and (not links or all(one["up"] for one in status["edges"]))
+
+    return run.until(is_served, f"service without {' and '.join(without)}")
+
+
 def _await_successor(run: Run, victim: str, streams: Streams) -> None:
+    """The edges lose no packet meanwhile, so recovery is when each has a master again."""
     witness = next(name for name in run.lab.spec.controllers if name != victim)
     run.start_clock()
-    api = run.lab.api(witness)  # which waits on a leader that hangs, so it is soon asked again
+    api = run.lab.api(witness)
     run.result.detect = run.until(
         lambda: fetch(api, "/status", timeout=0.1 * slowdown())["leader"] != victim, "a new leader"
     )
+    run.result.recover = await_service(run, witness, victim, links=False)
     streams.await_flow(packets=10)
 
 

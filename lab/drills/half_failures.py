@@ -11,7 +11,7 @@ from ..network import Lab
 from ..spec import CENTRAL
 from ..streams import ALWAYS_NEW
 from ..waiting import slowdown, wait_for
-from .cluster import cluster_spec
+from .cluster import await_service, cluster_spec
 from .frame import Drill, Run
 
 TARGET = 2.0
@@ -29,19 +29,6 @@ def _spread(run: Run) -> str:
             functools.partial(run.lab.ask, "/migrate", edge=group["designated"], controller=name), "a move"
         )
     return str(run.lab.status()["leader"])
-
-
-def _await_service(run: Run, witness: str, *without: str) -> float:
-    """Until all edges have an agent's link and a master, and those controllers hold no role."""
-
-    def is_served() -> bool:
-        status = fetch(
-            run.lab.api(witness), "/status", timeout=0.1 * slowdown()
-        )  # a dead leader would hang it
-        roles = {status["leader"], *(edge["master"] for edge in status["edges"])}
-        return all(edge["up"] for edge in status["edges"]) and roles.isdisjoint(without)
-
-    return run.until(is_served, f"service without {' and '.join(without)}")
 
 
 @contextlib.contextmanager
@@ -69,12 +56,12 @@ def half_failure(run: Run, leads: bool, lost: str) -> None:
     others = {"etcd": lab.spec.etcd_nodes(), "edges": lab.spec.edges, "peers": peers}[lost]
     with _traffic(run), cut(lab, victim, others):
         run.start_clock()
-        run.result.detect = _await_service(run, peers[0], victim)
+        run.result.detect = await_service(run, peers[0], victim)
         _check_readiness(run, victim, _CAUSES[lost])
         dead = str(lab.status(peers[0])["leader"])
         with killed(lab, dead, CENTRAL):
             run.start_clock()
-            seconds = _await_service(run, next(name for name in peers if name != dead), dead, victim)
+            seconds = await_service(run, next(name for name in peers if name != dead), dead, victim)
     run.result.recover = max(seconds, run.result.detect)
     run.result.notes.append(f"after the death of {dead}, service was back in {1000 * seconds:.0f} ms")
 
@@ -110,7 +97,7 @@ def etcd_full(run: Run) -> None:
         run.result.detect = run.until(lambda: "NOSPACE" in str(lab.status()["warnings"]), "the warning")
         with killed(lab, leader, CENTRAL):
             run.start_clock()
-            run.result.recover = _await_service(run, witness, leader)
+            run.result.recover = await_service(run, witness, leader)
     run.result.verdict = f"{leader} replaced with no write"
 
 

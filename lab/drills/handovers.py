@@ -14,7 +14,7 @@ from ...wire.openflow import actions
 from ...wire.openflow import messages as openflow
 from ...wire.streams import unix_socket
 from ..network import Lab
-from ..spec import Spec, spread_hosts
+from ..spec import Host, Spec, spread_hosts
 from ..waiting import wait_for
 
 _TYPE = 0x88B6
@@ -58,12 +58,11 @@ class Source:
     They are requests of the kind that sets no rule, or the switch would spend its core on revalidating.
     """
 
-    def __init__(self, lab: Lab, rate: float) -> None:
-        source, target = lab.spec.hosts
+    def __init__(self, lab: Lab, source: Host, target: Host, rate: float, window: int = _WINDOW) -> None:
         self.sent = 0
         self.answered: list[int] = []
         self.stop = threading.Event()
-        self._rate = rate
+        self._rate, self._window = rate, window
         self._head = mac_of(target.mac) + mac_of(source.mac) + _TYPE.to_bytes(2)
         self._steps = (
             actions.set_field(TENANT, source.tenant)
@@ -82,7 +81,7 @@ class Source:
     def run(self) -> None:
         started = time.monotonic()
         while not self.stop.wait(0.002):
-            due = min(int((time.monotonic() - started) * self._rate), self.collect() + _WINDOW)
+            due = min(int((time.monotonic() - started) * self._rate), self.collect() + self._window)
             frames = (self._head + number.to_bytes(4) + bytes(42) for number in range(self.sent, due))
             self._switch.sendall(
                 b"".join(openflow.packet_out(actions.CONTROLLER, self._steps, frame) for frame in frames)
@@ -96,7 +95,8 @@ class Source:
         return len(self.answered)
 
     @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self, lost: float = 0) -> Iterator[None]:
+        """At the end it waits for all answers but so many."""
         thread = threading.Thread(target=self.run, daemon=True)
         with self._switch, self._host:
             thread.start()
@@ -106,12 +106,12 @@ class Source:
                 self.stop.set()
                 thread.join()
             with contextlib.suppress(TimeoutError):
-                wait_for(lambda: self.collect() >= self.sent, "the last answers", 5)
+                wait_for(lambda: self.collect() >= self.sent - lost, "the last answers", 5)
 
 
 def hand_over(lab: Lab, count: int, rate: float) -> Handovers:
     """Needs a lab of `handover_spec`."""
-    source = Source(lab, rate)
+    source = Source(lab, lab.spec.hosts[0], lab.spec.hosts[1], rate)
     first = next(edge["master"] for edge in lab.status()["edges"] if edge["name"] == "e1")
     targets = itertools.cycle(sorted(lab.spec.controllers, key=lambda name: name == first))
     with source.running():

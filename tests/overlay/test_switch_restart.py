@@ -1,6 +1,7 @@
 """The ways to restart ovs-vswitchd that docs/runbook.md gives."""
 
 import json
+import re
 import shutil
 
 import pytest
@@ -11,6 +12,7 @@ from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.layout import Table
 from support.flows import OFCTL, pass_through, port_number
 from support.labs import new_hosts, rules, running
+from support.manual import ROOT
 from support.patched_ovs import patched_prefix
 
 OVS_SAVE = "/usr/share/openvswitch/scripts/ovs-save"
@@ -121,3 +123,16 @@ def test_flow_sets_and_a_change_to_the_stock_switch_keep_traffic_flowing():
         lab.settle()
         assert lab.status("e1")["gfib"] == "agent"
         lab.check_tables()
+
+
+def test_a_bridge_that_has_never_connected_waits_no_longer_than_the_runbook_says():
+    def log():
+        return lab.sandbox.log("e1", "ovs-vswitchd").read_text()
+
+    with running([["e1"]]) as lab, killed(lab, "central", "central"):
+        with killed(lab, "e1", "ovs-vswitchd"):
+            before = len(log())
+        wait_for(lambda: "continuing to retry" in log()[before:], "its longest wait")
+        waits = re.findall(r"ssl:\S+ waiting (\d+) seconds", log()[before:])
+    stated = re.search(r"may wait up to (\d+) s between tries", (ROOT / "docs/runbook.md").read_text())
+    assert 2 * max(map(int, waits), default=0.5) in (1, int(stated[1]))  # each is twice the last

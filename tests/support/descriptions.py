@@ -1,5 +1,7 @@
 """Strict readers of what the daemons say of themselves: metrics, and the OpenAPI description."""
 
+import contextlib
+import http.client
 import re
 
 _LABEL = r'([a-z_]+)="((?:[^"\\\n]|\\[\\"n])*)"'
@@ -61,3 +63,13 @@ def check_answer(description, path, answer):
                     check(item, part, f"{where}.{key}")
 
     check(answer, operation["responses"]["200"]["content"]["application/json"]["schema"], path)
+
+
+def scrape(lab, node, port):
+    """The metrics of a lab's daemon."""
+    with (
+        lab.sandbox.inside(node),
+        contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, timeout=30)) as link,
+    ):
+        link.request("GET", "/metrics")
+        return read_metrics(link.getresponse().read().decode())

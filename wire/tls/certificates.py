@@ -1,7 +1,7 @@
 """The roles and files of a certificate folder, and what a certificate vouches for."""
 
 import hashlib
-import time
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 CONTROLLER, EDGE = ROLES = ("controller", "edge")
@@ -31,7 +31,7 @@ class Certified(NamedTuple):
         """If it ends soon, or has ended."""
         if self.expires - now > WARNING_DAYS * 86_400:
             return None
-        end = time.strftime("%F %R UTC", time.gmtime(self.expires))
+        end = f"{datetime.fromtimestamp(self.expires, UTC):%F %R} UTC"
         return f"its certificate {'expired' if now > self.expires else 'expires'} on {end}: {RENEWAL}"
 
     def misfit(self, name: str | None, address: str | None) -> str | None:

@@ -47,6 +47,7 @@ class Security:
         self._contexts: dict[tuple[str, bool], ssl.SSLContext] = {}
         self._seen: list[tuple[int, ...]] = []
         self._trouble: str | None = None
+        self._logged: list[str] = []
         if folder is None:
             return
         from .signatures import KeySigner, check_bundle  # costs memory that a plain daemon need not pay
@@ -90,6 +91,13 @@ class Security:
 
     def warnings(self) -> list[str]:
         return [one for one in (self.own and self.own.warning(time.time()), self._trouble) if one]
+
+    def log_warnings(self) -> list[str]:
+        """Logs those that are new, and returns all."""
+        before, self._logged = self._logged, self.warnings()
+        for warning in set(self._logged).difference(before):
+            log.warning("%s", warning)
+        return self._logged
 
     def admit(self, other: Certified | None) -> None:
         """Raises ProtocolError for a revoked key."""

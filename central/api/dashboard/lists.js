@@ -24,10 +24,14 @@ export function drawFigures(status) {
     html("div", {}, html("dt", {}, name), html("dd", { class: bad ? "bad" : "" }, value))));
 }
 
-export function drawEvents({ failures, events }) {
-  byId("failures-card").hidden = !failures.length;
-  show("failures", failures, () => failures.map(({ fault, edge, other }) =>
-    html("li", {}, `${fault} of ${edge}${other ? ` to ${other}` : ""}`)));
+export function drawEvents({ failures, warnings = [], controllers = [], events }) {
+  const troubles = [
+    ...failures.map(({ fault, edge, other }) => `${fault} of ${edge}${other ? ` to ${other}` : ""}`),
+    ...controllers.filter(({ unfit }) => unfit).map(({ name, unfit }) => `${name} is unfit: ${unfit}`),
+    ...warnings,
+  ];
+  byId("failures-card").hidden = !troubles.length;
+  show("failures", troubles, () => troubles.map((text) => html("li", {}, text)));
   show("events", events, () => table(["time", "event"], events.toReversed().map(({ time: at, text }) =>
     [time(at), html("span", { class: text.startsWith("failed") ? "bad" : "" }, text)])));
 }
@@ -37,7 +41,7 @@ export function drawControllers({ name, controllers, leader, migrations, policy,
     ? `policy ${policy}; etcd is ${store.up ? "up" : "DOWN"}; migrations: ${number(migrations.total)}` : "";
   if (!controllers) return show("controllers", name, () => note(`${name} runs alone, as master of every edge.`));
   const row = (one) => one.up
-    ? [one.name, (one.draining ? "draining" : "up") + (one.name === leader ? ", leader" : ""), one.edges,
+    ? [one.name, (one.unfit ? "unfit" : one.draining ? "draining" : "up") + (one.name === leader ? ", leader" : ""), one.edges,
       [html("meter", { value: one.load, max: one.capacity }), percent(one.load / one.capacity)], percent(one.cpu)]
     : [one.name, html("span", { class: "bad" }, "down"), "", "", ""];
   const moves = migrations.recent.toReversed().map((move) =>

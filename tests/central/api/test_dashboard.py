@@ -41,6 +41,8 @@ def test_it_follows_central_live_and_says_when_it_cannot(page, tmp_path):
         network.do(change)
         page.expect("#matrix-note", "75.0% of 40 flows")
         page.expect("#failures", "switch of e5")
+        network.daemon.warnings = lambda: ["its certificate expires"]
+        page.expect("#failures", "its certificate expires")
         page.expect("#figures", "4 of 5")
         assert page.text(".edge.down").startswith("e5")
         wait_for(lambda: page.count("#load .curve") and page.count("#share .curve"), "the curves")

@@ -10,6 +10,7 @@ from lazyctrl.central.links.bridges import Bridges
 from lazyctrl.wire.links import messages as m
 from lazyctrl.wire.openflow import messages as openflow
 from lazyctrl.wire.openflow.messages import Type
+from lazyctrl.wire.tls.security import Security
 from support.transport import Transport
 
 EDGE, MISSES = 1, m.Settings().misses
@@ -21,7 +22,7 @@ def run(ticks, agent_answers, bridge_answers, asks=False):
     async def play():
         central = Central(m.Settings(), 4, Groups())
         central.hello(m.Hello(m.Identity("e1", EDGE, bytes(6), EDGE.to_bytes(8), revision=m.REVISION)), 0)
-        bridges = Bridges(central, lambda: None)
+        bridges = Bridges(central, Security(), lambda: None)
         wire = Transport(bridges.accept())
         wire.feed(openflow.message(Type.FEATURES_REPLY, EDGE.to_bytes(8) + bytes(16)))
         pings = heard = 0

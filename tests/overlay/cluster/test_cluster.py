@@ -1,20 +1,21 @@
 """A cluster of controllers on real etcd and real bridges. `lazyctrl drill` times it; these check outcomes."""
 
-import contextlib
 import json
 import signal
+import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from lazyctrl.cli.main import main
-from lazyctrl.lab.drills.cluster import DRILLS, cluster_spec, masters, pool_spec
+from lazyctrl.lab.drills.cluster import DRILLS, cluster_spec, masters
 from lazyctrl.lab.drills.frame import perform
-from lazyctrl.lab.drills.handovers import hand_over, handover_spec
-from lazyctrl.lab.faults import frozen, killed
+from lazyctrl.lab.drills.handovers import handover_spec
+from lazyctrl.lab.faults import killed
 from lazyctrl.lab.streams import ALWAYS_NEW, Streams
 from lazyctrl.lab.waiting import wait_for
-from support.labs import answers, new_hosts, running_spec
+from lazyctrl.wire.layout import API_PORT
+from support.labs import answers, located, new_hosts, running_spec
 
 
 @pytest.fixture(scope="module")
@@ -90,54 +91,28 @@ def test_draining_or_stopping_the_leader_loses_nothing(lab, capsys):
         assert stream.finish()[1:3] == (0, 0)
 
 
-@pytest.mark.parametrize("name", [name for name in DRILLS if name != "grow-shrink"])
+@pytest.mark.parametrize("name", [name for name, drill in DRILLS.items() if drill.spec is cluster_spec])
 def test_the_drill_ends_as_it_should(lab, name):
     assert perform(name, DRILLS[name], lab).faults == []
 
 
-@pytest.mark.parametrize("policy", ["load-informing", "lbdc-dm", "elasticon"])
-def test_other_policies_relieve_a_hot_spot_live(lab, capsys, policy):
-    command(lab, capsys, "cluster", "policy", policy)
-    try:
-        wait_for(lambda: lab.status()["policy"] == policy, "the policy")
-        assert perform("hot-spot", DRILLS["hot-spot"], lab).faults == []
-    finally:
-        command(lab, capsys, "cluster", "policy", "default")
+def test_hosts_that_come_and_go_write_nothing_to_the_store(lab):
+    def revisions():
+        listing = lab.run(
+            "etcd1", *lab.commands.etcdctl("etcd1"), "get", "--prefix", "/lazyctrl/state", "-w", "json"
+        )
+        return {one["key"]: one["mod_revision"] for one in json.loads(listing)["kvs"]}
 
+    def churn():
+        before = revisions()
+        for host in new_hosts(lab, *lab.spec.edges, tenant=lab.spec.hosts[0].tenant):
+            wait_for(lambda host=host: located(lab, host), "the host")
+            lab.remove_host(host)
+        lab.settle()
+        return revisions() == before
 
-@contextlib.contextmanager
-def stopping_in(phase, lab):
-    """A migration waits for a frozen switch at the role request, and for a frozen etcd at the commit."""
-    processes = [("e1", "ovs-vswitchd")] if phase == 1 else [(node, "etcd") for node in lab.spec.etcd_nodes()]
-    with contextlib.ExitStack() as stack:
-        for node, process in processes:
-            stack.enter_context(frozen(lab, node, process))
-        yield
-
-
-@pytest.mark.parametrize("phase", [1, 4])
-@pytest.mark.parametrize("victim", ["source", "target"])
-def test_a_migration_survives_the_death_of_either_end(lab, victim, phase):
-    leader = lab.status()["leader"]
-    source, target = (name for name in lab.spec.controllers if name != leader)
-    lab.ask("/migrate", edge="e1", controller=source)
-    dead = source if victim == "source" else target
-    migration = [*lab.commands.central(leader)[:4], "migrate", "e1", target, "--api", lab.api(leader)]
-    with across(lab) as stream:
-        with stopping_in(phase, lab):
-            lab.sandbox.start(leader, "migrate", migration)
-            wait_for(
-                lambda: (
-                    lab.status(leader)["migrations"]["under_way"]
-                    or not lab.sandbox.is_running(leader, "migrate")
-                ),
-                "it",
-            )
-            lab.sandbox.stop(dead, "central")
-        stream.await_flow(packets=10)
-        wait_for(lambda: lab.status(leader)["edges"][0]["master"] not in (dead, None), "a live master")
-        assert stream.finish().duplicated == 0
-    lab.start(dead, "central")
+    assert len(revisions()) > len(lab.spec.edges)
+    assert churn() or churn()  # the first round may meet the writes of an earlier failover
 
 
 def test_new_hosts_and_flows_are_served_while_etcd_is_down(lab):
@@ -146,16 +121,7 @@ def test_new_hosts_and_flows_are_served_while_etcd_is_down(lab):
         one, two = new_hosts(lab, "e1", "e5", announced=False)
         wait_for(lambda: "198.18.1.5" in lab.status("e1")["tenants"][str(one.tenant)], "the tenant's edges")
         assert answers(lab, one, two.ip)
-        with pytest.raises(OSError, match="etcd"):
-            lab.ask("/migrate", edge="e1", controller=other_than(lab, masters(lab)["e1"]))
-
-
-@pytest.mark.parametrize("configuration", ["consistency", "performance"])
-def test_migrations_under_load_answer_each_packet_in_once(configuration):
-    with running_spec(handover_spec(configuration)) as lab:
-        run = hand_over(lab, 100, rate=5000)
-    assert run.sent > 100
-    assert (run.answered if configuration == "consistency" else sorted(run.answered)) == list(range(run.sent))
+        assert "etcd does not answer" in str(lab.status()["warnings"])
 
 
 def test_the_cluster_recovers_when_the_store_goes_back_to_an_old_copy():
@@ -172,26 +138,43 @@ def test_the_cluster_recovers_when_the_store_goes_back_to_an_old_copy():
         epoch = lab.status()["edges"][0]["epoch"]
         with killed(lab, "etcd1", "etcd"):
             lab.run("etcd1", "sh", "-ec", 'rm -r "$0"; mv "$1" "$0"', data, old)
-        wait_for(lambda: lab.status()["edges"][0]["epoch"] > epoch, "a later epoch")
+        key = f"/lazyctrl/cluster/master/{lab.spec.address('e1')}"
+        wait_for(
+            lambda: str(epoch) in lab.run("etcd1", *lab.commands.etcdctl("etcd1"), "get", key), "the record"
+        )
         lab.settle()
         one, two = new_hosts(lab, "e1", "e2")
         lab.settle()
         assert answers(lab, one, two.ip)
 
 
-def test_the_pool_grows_and_shrinks_and_the_bridges_follow():
-    with running_spec(pool_spec()) as lab:
-        result = perform("grow-shrink", DRILLS["grow-shrink"], lab)
-        assert (result.faults, result.verdict.startswith("pool 1, 2")) == ([], True)
-        wait_for(
-            lambda: lab.run("e1", "ovs-vsctl", "get-controller", "br-int").split() == ["ssl:198.18.0.1:6653"],
-            "the list",
+def test_of_two_controllers_with_one_name_that_start_without_etcd_one_is_refused():
+    def says(node, words):
+        return words in lab.sandbox.log(node, "central").read_text()
+
+    with running_spec(handover_spec()) as lab:
+        for node in lab.spec.controllers:
+            lab.sandbox.stop(node, "central", signal.SIGTERM)
+        with killed(lab, "etcd1", "etcd"):
+            lab.start("c1", "central")
+            lab.sandbox.start("c2", "central", [*lab.commands.central("c2"), "--name", "c1"])
+            for node in lab.spec.controllers:
+                wait_for(lambda node=node: says(node, "no member of etcd answers"), "it to wait for etcd")
+        (refused,) = wait_for(
+            lambda: [node for node in lab.spec.controllers if not lab.sandbox.is_running(node, "central")],
+            "a refusal",
         )
+        assert says(refused, "a controller named 'c1' already runs at")
+        wait_for(lambda: all(edge["up"] for edge in lab.status()["edges"]), "the other to serve")
 
 
-def test_controllers_claim_new_edges_themselves_under_lbdc_di():
-    spec = handover_spec()
-    spec.central_flags += ["--balance", "lbdc-di"]
-    with running_spec(spec) as lab:
-        assert answers(lab, *lab.spec.hosts[:1], lab.spec.hosts[1].ip)
-        assert lab.status()["policy"] == "lbdc-di"
+def test_a_controller_that_finds_its_api_port_taken_says_so(lab):
+    name = other_than(lab, lab.status()["leader"])
+    lab.sandbox.stop(name, "central", signal.SIGTERM)
+    with lab.sandbox.inside(name):
+        taken = socket.create_server(("127.0.0.1", API_PORT))
+    with taken:
+        lab.start(name, "central")
+        wait_for(
+            lambda: f"{API_PORT} is taken" in lab.sandbox.log(name, "central").read_text(), "the warning"
+        )

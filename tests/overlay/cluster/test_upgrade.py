@@ -1,5 +1,6 @@
 """What a release has stored still opens, and its daemons work beside today's."""
 
+import functools
 import itertools
 import signal
 
@@ -8,7 +9,7 @@ import pytest
 from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.spec import Host, Spec
-from lazyctrl.lab.streams import Streams, all_pairs
+from lazyctrl.lab.streams import ALWAYS_NEW, Streams, all_pairs
 from lazyctrl.lab.waiting import wait_for
 from support.labs import DATAPATH, PATIENT, answers, located, new_hosts, require_lab
 from support.patched_ovs import best_prefix
@@ -48,10 +49,10 @@ def release(request, tmp_path_factory):
 
 @pytest.fixture
 def start(release):
-    def start(**more):
+    def start(*flags, **more):
         hosts = [Host(f"h{n}", edge, n, announced=n % 2 == 0) for n, edge in enumerate(EDGES, 1)]
         spec = Spec(EDGES, [EDGES[:2], EDGES[2:]], hosts=hosts, datapath=DATAPATH, **more)
-        spec.central_flags, spec.ovs, spec.stock_edges = PATIENT, best_prefix(), ["e1", "e4"]
+        spec.central_flags, spec.ovs, spec.stock_edges = [*PATIENT, *flags], best_prefix(), ["e1", "e4"]
         require_lab(spec)
         return type("OfRelease", (Upgrading,), {"release": release}).up(spec)
 
@@ -87,6 +88,34 @@ def test_a_rolling_upgrade_loses_no_packet_and_each_mixture_works(start, order):
             if nodes is not order[-1]:
                 check_new_hosts_find_each_other(lab)
         assert all(map(lab.is_new, EDGES))
+        lab.check_tables()
+        assert lab.crashed() == []
+
+
+def test_a_running_cluster_is_upgraded_one_daemon_at_a_time_and_loses_no_packet(start):
+    """While the controllers take turns, two streams also ask e1's master with every packet."""
+    controllers = ["c1", "c2", "c3"]
+    with start(
+        "--static-groups", "--rules", "flow", "--idle-timeout", "2", controllers=controllers, etcd=1
+    ) as lab:
+        lab.spec.central_flags += ["--no-guests"]  # which only the new daemons get, and know
+        pairs = all_pairs(lab.spec.hosts)
+        with Streams(lab, pairs, 10) as steady:
+            with Streams(lab, pairs[1:3], 20, ALWAYS_NEW) as fresh:
+                for node in controllers:
+                    lab.upgrade(node)
+                    lab.settle()
+                    for target in ("c1", "c2", "c3", "c1", "c3", "c2", "c1"):  # each pair, both ways
+                        move = functools.partial(lab.ask, "/migrate", edge="e1", controller=target)
+                        wait_for(move, "a move")
+                        fresh.await_flow()
+                tallies = [fresh.finish()]
+            for node in EDGES:
+                lab.upgrade(node)
+                lab.settle()
+            tallies.append(steady.finish())
+        assert [(one.lost, one.duplicated, one.strays) for one in tallies] == [(0, 0, 0)] * 2
+        assert all(map(lab.is_new, EDGES)) and all("unfit" in one for one in lab.status()["controllers"])
         lab.check_tables()
         assert lab.crashed() == []
 

@@ -1,5 +1,7 @@
 import asyncio
 import json
+import subprocess
+import sys
 
 import pytest
 from hypothesis import given
@@ -7,6 +9,18 @@ from hypothesis import strategies as st
 
 from lazyctrl.wire.http.client import TOKEN_VARIABLE, fetch
 from lazyctrl.wire.http.server import MAX_BODY, TOKEN_NAME, Api, Request
+
+# A mock daemon, which prints what it hears and asks for the token.
+IMPOSTOR = r"""
+import socket, sys
+body = sys.argv[1]
+with socket.create_server(("127.0.0.1", 0)) as server:
+    print(server.getsockname()[1], flush=True)
+    for _ in range(3):
+        connection, _ = server.accept()
+        print(connection.recv(4096), flush=True)
+        connection.sendall(f"HTTP/1.1 401 X\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
+"""
 
 
 @pytest.fixture
@@ -34,7 +48,7 @@ def served(api, client):
     """Calls `client` with the port of a real server."""
 
     async def serve():
-        async with await api.serve("127.0.0.1", 0) as server:
+        async with await api.serve_locally(), await api.serve("127.0.0.1", 0) as server:
             return await client(server.sockets[0].getsockname()[1])
 
     return asyncio.run(serve())
@@ -98,7 +112,7 @@ def test_every_answer_is_json_that_no_other_site_may_use(api, head, status):
     assert ("error" in json.loads(body)) == (status != 200)
 
 
-def test_the_client_finds_the_token_on_its_own_machine_unless_given_one(api, monkeypatch):
+def test_the_client_needs_no_token_on_the_daemons_machine_unless_given_one(api, monkeypatch):
     def client(port):
         return asyncio.to_thread(fetch, f"http://127.0.0.1:{port}", "/change", {"a": 1})
 
@@ -106,6 +120,24 @@ def test_the_client_finds_the_token_on_its_own_machine_unless_given_one(api, mon
     monkeypatch.setenv(TOKEN_VARIABLE, "wrong")
     with pytest.raises(OSError, match="needs its token"):
         served(api, client)
+
+
+def test_a_listener_that_names_a_daemons_token_gets_neither_it_nor_the_change(api, bearer, changes, tmp_path):
+    listener = subprocess.Popen(
+        [sys.executable, "-c", IMPOSTOR, json.dumps({"token_file": str(tmp_path / TOKEN_NAME)})],
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    with listener:
+        try:
+            url = f"http://127.0.0.1:{listener.stdout.readline().strip()}"
+            with pytest.raises(OSError, match="needs its token"):
+                served(api, lambda _: asyncio.to_thread(fetch, url, "/change", {}))
+        finally:
+            listener.terminate()
+        heard = listener.stdout.read()
+    assert heard.count("POST /change") == 1 and bearer not in heard
+    assert changes == []
 
 
 @given(st.lists(st.sampled_from([b"GET", b" ", b"/", b"?", b"=", b"%ff", b":", b"\r\n", b"\xff", b"A"])))
