@@ -31,6 +31,7 @@ MAX_TALLIES = 1024  # for each inquiry
 
 @dataclass(slots=True)
 class _Inquiry:
+    tried: frozenset[int]  # the edges that may all have had a copy of one frame
     undecided: set[int]
     exact: bool  # the frames went to one edge alone, by an exact rule
     owner: int | None = None
@@ -62,7 +63,7 @@ class Bounces:
         self.count += 1
         host = frame.tenant, frame.data[:6]
         inquiry = self._inquiries.get(host)
-        if inquiry is None or inquiry.owner == bouncer:
+        if inquiry is None or self._bounces_again(host, inquiry, bouncer, now):
             if inquiry is None and not self._room.take(frame.tenant):
                 self._outbox.ask_central(frame, not_at=bouncer)
                 return
@@ -92,9 +93,19 @@ class Bounces:
             matching = self._filters.gfib.lookup(mac_key(*host))
             self._outbox.signal(WhoHas(*host), [peer for peer in peers if peer in matching])
 
+    def _bounces_again(self, host: HostKey, inquiry: _Inquiry, bouncer: int, now: float) -> bool:
+        """Whether the frame went there after the inquiry, as to a new host whose rule was not in yet."""
+        if inquiry.owner is None or bouncer in inquiry.tried:
+            return inquiry.owner == bouncer
+        key = mac_key(*host)
+        return bouncer in self._filters.gfib.lookup(key) or not self._filters.matched_lately(
+            bouncer, key, now
+        )
+
     def _open(self, host: HostKey, bouncer: int, now: float) -> _Inquiry:
         others = set(self._filters.gfib.lookup(mac_key(*host))) - {bouncer}
-        inquiry = self._inquiries[host] = _Inquiry(others, self._cache.corrections.get(host) == bouncer)
+        exact = self._cache.corrections.get(host) == bouncer
+        inquiry = self._inquiries[host] = _Inquiry(frozenset({*others, bouncer}), others, exact)
 
         def ask(now: float, attempts: int = ATTEMPTS) -> None:
             if inquiry.owner is None and attempts:

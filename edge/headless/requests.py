@@ -139,6 +139,8 @@ class Requests(Part):
         self._is_watching = False
         self._moment += 1
         first = min((copies[0].moment for copies in self._copies.values()), default=self._moment)
+        if not self.headless and self._is_check_outdated():
+            self._check = None
         check = self._check
         if not self._switch.up:
             self._check = None
@@ -156,6 +158,11 @@ class Requests(Part):
         ):
             self._set_headless(True, now)
         self._watch(now)
+
+    def _is_check_outdated(self) -> bool:
+        """It asks after no request, and may have gone out while central was restarting."""
+        serial = self._check.serial if self._check else 0
+        return self._control.hears_central and all(one[0].serial > serial for one in self._copies.values())
 
     def _take_copies(self, before: int | None = None) -> list[tuple[_Copy, bytes]]:
         """In the order in which they came."""

@@ -122,7 +122,7 @@ class Conflicts:
         for host in sorted(self._told.keys() - held):
             self._outbox.signal(Shares(*host), self._told.pop(host)[1])
         for host in sorted(held - self._told.keys()):
-            self._tell(host, now)
+            self._tell(host, now, min(self.sharers[host]))  # this word may overtake that edge's own
 
     def tick(self, now: float) -> None:
         for host, leases in list(self.sharers.items()):

@@ -219,8 +219,7 @@ class LocalFib:
         elif entry.active:
             entry.active = entry.restless = False
             self._note(key)
-        for ip in () if entry.heard else entry.ips.copy():
-            self.unbind(key[0], ip)
+        self._drop_unheard_ips(key, entry)
 
     def leave(self, key: HostKey, number: int) -> None:
         """Takes one port from a host, and with its last the host itself."""
@@ -233,6 +232,7 @@ class LocalFib:
         elif entry.others.pop(number, None) is not None:
             self._count(self.ports[number], -1)
             self._note(key)
+            self._drop_unheard_ips(key, entry)
 
     def forget(self, key: HostKey) -> None:
         if (entry := self.hosts.get(key)) is not None:
@@ -249,6 +249,11 @@ class LocalFib:
             self.forget(key)
             self._note_move(key)
             self.standby |= {port for port in self.ports.values() if (port.tenant, port.mac) == key}
+
+    def _drop_unheard_ips(self, key: HostKey, entry: Entry) -> None:
+        """A host that no port hears may be elsewhere, and its learned addresses with it."""
+        for ip in () if entry.heard else entry.ips.copy():
+            self.unbind(key[0], ip)
 
     def _declare(self, port: Port, mac: bytes) -> bool:
         """A port that declares a learned address gets its frames too, and if locked gets them alone."""

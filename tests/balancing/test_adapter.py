@@ -14,7 +14,7 @@ from lazyctrl.balancing import (
     make_peer,
 )
 from lazyctrl.balancing.network import Network
-from support.balancing import problem_of
+from support.algorithms.balancing import problem_of
 
 CAPACITY = 1000
 BOOT_SECONDS = 3

@@ -8,7 +8,7 @@ from lazyctrl.balancing import Message, Migration, Settings, Switch, make_peer
 from lazyctrl.balancing.informing import crosses_segments
 from lazyctrl.balancing.messages import Acc, Confirm, Help, Inform, Mig, Offer, Rej, Status, Verdict
 from lazyctrl.balancing.network import Network
-from support.balancing import problem_of
+from support.algorithms.balancing import problem_of
 
 BOTH = pytest.mark.parametrize("policy", ["lbdc-dm", "load-informing"])
 FULL = Settings(high=1.0)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lazyctrl.balancing.document import parse
-from support.balancing import problems
+from support.algorithms.balancing import problems
 
 
 def document(controller=(), switch=()):

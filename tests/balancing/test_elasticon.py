@@ -6,7 +6,7 @@ import pytest
 from lazyctrl.balancing import Controller, Problem, Settings, Switch, apportion, balance
 from lazyctrl.balancing.elasticon import THRESHOLD
 from lazyctrl.balancing.resizing import first_fit, size_change, with_headroom
-from support.balancing import problem_of
+from support.algorithms.balancing import problem_of
 
 
 def by_trying_every_migration(problem):

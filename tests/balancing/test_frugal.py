@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 
 from lazyctrl.balancing import Controller, Problem, Switch, balance
-from support.balancing import moves, problem_of, problems
+from support.algorithms.balancing import moves, problem_of, problems
 
 
 def imbalance(problem, assignment=None):

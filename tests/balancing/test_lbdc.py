@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from lazyctrl.balancing import Controller, Problem, Settings, Switch, balance
 from lazyctrl.balancing.lbdc.lp import relax
 from lazyctrl.balancing.ledger import Ledger
-from support.balancing import moves, problem_of, problems
+from support.algorithms.balancing import moves, problem_of, problems
 
 
 def optimum_as_the_paper_writes_it(ledger):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 from lazyctrl.balancing import POLICIES, Controller, Problem, Settings, Switch, balance, make_peer
-from support.balancing import problem_of, problems
+from support.algorithms.balancing import problem_of, problems
 
 
 @pytest.mark.parametrize("policy", POLICIES)

@@ -5,7 +5,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lazyctrl.grouping import Matrix, evaluate, inc_update, incremental
-from support.matrices import as_sets, assert_allowed, blocks, matrices, names_of, sample, shuffled_blocks
+from support.algorithms.matrices import (
+    as_sets,
+    assert_allowed,
+    blocks,
+    matrices,
+    names_of,
+    sample,
+    shuffled_blocks,
+)
 
 
 def swapped(groups, *trades):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from lazyctrl.grouping import Matrix, choose_guests, evaluate, group, operators, search
 from lazyctrl.traffic import read_matrix
-from support.matrices import as_sets, assert_allowed, matrices, names_of, sample, shuffled_blocks
+from support.algorithms.matrices import as_sets, assert_allowed, matrices, names_of, sample, shuffled_blocks
 
 
 def partitions(names, limit):

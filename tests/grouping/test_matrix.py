@@ -10,7 +10,7 @@ from hypothesis import given
 from scipy import sparse
 
 from lazyctrl.grouping import Matrix, group
-from support.matrices import matrices
+from support.algorithms.matrices import matrices
 
 
 def test_pairs_sum_both_directions_and_ignore_self_pairs():

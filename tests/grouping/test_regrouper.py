@@ -5,7 +5,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lazyctrl.grouping import Matrix, Regrouper, choose_guests, evaluate
-from support.matrices import as_sets, assert_allowed, blocks, matrices, names_of, sample, shuffled_blocks
+from support.algorithms.matrices import (
+    as_sets,
+    assert_allowed,
+    blocks,
+    matrices,
+    names_of,
+    sample,
+    shuffled_blocks,
+)
 
 
 def step(regrouper, matrix, groups, load, now=0, guests=None):

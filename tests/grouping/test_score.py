@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lazyctrl.grouping import Matrix, centrality, choose_guests, evaluate
-from support.matrices import blocks, matrices
+from support.algorithms.matrices import blocks, matrices
 
 CHAIN = Matrix.from_pairs({("a", "b"): 4, ("b", "c"): 2, ("c", "d"): 3, ("b", "d"): 1})
 

@@ -1,6 +1,7 @@
 """A daemon's side of mutual TLS: whom it trusts on each kind of link, and who is at the other end."""
 
 import asyncio
+import contextlib
 import logging
 import ssl
 import time
@@ -137,5 +138,9 @@ def _pair(folder: Path) -> tuple[bytes, bytes]:
 
 
 def _stamps(folder: Path) -> list[tuple[int, ...]]:
-    found = [(folder / name).stat() for name in _FILES if (folder / name).exists()]
-    return [(one.st_ino, one.st_size, one.st_ctime_ns) for one in found]
+    stamps: list[tuple[int, ...]] = []
+    for name in _FILES:
+        with contextlib.suppress(OSError):  # it is being replaced
+            found = (folder / name).stat()
+            stamps.append((found.st_ino, found.st_size, found.st_ctime_ns))
+    return stamps

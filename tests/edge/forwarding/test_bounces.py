@@ -136,3 +136,12 @@ def test_a_correction_goes_with_the_last_filter_that_matched():
     sender.filters.take([advert(2, version=2)], 0)
     sender.cache.refresh(sender.filters.gfib)
     assert len(sender.cache) == 0
+
+
+def test_a_frame_that_bounces_again_where_central_has_sent_it_goes_back_to_central():
+    """A new host's edge bounces its frames until the rule is in the switch."""
+    sender = Sender(matching=(2,), owner=OUTSIDE)
+    frame = Frame(mac(9) + mac(1) + bytes((8, 0, 0)), 1, 1)
+    for bouncer in (2, 3):
+        sender.bounces.bounced(frame, bouncer, 0)
+    assert [one.origin for one in sender.outbox.injects if one.table == Table.PUNT] == [2, 3]

@@ -196,3 +196,13 @@ def test_limits_and_bookkeeping_hold_under_any_changes(steps):
     assert (
         sum(bool(lfib.learn(port, mac(9 * port.number + n), 0)) for port in (ONE, TWO) for n in range(4)) == 5
     )
+
+
+def test_a_declared_host_keeps_no_address_that_only_a_deleted_port_has_heard():
+    lfib = lfib_with(ONE)
+    lfib.learn(ONE, mac(1), 0)
+    lfib.bind((7, mac(1)), ip(1))
+    lfib.set_ports([ONE, ANNOUNCING])
+    assert lfib.hosts[7, mac(1)].ips == [ip(1)]
+    lfib.set_ports([ANNOUNCING])
+    assert lfib.hosts[7, mac(1)].ips == []

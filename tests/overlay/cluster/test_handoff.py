@@ -3,6 +3,7 @@
 import contextlib
 import math
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -12,8 +13,9 @@ from lazyctrl.lab.drills.handovers import Source, hand_over, handover_spec
 from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.waiting import wait_for
-from support import faulty_central
 from support.labs import require_lab, running_spec
+
+FAULTY_CENTRAL = Path(__file__).with_name("faulty_central.py")
 
 
 @pytest.mark.parametrize("configuration", ["consistency", "performance"])
@@ -32,7 +34,7 @@ class Faulty(Lab):
         if process != "central":
             return super().start(node, process)
         words = self.commands.central(node)[len(COMMAND) :]
-        argv = [sys.executable, "-P", faulty_central.__file__, self.trigger(node), *words]
+        argv = [sys.executable, "-P", FAULTY_CENTRAL, self.trigger(node), *words]
         return self.sandbox.start(node, process, argv, self.machines.environment(node))
 
 
@@ -60,7 +62,7 @@ def await_answers(stream):
     wait_for(lambda: max(stream.answered, default=0) > later, "answers")
 
 
-@pytest.mark.parametrize("step", faulty_central.STEPS)
+@pytest.mark.parametrize("step", [f"{end} {phase}" for end in ("source", "target") for phase in range(1, 5)])
 def test_the_death_of_either_end_doubles_no_answer_and_leaves_one_master(lab, step):
     source, target = followers(lab)
     victim = source if step.startswith("source") else target

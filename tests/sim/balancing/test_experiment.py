@@ -9,7 +9,7 @@ from lazyctrl.cli.simulate import balancing as simulate_balancing
 from lazyctrl.sim.balancing.bound import fewest_migrations
 from lazyctrl.sim.balancing.experiment import TARGET
 from lazyctrl.sim.balancing.grid import Grid
-from support.balancing import problem_of
+from support.algorithms.balancing import problem_of
 
 
 @pytest.fixture(scope="module")

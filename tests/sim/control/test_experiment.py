@@ -17,7 +17,7 @@ from lazyctrl.sim.control.traffic import tunneled
 from lazyctrl.traffic import Flows, Placement, Site, Trace
 from lazyctrl.wire.links.link import encode
 from lazyctrl.wire.links.messages import Settings, State
-from support.flow_by_flow import Network
+from support.algorithms.flow_by_flow import Network
 
 SWITCHES = [f"s{number}" for number in range(6)]
 HALVES = SWITCHES[:3], SWITCHES[3:]
