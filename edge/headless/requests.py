@@ -1,11 +1,14 @@
 """Sees that each request to central is answered, and takes the requests away from a central that is late.
 
 The switch gives the agent a copy of each request, and central's answer passes through a table that tells the
-agent. If a copy has waited for two *moments*, the agent sends a `CHECK` by the same way. An answer to that
-shows that central has refused the request. With none after two more, the edge goes *headless*: the switch
-gives its requests to the agent alone, and drops central's late answers. Only when it does so are the copies
-given up to the way round, so that no frame arrives twice. Moments are counted as they come, so a stall of
-the agent's own is not taken for central's.
+agent. If a copy has waited for two *moments*, the agent sends a `CHECK` by the same way. With no answer after
+two more, the edge goes *headless*: the switch gives its requests to the agent alone, and drops central's late
+answers. Only when it does so are the copies given up to the way round, so that no frame arrives twice.
+Moments are counted as they come, so a stall of the agent's own is not taken for central's.
+
+An answer to the check shows that central has refused the request, or that the queue to central, which all
+tenants share, has lost it. It goes the way round too, unless its tenant asks so much that word of an answer
+may have been lost instead.
 
 A headless edge sends a check at every tick, and returns when one is answered promptly. Central answers in
 order, so no old request is left by then.
@@ -14,6 +17,7 @@ Requests that the policy sends through central are never copied. A central of an
 nothing, and is taken to be away while the control link is.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -28,6 +32,8 @@ from ..pipeline.rules import FOR_CENTRAL, TO_CENTRAL, Rule, rule
 from ..pipeline.tables import Answer, Punt, Requested
 
 CHECK_AFTER, GIVE_UP_AFTER, DRAINED_AFTER = 2, 4, 2  # moments; the last from when late answers are dropped
+FEW = 64  # copies and answers of one tenant round a check, far fewer than its lane holds
+SWITCH_STALL = 80  # moments for which copies outlast a switch that does not answer
 STAY = 1.0  # seconds, at least
 MAX_BYTES, _OVERHEAD = 8 << 20, 256
 _CHECK_HEAD = bytes.fromhex("024c43000004 024c43000000 88b5")
@@ -61,11 +67,15 @@ class Requests(Part):
         self._moment = 0
         self._is_watching = False
         self._check: _Check | None = None
+        self._passed: _Check | None = None  # the last that was answered, with the moment of that
+        self._busy: Counter[int] = Counter()  # each tenant's copies and answers since a check was sent
         self._stays_until = 0.0
         self._dropping = 0  # the generation of rules that drops late answers
         self._drained_at: int | None = None
 
     def packet(self, context: Context, data: bytes, now: float) -> None:
+        if self._check or self._passed:
+            self._busy[context.tenant] += 1
         if context.reason == Reason.ANSWERED:
             self._answered(context, data, now)
         elif context.has(Flag.BYPASSED) and not (self.headless and self._copies):
@@ -119,38 +129,43 @@ class Requests(Part):
         elif not context.tenant and (check := self._check) and data.startswith(_check_frame(check.serial)):
             self._check = None
             if not self.headless:
-                self._take_copies(before=check.serial)
+                self._passed = check._replace(moment=self._moment)
             elif now >= self._stays_until and not self._copies:
                 self._set_headless(now - check.time > GIVE_UP_AFTER * self._config.settings.moment, now)
 
     def _send_check(self, now: float) -> None:
         self._serial += 1
         self._check = _Check(self._serial, self._moment, now)
+        if self._passed is None:
+            self._busy.clear()
         frame = Frame(_check_frame(self._serial), 0, CONTROLLER)
         self._outbox.injects.append(Inject(frame, Table.PUNT, reason=Reason.CHECK))
         self._watch(now)
 
     def _watch(self, now: float) -> None:
-        if not self._is_watching and (self._copies or (self._check and not self.headless)):
+        if not self._is_watching and (self._copies or self._passed or (self._check and not self.headless)):
             self._is_watching = True
             self._timers.at(now + self._config.settings.moment, self._look)
 
     def _look(self, now: float) -> None:
         self._is_watching = False
         self._moment += 1
+        if self._passed and self._moment - self._passed.moment >= DRAINED_AFTER:
+            self._settle_missed(self._passed.serial, now)
         first = min((copies[0].moment for copies in self._copies.values()), default=self._moment)
         if not self.headless and self._is_check_outdated():
             self._check = None
         check = self._check
         if not self._switch.up:
             self._check = None
-            self._take_copies()
+            if self._moment - first >= SWITCH_STALL:
+                self._take_copies()
         elif self.headless:
             if self._drained_at is not None and self._moment >= self._drained_at:
                 for copy, data in self._take_copies():
                     self.unanswered.notify(copy.context, data, now)
         elif check is None:
-            if self._moment - first >= CHECK_AFTER:
+            if self._moment - first >= CHECK_AFTER and self._passed is None:
                 self._send_check(now)
         elif (
             self._moment - min(first, check.moment) >= GIVE_UP_AFTER
@@ -158,6 +173,13 @@ class Requests(Part):
         ):
             self._set_headless(True, now)
         self._watch(now)
+
+    def _settle_missed(self, serial: int, now: float) -> None:
+        missed, self._passed = self._take_copies(before=serial), None
+        self._busy.update(copy.context.tenant for copy, _ in missed)
+        for copy, data in missed:
+            if self._busy[copy.context.tenant] <= FEW:
+                self.unanswered.notify(copy.context, data, now)
 
     def _is_check_outdated(self) -> bool:
         """It asks after no request, and may have gone out while central was restarting."""
@@ -178,7 +200,7 @@ class Requests(Part):
     def _set_headless(self, headless: bool, now: float) -> None:
         if headless == self.headless:
             return
-        self.headless, self._check = headless, None
+        self.headless, self._check, self._passed = headless, None, None
         self._switch.mark_rules_stale()
         if headless:
             self._counts["headless_spells"] += 1

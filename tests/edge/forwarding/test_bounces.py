@@ -144,4 +144,5 @@ def test_a_frame_that_bounces_again_where_central_has_sent_it_goes_back_to_centr
     frame = Frame(mac(9) + mac(1) + bytes((8, 0, 0)), 1, 1)
     for bouncer in (2, 3):
         sender.bounces.bounced(frame, bouncer, 0)
+    sender.bounces.answered(HOST, 2, False, 0)
     assert [one.origin for one in sender.outbox.injects if one.table == Table.PUNT] == [2, 3]

@@ -68,13 +68,37 @@ def test_an_answered_request_costs_central_nothing_more():
     assert (rig.checks, rig.sent, rig.edge.requests.headless) == ([], [], False)
 
 
-def test_a_request_that_a_live_central_has_refused_does_not_go_round_it():
+def test_of_the_requests_that_a_live_central_has_missed_only_a_quiet_tenants_go_round_it():
     rig = Rig()
-    rig.request(5)
+    for number in range(timing.FEW + 1):
+        rig.request(100 + number)
+    for number in (5, 6):
+        rig.request(number, COPY._replace(in_port=2, tenant=2))
     rig.wait(timing.CHECK_AFTER)
     rig.answer(*rig.checks, tenant=0)
+    rig.answer(frame(6), tenant=2)  # on its own lane, which the check's has overtaken
     rig.wait(20)
-    assert (len(rig.checks), rig.sent, rig.edge.requests.headless) == (1, [], False)
+    assert (len(rig.checks), rig.sent, rig.edge.requests.headless) == (1, [frame(5)], False)
+
+
+def test_a_copy_outlasts_a_stall_of_the_switch():
+    rig = Rig()
+    rig.request(5)
+    rig.edge.switch.set_up(False, rig.now)
+    rig.wait(timing.SWITCH_STALL // 2)
+    rig.edge.switch.set_up(True, rig.now)
+    rig.wait(20)
+    assert rig.sent == [frame(5)]
+
+
+def test_a_check_that_a_restart_of_central_has_lost_is_no_reason_to_go_headless():
+    rig = Rig()
+    rig.edge.control.lost()
+    rig.edge.tick(rig.now)
+    rig.wait(1)
+    rig.edge.control.heard(rig.now)
+    rig.wait(20)
+    assert (len(rig.checks), rig.edge.requests.headless) == (1, False)
 
 
 def test_a_copy_goes_round_only_once_the_switch_drops_late_answers_and_ahead_of_later_frames():
