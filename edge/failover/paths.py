@@ -1,7 +1,7 @@
 """Watches the data paths to the edges that matter to this one, and asks for a detour round a cut one.
 
 A path is *in use* while an exact rule sends to it, or if a new flow has taken it since this edge was last
-idle. Such a path gets its detour after the quick probes. Central hears of a detour only once the slow ones
+idle for long. Such a path gets its detour after the quick probes. Central hears of a detour only once the slow ones
 have gone missing too.
 """
 
@@ -28,6 +28,8 @@ from .detours import Detours, Leg
 from .probes import BUSY_BUDGET, Probes
 from .quick_probes import QuickProbes
 
+_CACHED = 15.0  # seconds. A flow that resumes while the datapath still has it does not count as new
+
 
 class DataPaths(Part):
     def __init__(
@@ -50,6 +52,7 @@ class DataPaths(Part):
         self._detours = Detours(self._steps)
         self._used: dict[int, None] = {}  # the latest last
         self._has_been_idle = False
+        self._busy_at: float | None = None  # the last tick with traffic
         self._routed: frozenset[int] = frozenset()
         floods.changed.listen(self._choose_watched)
         peering.flows_reported.listen(self.use)
@@ -76,8 +79,6 @@ class DataPaths(Part):
         """Whether tenants' traffic is leaving this edge."""
         if busy and not self._has_been_idle:  # it may have begun before this agent did
             self._used |= dict.fromkeys(self._probes.missed)
-        elif self._probes.busy and not busy:
-            self._used.clear()
         self._has_been_idle |= not busy
         self._probes.busy = busy
 
@@ -108,6 +109,10 @@ class DataPaths(Part):
 
     def tick(self, now: float) -> None:
         assignment, settings = self._config.assignment, self._config.settings
+        if self._probes.busy:
+            self._busy_at = now
+        elif self._busy_at is not None and now - self._busy_at > _CACHED:
+            self._busy_at, self._used = None, {}
         if assignment is None or not self._switch.up or self._switch.lags:
             return
         quiet = [edge for edge, ticks in self._member.silence.items() if ticks >= 2]
