@@ -8,7 +8,7 @@ from support.overlay_parts import drain
 STEP = 0.005
 
 
-def play(seconds, *, busy, cut_at=99.0, mended_at=99.0):
+def play(seconds, *, busy, cut_at=99.0, mended_at=99.0, pause=0.0):
     """Edge 1 has sent to edge 2 alone. Returns the times of its probes and `Carry`s, and the edge."""
     edge, probes, carries = Edge(1, Limits(), 1), {2: [], 3: []}, []
     edge.switch.set_up(True, 0)
@@ -21,6 +21,7 @@ def play(seconds, *, busy, cut_at=99.0, mended_at=99.0):
     for step in range(round(seconds / STEP)):
         now = step * STEP
         edge.timers.expire(now + 1e-9)
+        edge.paths.set_busy(busy and not 0 < now < pause)
         if step % 40 == 0:
             for peer in (2, 3):
                 edge.member.heard(peer, m.PeerKeepAlive())
@@ -30,7 +31,7 @@ def play(seconds, *, busy, cut_at=99.0, mended_at=99.0):
         for signal, peers, _ in drain(edge.outbox.datagrams):
             carries += [now] * isinstance(signal, signals.Carry)
             for peer in peers if isinstance(signal, signals.Probe) else ():
-                probes[peer] += [now] * (now >= 1)
+                probes[peer] += [now] * (now >= pause + 1)
                 if peer == 3 or not cut_at <= now < mended_at:
                     edge.signal(peer, signal, now)
     return probes, carries, edge
@@ -39,6 +40,11 @@ def play(seconds, *, busy, cut_at=99.0, mended_at=99.0):
 def test_only_the_paths_in_use_are_probed_twice_in_a_tick_and_only_under_traffic():
     counts = [[len(times) for times in play(3, busy=busy)[0].values()] for busy in (True, False)]
     assert counts == [[20, 10], [1, 1]]
+
+
+def test_a_path_stays_in_use_over_a_pause_that_the_datapaths_cache_outlasts():
+    counts = [len(play(pause + 3, busy=True, pause=pause)[0][2]) for pause in (5, 20)]
+    assert counts == [20, 10]
 
 
 def test_a_cut_at_the_worst_time_asks_for_a_detour_within_a_fifth_of_a_second():
