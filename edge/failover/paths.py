@@ -1,8 +1,8 @@
 """Watches the data paths to the edges that matter to this one, and asks for a detour round a cut one.
 
 A path is *in use* while an exact rule sends to it, or if a new flow has taken it since this edge was last
-idle for long. Such a path gets its detour after the quick probes. Central hears of a detour only once the slow ones
-have gone missing too.
+idle for long. Such a path gets its detour after the quick probes. Central hears of a detour only once the
+slow ones have gone missing too.
 """
 
 from collections import deque
