@@ -82,9 +82,11 @@ class Reconciler:
 
     def audit(self, expected: set[int], flows: Iterable[Flow]) -> int:
         """Notes what someone else has added, changed or deleted. Returns the number of such rules."""
-        missing = set(expected)
+        missing = {cookie for cookie in expected if not self._is_renewed(cookie)}
         strays = len(self._strays)
         for flow in self._sift(flows):
+            if self._is_renewed(flow.cookie) and flow.table == Table.LEASE:
+                continue
             if flow.cookie not in missing:
                 self._strays.append(flow)
             elif flow.cookie not in self._wanted or self._is_intact(flow, self._wanted[flow.cookie]):
@@ -92,6 +94,10 @@ class Reconciler:
             else:
                 self._strays.append(flow)
         return max(len(self._strays) - strays, sum(self.removed(cookie) for cookie in missing))
+
+    def _is_renewed(self, cookie: int) -> bool:
+        """The lease may lapse and come back while a dump is made, and each renewal repairs it."""
+        return cookie in self._wanted and self._wanted[cookie].table == Table.LEASE
 
     def _sift(self, flows: Iterable[Flow]) -> list[Flow]:
         """Rules that share a cookie all go, since there is no telling the original from an edited copy."""

@@ -15,7 +15,8 @@ from lazyctrl.lab.faults import PEER_LINKS, cut, frozen, killed
 from lazyctrl.lab.spec import spread_hosts
 from lazyctrl.lab.streams import Streams, all_pairs
 from lazyctrl.lab.waiting import wait_for
-from support.labs import BROADCAST, Tap, answers, counter, datagram, new_hosts, rules, running, tidy, who_has
+from lazyctrl.wire.layout import Table
+from support.labs import BROADCAST, Tap, answers, datagram, new_hosts, rules, running, tidy, who_has
 
 GROUPS = [["e1", "e2", "e3", "e4"], ["e5", "e6"], ["e7"]]
 HOOK = "echo $LAZYCTRL_EDGE $LAZYCTRL_FAILURE >> $0"
@@ -112,11 +113,13 @@ def test_filters_spread_past_a_cut_peer_link_and_two_dead_relays_while_central_i
             spreads()
 
 
-def test_an_agent_restarts_without_central_and_changes_no_rule(lab):
+def test_an_agent_restarts_without_central_and_changes_no_rule_but_its_lease(lab):
     def lasting_rules():
         """Those that earlier tests' traffic has left may time out at any moment."""
         own = f"reg0={hosts[0].tenant:#x},"
-        return [rule for rule in rules(lab, "e3") if "idle_timeout" not in rule or own in rule]
+        found = [rule for rule in rules(lab, "e3") if "idle_timeout" not in rule or own in rule]
+        # These two differ once the agent has given central up.
+        return [rule for rule in found if not re.search(f"table=({Table.PUNT:d}|{Table.ANSWER:d}),", rule)]
 
     hosts = new_hosts(lab, "e3", "e2", "e5", announced=False)
     lab.settle()
@@ -130,9 +133,11 @@ def test_an_agent_restarts_without_central_and_changes_no_rule(lab):
         with frozen(lab, "central", "central"):
             before = lasting_rules()
             with killed(lab, "e3", "agent"):
-                pass
-            wait_for(lambda: lab.status("e3")["settled"], "the agent")
-            assert (counter(lab, "e3", "flow_mods"), lasting_rules()) == (0, before)
+                wait_for(lambda: not rules(lab, "e3", f"table={Table.LEASE:d}"), "the lease to lapse")
+            status = wait_for(lambda: (now := lab.status("e3"))["settled"] and now, "the agent")
+            assert lasting_rules() == before
+            # The lease, and two rules each time that the edge goes headless or starts without being so.
+            assert status["counters"]["flow_mods"] in (1, 3, 5)
             streams.await_flow()
         assert streams.finish()[1:4] == (0, 0, 0)
 
@@ -141,8 +146,10 @@ def test_a_damaged_state_file_is_rebuilt_without_loss(lab):
     hosts = new_hosts(lab, "e3", "e2", "e5", announced=False)
     lab.settle()
     with Streams(lab, all_pairs(hosts), rate=100) as streams:
+        lab.settle()  # a first packet that the agent holds would die with it
         with killed(lab, "e3", "agent"):
             (lab.sandbox.folder / "e3/state/edge.json").write_bytes(b'{"format": 1, "vers')
+            wait_for(lambda: not rules(lab, "e3", f"table={Table.LEASE:d}"), "the lease to lapse")
         lab.settle()
         streams.await_flow()
         assert streams.finish()[1:4] == (0, 0, 0)
