@@ -165,7 +165,13 @@ def test_a_port_that_sends_as_a_declared_host_takes_none_of_its_frames_away(lab,
         pass_through(lab, impostor, clients[0])
         lab.settle()
 
-    with meanwhile(streams[0].step, streams[2].step):  # on edges that hold no filter of the impostor's
+    def may_be_misled(edge):
+        """By the impostor's filter, until it hears that the address is shared."""
+        is_elsewhere = owner.edge not in (edge, impostor.edge)
+        return is_elsewhere and impostor.edge in (edge, *lab.status(edge)["filters"])
+
+    steps = [stream.step for stream, one in zip(streams, clients, strict=True) if not may_be_misled(one.edge)]
+    with meanwhile(*steps):
         pose()
     overheard = len(spy.frames())
     with meanwhile(*(stream.step for stream in streams)):
