@@ -193,7 +193,8 @@ def hot_spot(run: Run) -> None:
         return None not in count and count[hot] < len(lab.spec.edges)
 
     with _loaded(run, HOT):
-        run.result.recover = run.until(has_moved, "an edge to leave the hot spot")
+        # A policy that solves an LP first loads SciPy, which takes long on a busy machine.
+        run.result.recover = run.until(has_moved, "an edge to leave the hot spot", patience=90)
         # Each controller reports by itself, so for a moment a group's load may count twice or not at all.
         run.until(lambda: abs(sum(now := utilisations()) - HOT) < 0.2 and max(now) < RELIEVED, "even loads")
         run.result.notes.append("loads afterwards: " + ", ".join(f"{one:.0%}" for one in utilisations()))

@@ -27,12 +27,16 @@ def test_an_unfit_controller_says_why_everywhere_and_gets_no_edge(lab):
     def cause():
         return next(one.get("unfit") for one in lab.status(leader)["controllers"] if one["name"] == victim)
 
+    def is_in_metrics():
+        keys = scrape(lab, lab.status(leader)["leader"], API_PORT)
+        return any({"controller_unfit", victim} <= set(key) and "etcd" in str(key) for key in keys)
+
     with cut(lab, victim, lab.spec.etcd_nodes()):
         assert "etcd does not answer" in wait_for(cause, "the verdict")
         with pytest.raises(OSError, match="unfit: etcd does not answer"):
             lab.status(victim, "/readyz")
         assert scrape(lab, victim, API_PORT)["fit"] == 0
-        assert any("controller_unfit" in key and "etcd" in str(key) for key in scrape(lab, leader, API_PORT))
+        wait_for(is_in_metrics, "the leader's metric")
         assert "is unfit, and gives up its roles: etcd" in lab.sandbox.log(victim, "central").read_text()
         with pytest.raises(OSError, match=f"{victim} is unfit"):
             lab.ask("/migrate", edge="e1", controller=victim)
