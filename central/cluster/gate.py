@@ -62,10 +62,6 @@ class Gate:
     def shut(self) -> None:
         self.state, self._held = State.SHUT, []
 
-    def hold(self) -> None:
-        if self.state is State.SHUT:
-            self.state = State.HOLDING
-
     def release(self) -> list[bytes]:
         held, self._held = [] if self.state is State.ARRIVING else self._held, []
         self.state = State.OPEN
