@@ -50,7 +50,14 @@ def lab():
 
 def followers(lab):
     """The first of them is e1's master."""
+
+    def are_ready():
+        """One that has just restarted takes no bridge until it is fit and connected to it."""
+        fit = [one for one in lab.status()["controllers"] if one["up"] and not one["unfit"]]
+        return [one["bridges"] for one in fit] == [len(lab.spec.edges)] * len(lab.spec.controllers)
+
     lab.settle()
+    wait_for(are_ready, "all controllers")
     leader = lab.status()["leader"]
     source, target = (name for name in lab.spec.controllers if name != leader)
     wait_for(lambda: lab.ask("/migrate", edge="e1", controller=source), "the first move")
