@@ -117,6 +117,7 @@ class Streamer:
             }
         return {
             "sent": {stream: len(times) for stream, times in self._sent.items()},
+            "arrivals": {stream: len(numbers) for stream, numbers in self._received.items()},
             "received": {
                 stream: max(numbers[-64:], default=-1) + 1 for stream, numbers in self._received.items()
             },

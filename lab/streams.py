@@ -17,6 +17,7 @@ from .waiting import slowdown, wait_for
 Pair = tuple[Host, Host]
 
 ALWAYS_NEW = 64_000  # as `connections`: each packet is a new flow
+_LATEST = 0.5  # seconds. A first packet that waits for a controller comes after later ones, and is not lost
 
 _ports = itertools.cycle(range(700, 800))  # so that several sets of streams can share hosts
 
@@ -89,6 +90,7 @@ class Streams:
         marks = self._ask("stop")["sent"]
         with contextlib.suppress(TimeoutError):
             wait_for(lambda: self._has_passed(marks), "the last packets", 2.0)
+            wait_for(lambda: self._has_all(marks), "packets that have been overtaken", _LATEST)
         report = self._ask("report")
         sent = lost = duplicated = reordered = 0
         resumptions = []
@@ -114,6 +116,10 @@ class Streams:
                 source, target = self._pairs[int(stream)]
                 raise OSError(f"nothing arrives from {source.name} at {target.name}")
         return True
+
+    def _has_all(self, marks: dict[str, int]) -> bool:
+        arrivals = self._ask("count")["arrivals"]
+        return all(arrivals[stream] >= mark for stream, mark in marks.items())
 
     def _ask(self, line: str) -> dict[str, dict[str, Any]]:
         answers: defaultdict[str, dict[str, Any]] = defaultdict(dict)

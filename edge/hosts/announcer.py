@@ -42,6 +42,7 @@ class Announcer(Part):
         self._floods = floods
         self._publisher = Publisher(common.address, lfib, version)
         self._has_turn = False  # the pacer has let the L-FIB's changes through
+        self._is_assigned = False
         peering.advertise(self.advert)
 
     @property
@@ -67,6 +68,9 @@ class Announcer(Part):
         match message:
             case m.Assignment():
                 self._publisher.mark_stale()
+                if not self._is_assigned:  # or the group's first news of a restart would be an empty filter
+                    self._is_assigned = True
+                    self._publish()
             case m.Welcome():
                 if self._publisher.raise_version_above(message.version):
                     self._peering.advertise(self.advert)

@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import given, settings
 
+from lazyctrl.bloom import BloomFilter, mac_key
 from lazyctrl.edge import saved_state
 from lazyctrl.edge.core import Edge
 from lazyctrl.edge.hosts.ports import Limits, Port
@@ -98,3 +99,11 @@ def test_any_bytes_give_a_working_edge_or_name_their_format(tmp_path_factory, da
         assert "has format" in str(error)
     else:
         assert rules_of(started(saved))
+
+
+def test_a_restart_shows_the_group_no_filter_that_lacks_the_hosts(tmp_path):
+    edge = started(read(tmp_path, VERSION_1))
+    edge.member.linked(2)
+    edge.settle(0)  # the switch has confirmed nothing yet
+    (advert,) = [one.advert for _, one in edge.outbox.up if isinstance(one, m.Subscribe | m.Update)]
+    assert mac_key(1, mac(1)) in BloomFilter.decode(advert.filter)

@@ -16,7 +16,7 @@ from lazyctrl.lab.spec import spread_hosts
 from lazyctrl.lab.streams import Streams, all_pairs
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.layout import Table
-from support.labs import BROADCAST, Tap, answers, datagram, new_hosts, rules, running, tidy, who_has
+from support.labs import BROADCAST, Tap, answers, counter, datagram, new_hosts, rules, running, tidy, who_has
 
 GROUPS = [["e1", "e2", "e3", "e4"], ["e5", "e6"], ["e7"]]
 HOOK = "echo $LAZYCTRL_EDGE $LAZYCTRL_FAILURE >> $0"
@@ -131,7 +131,7 @@ def test_an_agent_restarts_without_central_and_changes_no_rule_but_its_lease(lab
             "the state file",
         )
         with frozen(lab, "central", "central"):
-            before = lasting_rules()
+            before, searches = lasting_rules(), counter(lab, "e2", "searches")
             with killed(lab, "e3", "agent"):
                 wait_for(lambda: not rules(lab, "e3", f"table={Table.LEASE:d}"), "the lease to lapse")
             status = wait_for(lambda: (now := lab.status("e3"))["settled"] and now, "the agent")
@@ -139,7 +139,8 @@ def test_an_agent_restarts_without_central_and_changes_no_rule_but_its_lease(lab
             # The lease, and two rules each time that the edge goes headless or starts without being so.
             assert status["counters"]["flow_mods"] in (1, 3, 5)
             streams.await_flow()
-        assert streams.finish()[1:4] == (0, 0, 0)
+            assert streams.finish()[1:4] == (0, 0, 0)
+            assert counter(lab, "e2", "searches") == searches  # its peer has known the way throughout
 
 
 def test_a_damaged_state_file_is_rebuilt_without_loss(lab):
