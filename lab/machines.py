@@ -5,6 +5,7 @@ import shlex
 import shutil
 from pathlib import Path
 
+from .buffers import widen_packet_sockets
 from .sandbox import UNDERLAY, Sandbox
 from .spec import UNDERLAY_NETWORK, Host, Spec
 from .waiting import wait_for
@@ -223,3 +224,4 @@ class Machines:
             self._address_line(edge, "br-phy"),
             "ip link set br-phy up",
         )
+        widen_packet_sockets(self._sandbox.folder / edge / "br-phy.mgmt")

@@ -9,9 +9,10 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Ether
 
+from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import Host
 from lazyctrl.lab.waiting import wait_for
-from support.labs import DATAPATH, Tap, answers, new_hosts, running
+from support.labs import DATAPATH, Tap, answers, datagram, new_hosts, running
 from support.manual import (
     ROOT,
     Section,
@@ -116,3 +117,19 @@ def test_an_agent_with_the_powers_that_its_unit_leaves_it_keeps_guests_from_the_
         assert lab.status("e1")["warnings"] == []
         addresses = lab.run("e1", "ip", "-oneline", "address", "show", "dev", one.name)
         assert addresses == "" or lab.spec.datapath == "system"
+
+
+@pytest.mark.skipif(DATAPATH != "netdev", reason="the kernel datapath has no such buffer")
+def test_a_switch_that_stalls_under_one_tenants_traffic_loses_none_of_anothers(lab):
+    noisy, its_peer = new_hosts(lab, "e1", "e2")
+    quiet, peer = new_hosts(lab, "e1", "e2")
+    lab.settle()
+    assert answers(lab, noisy, its_peer.ip) and answers(lab, quiet, peer.ip)
+    flooder, tap, frame = Tap(lab, noisy), Tap(lab, peer), datagram(quiet, peer, b"late")
+    with frozen(lab, "e2", "ovs-vswitchd"):
+        for _ in range(20):
+            flooder.send(*[datagram(noisy, its_peer, bytes(1400))] * 30)
+            lab.run("e1", "ovs-appctl", "version")  # the switch has been round its loop
+        Tap(lab, quiet).send(frame)
+        lab.run("e1", "ovs-appctl", "version")
+    tap.expect(frame)
