@@ -77,6 +77,7 @@ class Router:
         self._group_of = group_of
         self._templates: dict[bytes, _Template] = {}
         self._latest: dict[int, bytes] = {}
+        self._unknown: set[bytes] = set()  # the destinations of `floods` that the C-LIB has lacked
         self._budgets = Buckets()
         self._policer = Policer()
 
@@ -163,8 +164,13 @@ class Router:
         self.wishes += wishes
 
     def take_floods(self) -> list[tuple[int, Flood]]:
+        """A frame whose host has turned up since it came goes to that edge alone."""
         taken, self.floods = self.floods, []
-        return taken
+        found = {key: self._clib.macs[key] for key in self._unknown if key in self._clib.macs}
+        self._unknown.clear()
+        if not found:
+            return taken
+        return [(to, one) for to, one in taken if found.get(key_of(one.tenant, one.frame[:6]), to) == to]
 
     def take_counts(self) -> tuple[dict[int, int], dict[str, int], dict[int, dict[int, int]]]:
         """Empties `requests`, `counts` and `flows`, for another controller's `add_counts`."""
@@ -295,6 +301,8 @@ class Router:
         self.counts["unknown"] += 1
         edges = self._clib.tenants.get(context.tenant)
         if edges and self._budgets.take(context.tenant, FLOODS_PER_SECOND, now, _cost(edges, frame)):
+            if (key := key_of(context.tenant, frame[:6])) not in self._clib.macs:
+                self._unknown.add(key)
             self.floods += [
                 (other, Flood(context.tenant, frame, context.in_port if other == edge else 0))
                 for other in edges

@@ -68,6 +68,7 @@ class Control:
         self._openflow_missing = False
         self._openflow_due = 0.0
         self._openflow: Pipe | None = None
+        self._is_gathering = False
 
     @property
     def is_well(self) -> bool:
@@ -234,8 +235,15 @@ class Control:
         self._edge.from_central(message, now)
         if isinstance(message, m.CentralKeepAlive) and message.openflow and not message.urgent:
             self.carry_out()  # the most frequent message by far, and it asks only for an answer
-        else:
+        elif not isinstance(message, m.Flood):
             self._flush()
+        elif not self._is_gathering:  # they come in batches, and each flush is a write to the switch
+            self._is_gathering = True
+            asyncio.get_running_loop().call_soon(self._flush_floods)
+
+    def _flush_floods(self) -> None:
+        self._is_gathering = False
+        self._flush()
 
     async def _splice_openflow(self) -> None:
         """Lends the bridge a way to central. Central drops it when the bridge's own connection is back."""

@@ -136,6 +136,17 @@ def test_an_unknown_host_is_flooded_within_its_tenants_budget():
     assert len(central.floods) == 4 * 2 * FLOODS_PER_SECOND
 
 
+def test_a_frame_whose_host_turns_up_before_its_flood_leaves_goes_to_that_edge_alone():
+    clib = Clib()
+    for edge in (1, 2, 3):
+        clib.apply(m.Report(advert(edge, tenants=(1,)), 1, None))
+    central = Router(clib, m.Settings(), lambda edge: ())
+    central.answer(1, [packet_in(ROUTE, frame(8)), packet_in(ROUTE, frame(9))], 0)
+    clib.apply(m.Report(advert(3, tenants=(1,)), 2, 1, (m.Host(1, mac(9)),)))
+    sent = sorted((flood.frame, edge) for edge, flood in central.take_floods())
+    assert sent == [(frame(8), 1), (frame(8), 2), (frame(8), 3), (frame(9), 3)]
+
+
 def test_a_flood_of_long_frames_spends_the_budget_sooner():
     central = router()
     central.answer(1, [packet_in(ROUTE, frame(9, 4 * 1536 - 14))] * FLOODS_PER_SECOND, 0)
