@@ -20,6 +20,7 @@ from .group.measure import Measurements
 from .group.pressures import Pressures
 from .hosts.clib import Clib
 from .hosts.reports import HostReports
+from .networks.binder import Binder
 from .part import Common, Part
 from .revocations import Revocations
 
@@ -48,10 +49,14 @@ class Central:
         self.assigner = Assigner(common, clib, groups, wheel, self.pusher, limit)
         self.monitor = Monitor(common, groups, wheel, self.assigner, window)
         forwarder = Forwarder(common, clib, wheel, self.router, self.guests, self.measurements)
-        self.fabric, self.revocations = FabricReports(common), Revocations(common)
+        self.fabric, self.revocations, self.binder = (
+            FabricReports(common),
+            Revocations(common),
+            Binder(common),
+        )
         # In the order in which they hear of each event: the C-LIB before all that follows from it.
         self._parts: tuple[Part, ...] = (
-            *(self.monitor, self.hosts, forwarder),
+            *(self.monitor, self.hosts, forwarder, self.binder),
             *(self.guests, self.pressures, self.pusher, self.assigner, self.fabric, self.revocations),
         )
 

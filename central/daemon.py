@@ -9,24 +9,26 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..wire.http.server import Api, Handler
+from ..wire.http.server import Api, Handler, Response
 from ..wire.layout import API_PORT, CONTROL_PORT, OPENFLOW_PORT
 from ..wire.links.messages import Settings
 from ..wire.service import Alarm
 from ..wire.system import System
 from ..wire.tls.certificates import EDGE, fingerprint
 from ..wire.tls.security import RENEW_EVERY, Security
-from .api import routes, status
+from .api import networks, routes, status
 from .core import Central
 from .fabric.power import FabricConfig, Power
 from .group.groups import GroupsRecord
 from .group.regrouping import Regrouping
+from .jobs.declaring import Declarer
 from .jobs.hook import keep_restarting
 from .jobs.powering import keep_powering
 from .jobs.regrouping import keep_regrouping
 from .links.agents import Agents
 from .links.bridges import Bridges
-from .store.records import PREFIX, Records
+from .store.declared import Log
+from .store.records import FIRST_KEYS, PREFIX, Records
 from .store.store import Store, write_all
 
 log = logging.getLogger(__name__)
@@ -93,6 +95,7 @@ class Daemon:
         self._records = records
         self._bridges = Bridges(central, security, self.flush)
         self._agents = Agents(central, security, self._greeted, self.flush)
+        self._declarer = Declarer(central, Log(store, PREFIX, FIRST_KEYS), self._fence, self.flush)
         self._alarm = Alarm(central.timers, self.flush)
         self._servers: list[object] = []
         self._unsaved = asyncio.Event()
@@ -138,6 +141,17 @@ class Daemon:
         """A GET that in a cluster only the leader can answer."""
         self.gets[path] = handler
 
+    def add_network_routes(self) -> None:
+        declared = networks.NetworkRoutes(self.central, self._declarer)
+        for own, theirs in ((self.gets, declared.gets), (self.posts, declared.posts)):
+            own |= {path: self._leaders_json(path, route) for path, route in theirs.items()}
+
+    def _leaders_json(self, path: str, route: networks.Route) -> Handler:
+        async def answer(arguments: dict[str, Any]) -> Response:
+            return Response(await route(arguments))
+
+        return answer
+
     async def ask_agent(self, edge: int, route: str, query: dict[str, str]) -> Any:
         return await self._agents.ask(edge, route, query)
 
@@ -182,12 +196,16 @@ class Daemon:
         config, central = self._config, self.central
         if leading:
             central.changes.mark_unsaved(central.edges.by_name, groups=True)
+        if leading or self.leading:
+            self._declarer.set_leading(leading)
         if leading == self.leading:
             return
         self.leading, now = leading, asyncio.get_running_loop().time()
         central.monitor.began_leading(now)
         while self._duties:
             self._duties.pop().cancel()
+        if leading:
+            self._duties.append(asyncio.create_task(self._declarer.keep()))
         if leading and config.regrouping is not None and config.settings.mode == "lazy":
             self._duties.append(asyncio.create_task(keep_regrouping(central, config.regrouping, self.flush)))
         self.power = Power(config.fabric, now) if leading and config.fabric else None
@@ -213,7 +231,7 @@ class Daemon:
 
     async def _serve_api(self) -> None:
         routes.add_routes(self)
-        api = Api(self._config.state_dir, self.gets, self.posts)
+        api = Api(self._config.state_dir, self.gets, self.posts, networks.LARGE_BODIES)
         self._servers.append(await api.serve_locally())
         for place, (host, port) in enumerate(self._config.api, 1):
             try:
@@ -225,11 +243,11 @@ class Daemon:
                     raise
                 log.warning("%s:%d is taken, so commands need --api to reach this controller", host, port)
 
-    def _forget(self, arguments: dict[str, Any]) -> dict[str, object]:
-        edge = self.edge_named(arguments)
-        if self.central.wheel.hears(edge):
+    async def _forget(self, arguments: dict[str, Any]) -> dict[str, object]:
+        if self.central.wheel.hears(self.edge_named(arguments)):
             raise ValueError("that edge is connected: stop its agent first")
-        self.central.forget(edge)
+        await self._declarer.release(arguments["edge"])
+        self.central.forget(self.edge_named(arguments))
         self.flush()
         return {"forgotten": arguments["edge"]}
 
@@ -298,7 +316,7 @@ class Daemon:
             changes = {
                 PREFIX + key: value for key, value in self._records.changes(self.central, unsaved).items()
             }
-            saved = await write_all(self._store, changes, self._fence())
+            saved = await write_all(self._store, changes, self._fence()) is not None
         finally:
             if not saved:
                 self.central.changes.mark_unsaved(*unsaved)

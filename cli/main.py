@@ -13,6 +13,13 @@ from collections.abc import Sequence
 COMMANDS = {  # each with its module, and what it does
     "central": ("daemons.central", "run the central controller"),
     "edge": ("daemons.edge", "run the agent beside an Open vSwitch"),
+    "docker-driver": ("daemons.docker_driver", "run the network driver for Docker, beside the agent"),
+    "apply": ("networks.apply", "declare the networks and ports of a file, all or nothing"),
+    "export": ("networks.export", "print them as such a file"),
+    "network": ("networks.network", "list, show, create, change and delete networks"),
+    "port": ("networks.port", "the same for ports"),
+    "attach": ("networks.attach", "put a network namespace of this edge on a network"),
+    "detach": ("networks.detach", "take it off again"),
     "status": ("operate.status", "show edges, groups and hosts"),
     "explain": ("operate.explain", "show the way that a packet takes, and why"),
     "forget": ("operate.forget", "remove an edge that is gone for good"),

@@ -18,6 +18,7 @@ from ..wire.tls.certificates import EDGE
 from ..wire.tls.security import RENEW_EVERY, Security
 from . import saved_state
 from .api import routes, status
+from .api.attaching import Attaching
 from .core import Edge
 from .hosts.ports import Limits
 from .links.shell import Shell
@@ -87,11 +88,12 @@ class Agent(Shell):
         if self._saved and self._saved.controllers:
             self._follow(self._saved.controllers.addresses)
         gets = routes.watching_routes(self._status, self._security) | {"/rules": lambda _: self._rules()}
-        api = Api(self._config.state_dir, gets)
-        self._servers.append(await api.serve_locally())
+        attaching = Attaching(self.edge, self._watcher)
+        local = Api(self._config.state_dir, gets | attaching.gets, attaching.posts, only_local=True)
+        self._servers.append(await local.serve_locally())
         await self._listen()
         if self._config.api is not None:
-            self._servers.append(await api.serve(*self._config.api))
+            self._servers.append(await Api(self._config.state_dir, gets).serve(*self._config.api))
             log.info("the API is at http://%s:%d", *self._config.api)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._watcher.run())
@@ -114,7 +116,7 @@ class Agent(Shell):
             self._follow(edge.config.controllers)
             self._watcher.set_network_size(len(edge.config.roster))
             if self._bridge is not None and self._bridge.ports_in_force is not None:
-                self._watcher.mark_live(self._bridge.ports_in_force)
+                self._watcher.mark_live(*self._bridge.ports_in_force)
 
     async def _answer(self, question: m.Question) -> None:
         self._control.send(await routes.answer(question, self.edge, self._bridge, self._status))
@@ -149,7 +151,7 @@ class Agent(Shell):
     def _take_ports(self, setup: BridgeConfig) -> None:
         now = asyncio.get_running_loop().time()
         self.edge.switch.set_datapath(setup.userspace, setup.interfaces, now)
-        self.edge.set_ports(setup.ports, now)
+        self.edge.set_ports(setup.ports, now, setup.plugs)
         self._read_stack()
 
     def _read_stack(self) -> None:
@@ -157,6 +159,7 @@ class Agent(Shell):
             self.edge.switch.set_stack(underlay.read_stack())
 
     def _devices_changed(self) -> None:
+        self._watcher.devices_changed()
         self._read_stack()
         self.flush()
 

@@ -33,10 +33,12 @@ from .hosts.conflicts import Conflicts
 from .hosts.learner import Learner
 from .hosts.lfib import LocalFib
 from .hosts.pacer import Pacer
-from .hosts.ports import Limits, Port
+from .hosts.ports import Limits, Plug, Port
 from .neighbors.notes import Notes
 from .neighbors.resolver import Resolver
 from .network_config import NetworkConfig
+from .networks.bindings import Bindings
+from .networks.server import Server
 from .part import Common, Part
 from .pipeline.policy import PolicyList
 from .pipeline.rules import Rule
@@ -80,10 +82,13 @@ class Edge:
             common, self.announcer, self.member, self.paths, self.control, self.guests, self.warnings
         )
         self._intake = Intake(common, lfib)
+        self.bindings = Bindings(common)
+        self._server = Server(common, self.bindings)
+        self._plain_ports: Collection[Port] = ()
         # In the order in which they hear of each event: hosts before floods, and what only tells others last.
         self.parts: tuple[Part, ...] = (
             *(self.control, self._intake, Tunneling(common), PolicyList(common)),
-            *(self.learner, floods, self.forwarder, resolver),
+            *(self.bindings, self._server, self.learner, floods, self.forwarder, resolver),
             *(self.requests, way_round, Lease(common), self.paths, self.fabric),
             *(self.announcer, self.peering, self.guests, self.keepalive),
         )
@@ -94,7 +99,14 @@ class Edge:
         """The switch has all rules, and the peers and central have been sent all hosts."""
         return self.config.assignment is not None and self.switch.is_current and self.announcer.is_idle
 
-    def set_ports(self, ports: Collection[Port], now: float) -> None:
+    def set_ports(self, ports: Collection[Port], now: float, plugs: Collection[Plug] = ()) -> None:
+        self._plain_ports = ports
+        self.bindings.set_plugs(plugs)
+        self._update_ports(now)
+
+    def _update_ports(self, now: float) -> None:
+        ports = sorted((*self._plain_ports, *self.bindings.ports()), key=lambda port: port.number)
+        self._server.follow_bindings()
         if set(ports) != set(self.lfib.ports.values()):
             self.switch.mark_rules_stale()
             for part in self.parts:
@@ -119,6 +131,8 @@ class Edge:
             self.switch.mark_rules_stale()
         for part in self.parts:
             part.configure(message, now)
+        if self.bindings.take_change():
+            self._update_ports(now)
 
     def rule_expired(self, flow: Flow) -> None:
         for part in self.parts:

@@ -18,7 +18,7 @@ class Frame(NamedTuple):
 
 
 class Inject(NamedTuple):
-    """A frame to put back into the pipeline: at `table`, or once towards each of `peers`."""
+    """A frame to put back into the pipeline: at `table`, once towards each of `peers`, or out of `port`."""
 
     frame: Frame
     table: Table = Table.TUNNEL
@@ -26,6 +26,7 @@ class Inject(NamedTuple):
     flags: int = 0
     reason: int = 0
     origin: int = 0
+    port: int = 0
 
 
 class Datagram(NamedTuple):

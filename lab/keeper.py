@@ -5,7 +5,6 @@ device of the lab lives in there, so when its first process ends the kernel remo
 has to be found by name. It ends when standard input closes without a word, or on SIGTERM.
 """
 
-import ctypes
 import os
 import shutil
 import signal
@@ -13,17 +12,10 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
-NEW_MOUNTS, NEW_PIDS, NEW_NETWORK = 0x20000, 0x20000000, 0x40000000
+from ..wire.namespaces import NEW_MOUNTS, NEW_NETWORK, NEW_PIDS, call
+
 _PRIVATE_TREE = 0x40000 | 0x4000
 _SET_PARENT_DEATH_SIGNAL = 1
-
-_libc = ctypes.CDLL(None, use_errno=True)
-
-
-def call(name: str, *arguments: object) -> None:
-    """A system call that Python 3.11 lacks."""
-    if getattr(_libc, name)(*arguments):
-        raise OSError(ctypes.get_errno(), f"{name}: {os.strerror(ctypes.get_errno())}")
 
 
 def _be_init(ready: int) -> NoReturn:

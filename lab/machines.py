@@ -5,6 +5,7 @@ import shlex
 import shutil
 from pathlib import Path
 
+from ..wire.layout import AGENT_VARIABLE
 from .buffers import widen_packet_sockets
 from .sandbox import UNDERLAY, Sandbox
 from .spec import UNDERLAY_NETWORK, Host, Spec
@@ -50,13 +51,14 @@ class Machines:
         self._spec = spec
 
     def environment(self, node: str) -> dict[str, str]:
-        """Points an edge's tools at its own Open vSwitch."""
+        """Points an edge's tools at its own Open vSwitch and agent."""
         if node not in self._spec.edges:
             return {"PATH": _search_path(None)}
         folder = str(self._sandbox.folder / node)
         return {
             "PATH": _search_path(None if node in self._spec.stock_edges else self._spec.ovs),
             **dict.fromkeys(("OVS_RUNDIR", "OVS_LOGDIR", "OVS_DBDIR", "OVS_SYSCONFDIR"), folder),
+            AGENT_VARIABLE: f"{folder}/state",
         }
 
     def shell(self, node: str, *lines: str) -> str:

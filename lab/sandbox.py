@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from .keeper import NEW_NETWORK, call
+from ..wire.namespaces import inside
 from .waiting import slowdown, wait_for
 
 UNDERLAY = "underlay"  # the keeper's own network namespace
@@ -203,13 +203,6 @@ class Sandbox:
             *_, last = "", *self.log(node, process).read_text(errors="replace").splitlines()
             raise ValueError(f"the {process} process on {node} has ended: {last}")
 
-    @contextlib.contextmanager
-    def inside(self, node: str) -> Iterator[None]:
+    def inside(self, node: str) -> contextlib.AbstractContextManager[None]:
         """Sockets that this thread opens meanwhile belong to the node for good."""
-        path = f"/proc/{self._init}/ns/net" if node == UNDERLAY else self._root / "run/netns" / node
-        with open("/proc/thread-self/ns/net", "rb") as home, open(path, "rb") as target:
-            call("setns", target.fileno(), NEW_NETWORK)
-            try:
-                yield
-            finally:
-                call("setns", home.fileno(), NEW_NETWORK)
+        return inside(f"/proc/{self._init}/ns/net" if node == UNDERLAY else self._root / "run/netns" / node)

@@ -14,7 +14,7 @@ import time
 from array import array
 from typing import Any
 
-from .keeper import NEW_NETWORK, call
+from ..wire.namespaces import NEW_NETWORK, call
 
 MAX_SECONDS = 24 * 3600
 _PACKET = struct.Struct("!II")

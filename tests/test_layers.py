@@ -13,7 +13,7 @@ ROWS = [
     {"bloom", "grouping", "flowsets", "balancing"},
     {"wire"},
     {"traffic"},
-    {"edge", "central"},
+    {"edge", "central", "plugins"},
     {"sim"},
     {"lab"},
     {"cli"},

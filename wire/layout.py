@@ -2,10 +2,13 @@
 
 from enum import IntEnum
 from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 from .openflow import actions, fields
 
+STATE_ROOT = Path("/var/lib/lazyctrl")
+AGENT_VARIABLE = "LAZYCTRL_AGENT"  # names the state folder of this machine's agent
 OPENFLOW_PORT, CONTROL_PORT, PEER_PORT, API_PORT = 6653, 6654, 6655, 8653
 RELAY_PORTS = {CONTROL_PORT: 6656, OPENFLOW_PORT: 6657}  # where an edge takes each on behalf of central
 CLUSTER_PORT = 6658
@@ -21,6 +24,7 @@ class Table(IntEnum):
     """edge/pipeline/tables.py declares what each is for."""
 
     CLASSIFY = 0
+    SERVE = 2
     GUARD = 3
     SOURCE = 5
     POLICY = 10
@@ -130,6 +134,7 @@ class Reason(IntEnum):
     REQUESTED = 10  # has gone to central, which the agent now expects to hear
     ANSWERED = 11  # central has dealt with this request, and sent it to PEER if that is not 0
     LEADER = 12  # a controller says that the one at the address in ORIGIN leads
+    SERVICE = 13  # DHCP, and what else the agent answers for a declared port
     ROUTE = 16
     RESOLVE = 17
     MARKER = 18  # the point in a bridge's packet-ins at which one controller hands over to another

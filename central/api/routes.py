@@ -24,7 +24,7 @@ ASSETS = {
     "/dashboard/icon.svg": ("icon.svg", "image/svg+xml"),
     **{
         f"/dashboard/{name}.js": (f"{name}.js", _SCRIPT)
-        for name in ("main", "elements", "groups", "matrix", "load", "fabric", "lists")
+        for name in ("main", "elements", "groups", "matrix", "load", "fabric", "lists", "networks")
     },
 }
 
@@ -45,6 +45,8 @@ class Controller(Protocol):
 
     def add_leaders_route(self, path: str, handler: Handler) -> None: ...
 
+    def add_network_routes(self) -> None: ...
+
     def edge_named(self, arguments: dict[str, Any]) -> int: ...
 
     async def ask_agent(self, edge: int, route: str, query: dict[str, str]) -> Any: ...
@@ -52,6 +54,7 @@ class Controller(Protocol):
 
 def add_routes(daemon: Controller) -> None:
     """Adds to `daemon.gets`, after all other routes are there."""
+    daemon.add_network_routes()
     history = History(daemon)
     history.sample()
     daemon.add_leaders_route("/history", lambda _: {"samples": list(history.samples)})

@@ -9,7 +9,7 @@ from ..hosts.clib import key_of
 
 def describe(central: Central, name: str, now: float) -> dict[str, object]:
     memberships, router, measured = central.groups.memberships, central.router, central.measurements
-    offset = time.time() - now
+    offset, catalog = time.time() - now, central.binder.catalog
     return {
         "name": name,
         "mode": central.settings.mode,
@@ -23,6 +23,9 @@ def describe(central: Central, name: str, now: float) -> dict[str, object]:
         ],
         "hosts": len(central.clib.macs),
         "tenants": len(central.clib.tenants),
+        "declared": None
+        if catalog is None
+        else {"networks": len(catalog.networks), "ports": len(catalog.ports)},
         "requests": {
             "total": router.requests.total(),
             **{

@@ -2,13 +2,16 @@
 
 import asyncio
 import functools
+import json
 import time
+import zlib
 from collections.abc import Callable
 from typing import Any
 
 from ...balancing import POLICIES
 from ...wire.addresses import dotted
-from ...wire.http.server import Handler
+from ...wire.http.server import Handler, Response
+from ..api.networks import Route
 from ..cluster.placement import View
 from ..daemon import Daemon
 from .links import ControllerLinks
@@ -40,7 +43,8 @@ class ClusterApi:
         node.gets["/status"] = self._describe
         node.posts |= {"/migrate": self._migrate, "/drain": self._drain, "/policy": self._choose}
         self._handlers = {"/status": self._describe, "/matrix": node.gets["/matrix"], **node.posts}
-        links.methods["ask"] = self._answer
+        self._bulky: dict[str, Route] = {}
+        links.methods |= {"ask": self._answer, "ask in bulk": self._answer_in_bulk}
         for routes in (node.gets, node.posts):
             for path in routes.keys() & self._handlers.keys():
                 routes[path] = functools.partial(self._ask, path, routes is node.gets)
@@ -48,6 +52,27 @@ class ClusterApi:
     def add_reading(self, path: str, handler: Handler) -> None:
         self._handlers[path] = handler
         self._node.gets[path] = functools.partial(self._ask, path, True)
+
+    def add_bulky(self, path: str, route: Route) -> Handler:
+        """For a route that only the leader can answer, whose JSON may be more than a link's frame holds."""
+
+        async def ask(arguments: dict[str, Any]) -> Response:
+            if (leader := self._registry.leader) is None:
+                raise OSError("the cluster has no leader yet")
+            if leader.controller == self._registry.name:
+                return Response(await route(arguments))
+            packed = await asyncio.to_thread(zlib.compress, json.dumps(arguments).encode(), 1)
+            answer = await self._links.call(
+                leader.controller, "ask in bulk", TIMEOUT, path=path, packed=packed
+            )
+            return Response(await asyncio.to_thread(zlib.decompress, answer))
+
+        self._bulky[path] = route
+        return ask
+
+    async def _answer_in_bulk(self, path: str, packed: bytes) -> bytes:
+        answer = await self._bulky[path](json.loads(zlib.decompress(packed)))
+        return await asyncio.to_thread(zlib.compress, answer, 6)
 
     async def _ask(self, path: str, reading: bool, arguments: dict[str, Any]) -> object:
         leader = self._registry.leader

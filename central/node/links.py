@@ -150,6 +150,8 @@ class ControllerLinks:
         answer = await one.calls.make(
             lambda number: self.send(name, Call(number, method, arguments)), timeout
         )
+        if answer.refused == repr(method):
+            raise OSError(f"the controller {name} is of an earlier release, which cannot do this")
         if answer.refused is not None:
             raise ValueError(answer.refused)
         if answer.failed is not None:

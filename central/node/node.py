@@ -18,6 +18,7 @@ from ...wire.addresses import address_of, pack_addresses, unpack_addresses
 from ...wire.http.server import Handler
 from ...wire.links import messages as m
 from ...wire.tls.security import Security
+from ..api.networks import Route
 from ..cluster import replication
 from ..cluster.election import Election
 from ..cluster.fitness import Facts, Fitness
@@ -141,6 +142,9 @@ class Node(Daemon):
 
     def add_leaders_route(self, path: str, handler: Handler) -> None:
         self._api.add_reading(path, handler)
+
+    def _leaders_json(self, path: str, route: Route) -> Handler:
+        return self._api.add_bulky(path, route)
 
     def flush(self) -> None:
         central, leader = self.central, self._registry.leader

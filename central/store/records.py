@@ -8,10 +8,12 @@ from ...wire.links import messages as m
 from ..changes import Unsaved
 from ..core import Central
 from ..group.groups import Groups, GroupsRecord
+from .declared import read_log
 from .store import MAX_BYTES, damaged
 
 FORMAT = 1
 PREFIX = "state/"
+FIRST_KEYS = {"format": msgspec.json.encode(FORMAT)}  # without which a store that has others is damaged
 _EDGE, _REVOKED = "edge/", "revoked"
 
 
@@ -33,6 +35,7 @@ class Records:
             if found == FORMAT:
                 self.groups = msgspec.json.decode(stored.get("groups", b"{}"), type=GroupsRecord)
                 self.revoked = msgspec.json.decode(stored.get(_REVOKED, b"[]"), type=tuple[bytes, ...])
+                read_log(stored)  # only to check it: whoever leads reads it anew
                 self.edges = [
                     msgspec.json.decode(value, type=EdgeRecord)
                     for key, value in sorted(stored.items())
@@ -50,7 +53,7 @@ class Records:
         return Groups(self.groups.groups, self.groups.guests)
 
     def changes(self, central: Central, unsaved: Unsaved) -> dict[str, bytes | None]:
-        changes: dict[str, bytes | None] = {"format": msgspec.json.encode(FORMAT)}
+        changes: dict[str, bytes | None] = dict(FIRST_KEYS)
         for name in unsaved.edges:
             identity = central.edges.by_name.get(name)
             if identity is None or identity.address not in central.clib.replicas:

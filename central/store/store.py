@@ -41,8 +41,11 @@ class Store(Protocol):
 
 async def write_all(
     store: Store, changes: Mapping[str, bytes | None], expect: Mapping[str, int] = {}
-) -> bool:
-    """Commits any number of changes, in as many parts as they need. Returns False if `expect` fails."""
+) -> int | None:
+    """Commits any number of changes in order, in as many parts as they need.
+
+    Returns the revision of the last part, or None if `expect` fails.
+    """
     parts: list[dict[str, bytes | None]] = []
     size = 0
     for key, value in changes.items():
@@ -51,10 +54,11 @@ async def write_all(
             parts.append({})
             size = len(value or b"")
         parts[-1][key] = value
+    revision: int | None = 0
     for part in parts:
-        if await store.commit(part, expect) is None:
-            return False
-    return True
+        if (revision := await store.commit(part, expect)) is None:
+            break
+    return revision
 
 
 class SqliteStore:
@@ -144,5 +148,5 @@ class SqliteStore:
 def damaged(store: object, cause: object) -> str:
     return (
         f"{store} is damaged ({cause}). Use `lazyctrl restore`, or move it away: "
-        "the edges will report their hosts again, and only the groups and revocations are lost"
+        "the edges will report their hosts again, but the groups, revocations and declared networks are lost"
     )

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from ...wire.addresses import NAME_PATTERN
+from ...wire.layout import STATE_ROOT
 from ..documents import read_toml
-
-STATE_ROOT = Path("/var/lib/lazyctrl")
 
 
 class _FileParser(argparse.ArgumentParser):

@@ -5,22 +5,19 @@ another namespace, that must complete its checksums.
 """
 
 import contextlib
-import ctypes
-import fcntl
 import os
 import socket
 import struct
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from ...lab.keeper import NEW_NETWORK, call
+from ...plugins.devices import offloads_checksums
+from ...wire.namespaces import inside
 from .finding import Finding
 
 _GET_LINK, _GET_NAMESPACE_ID, _ERROR = 18, 90, 2
 _LINK, _LINK_INFO, _LINK_NAMESPACE, _KIND = 5, 18, 37, 1
 _NAMESPACE_ID, _NAMESPACE_FD = 1, 3
-_ETHTOOL, _GET_TX_CHECKSUM = 0x8946, 0x16
 
 
 def check_offloads(devices: Sequence[str]) -> Iterator[Finding]:
@@ -31,8 +28,7 @@ def check_offloads(devices: Sequence[str]) -> Iterator[Finding]:
     for device, (index, namespace) in ends.items():
         try:
             path = namespaces[namespace] if namespace else None
-            with ThreadPoolExecutor(1) as thread:  # which ends in the namespace that it has entered
-                name, offloaded = thread.submit(_tx_checksum, index, path).result()
+            name, offloaded = _tx_checksum(index, path)
         except (OSError, KeyError):
             remedy = "run this as root, or see that `ethtool -k` there shows tx-checksumming: off"
             yield Finding("offloads", "warning", f"cannot see the far end of {device}", remedy)
@@ -88,10 +84,6 @@ def _namespaces() -> dict[bytes, Path]:
 
 
 def _tx_checksum(index: int, namespace: Path | None) -> tuple[str, bool]:
-    if namespace is not None:
-        with namespace.open("rb") as file:
-            call("setns", file.fileno(), NEW_NETWORK)
-    name, value = socket.if_indextoname(index), (ctypes.c_uint32 * 2)(_GET_TX_CHECKSUM, 0)
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        fcntl.ioctl(probe, _ETHTOOL, struct.pack("16sP16x", os.fsencode(name), ctypes.addressof(value)))
-    return name, bool(value[1])
+    with inside(namespace) if namespace else contextlib.nullcontext():
+        name = socket.if_indextoname(index)
+        return name, offloads_checksums(name)

@@ -10,9 +10,9 @@ import msgspec
 from ...central.store.backup import Backup, take
 from ...central.store.etcd import EtcdStore, parse_url
 from ...central.store.store import FILE_NAME, SqliteStore
+from ...wire.layout import STATE_ROOT
 from ...wire.tls.certificates import CONTROLLER
 from ...wire.tls.security import Security
-from ..daemons.common import STATE_ROOT
 from ..output import print_json, printable
 
 _STATE_DIR = STATE_ROOT / "central"

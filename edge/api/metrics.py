@@ -15,6 +15,8 @@ _COUNTERS = {
     "oversized": "Frames that were too large to be sent to the agent or central.",
     "over_budget": "Segments of offloaded frames that the agent dropped for being over a budget.",
     "headless_spells": "Times that the edge has stopped waiting for central.",
+    "dhcp_answers": "Answers to declared ports' DHCP, router solicitations and ARP for the server.",
+    "dhcp_over_budget": "Those left out, because their port has asked too often.",
     "searches": "Hosts that it has looked for without central.",
     "sought_frames": "Frames that it then gave to all of a tenant's edges, since none claimed their host.",
 }

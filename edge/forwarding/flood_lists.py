@@ -50,6 +50,10 @@ class FloodLists(Part):
     def edges_of(self, tenant: int) -> frozenset[int]:
         return self.edges.get(tenant, frozenset())
 
+    def is_listed(self, tenant: int) -> bool:
+        """Whether central names this edge among the tenant's."""
+        return self._address in self.listed.get(tenant, ())
+
     def reported(self) -> None:
         """Central has been told of the local tenants, and will list any that come back anew."""
         self.listed = {tenant: edges for tenant, edges in self.listed.items() if tenant in self._next_join}
@@ -84,7 +88,7 @@ class FloodLists(Part):
 
     def tick(self, now: float) -> None:
         for tenant, due in self._next_join.items():
-            if now >= due and self._address not in self.listed.get(tenant, ()):
+            if now >= due and not self.is_listed(tenant):
                 self._next_join[tenant] = now + REPEAT
                 self._outbox.signal(Join(tenant), sorted(self._config.roster - {self._address}))
         if any(until < now for until in self._joined.values()):

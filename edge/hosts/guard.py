@@ -15,9 +15,11 @@ _LISTENER_REPORTS = (131, 143)
 _ROUTER_ADVERTISEMENT, _REDIRECT = 134, 137
 
 
-def guard_rules(port: Port, ips: tuple[bytes, ...]) -> Iterator[Rule]:
-    """With no IP addresses only the MAC address is checked. With no MAC address nothing passes."""
-    if port.mac is None:
+def guard_rules(port: Port, ips: tuple[bytes, ...] | None) -> Iterator[Rule]:
+    """With no lock all passes, and with no MAC address nothing. With no IPs only the MAC is checked."""
+    if ips is None:
+        yield rule(Guard.OWN_ADDRESS, fields.IN_PORT(port.number), Table.SOURCE)
+    if port.mac is None or ips is None:
         return
     own = fields.IN_PORT(port.number) + fields.ETH_SRC(port.mac)
     if not ips:

@@ -77,7 +77,7 @@ class LocalFib:
 
     def record(self, key: HostKey) -> Host:
         entry = self.hosts[key]
-        locked = sum(self._is_locked(key[0], ip) for ip in entry.ips) if entry.port.lock else 0
+        locked = sum(self._is_locked(key[0], ip) for ip in entry.ips) if entry.port.declared_ips else 0
         return Host(*key, tuple(entry.ips), entry.heard, self.standing(key), locked)
 
     def standing(self, key: HostKey) -> Standing:
@@ -301,7 +301,7 @@ class LocalFib:
             self._release(tenant, ip)
         entry.port = port
         self._note(key)
-        for ip in dict.fromkeys(port.lock or ()):
+        for ip in dict.fromkeys(port.declared_ips) if port.mac == key[1] else ():
             if (tenant, ip) in self._holders:
                 self._release(tenant, ip)
             self._hold(key, ip)
@@ -321,7 +321,8 @@ class LocalFib:
 
     def _is_locked(self, tenant: int, ip: bytes) -> bool:
         mac = self._holders.get((tenant, ip))
-        return mac is not None and ip in (self.hosts[tenant, mac].port.lock or ())
+        port = self.hosts[tenant, mac].port if mac else None
+        return port is not None and port.mac == mac and ip in port.declared_ips
 
     def _hold(self, key: HostKey, ip: bytes) -> None:
         self.hosts[key].ips.append(ip)

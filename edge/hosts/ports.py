@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ...wire.links.messages import Standing
+from ...wire.links.networks import Request
 
 HostKey = tuple[int, bytes]  # tenant and MAC
 
@@ -13,9 +14,27 @@ class Port(NamedTuple):
     tenant: int
     mac: bytes | None = None  # the host that the port declares
     lock: tuple[bytes, ...] | None = None  # if it may send as that host only: from which IP addresses, or any
+    ips: tuple[bytes, ...] = ()  # that central's record gives that host
+    served: bool = False  # the agent answers its DHCP
+
+    @property
+    def declared_ips(self) -> tuple[bytes, ...]:
+        return self.lock or self.ips
 
     def standing(self, mac: bytes, vlan: int = 0) -> Standing:
         return Standing(learned=mac != self.mac, locked=mac == self.mac and self.lock is not None, vlan=vlan)
+
+
+class Plug(NamedTuple):
+    """An interface that names a declared port, and is a `Port` only once that port's record has come."""
+
+    name: str
+    number: int  # 0 while the switch has not given it one
+    id: str
+    mac: bytes | None = None  # its guest's, if known
+    request: Request | None = None  # if the edge is to create the port
+    kept: str = ""  # the record, as the agent last stored it there
+    attached: bool = False  # by a plug-in, which gives the guest its addresses and routes itself
 
 
 class Stack(NamedTuple):

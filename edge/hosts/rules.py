@@ -61,10 +61,11 @@ def _deliver(numbers: Sequence[int]) -> bytes:
 
 @lru_cache(maxsize=4096)
 def _port(port: Port) -> list[Rule]:
-    onward = Table.SOURCE if port.lock is None else Table.GUARD
+    is_guarded = port.served or port.lock is not None
+    onward = Table.SERVE if port.served else Table.GUARD if is_guarded else Table.SOURCE
     return [
         rule(Classify.PORT, IN_PORT(port.number), set_field(TENANT, port.tenant), onward),
-        *(() if port.lock is None else guard_rules(port, port.lock)),
+        *(guard_rules(port, port.lock) if is_guarded else ()),
     ]
 
 

@@ -51,7 +51,9 @@ class Bridge(Subscriber):
         super().__init__()
         self.flows: list[Flow] = []
         self.native = self.learns_quietly = False
-        self.ports_in_force: list[Port] | None = None
+        self.ports_in_force: tuple[list[Port], dict[str, str]] | None = (
+            None  # with the declared ones' records
+        )
         self.reconciler = Reconciler(())
         self._flush = flush
         self._edge: Edge | None = None
@@ -266,7 +268,7 @@ class Bridge(Subscriber):
         self.reconciler.want(edge.rules())
         self._has_pipeline, self._lane_of = True, lanes(edge.lfib.tenants())
         old, self._meters = self._meters, dict(edge.meters())
-        ports = list(edge.lfib.ports.values())
+        ports = list(edge.lfib.ports.values()), edge.bindings.kept()
         # Meters cannot ride in a bundle, and deleting one deletes the rules that use it: hence this order.
         messages = [
             openflow.meter_mod(MeterCommand.MODIFY if number in old else MeterCommand.ADD, number, meter)

@@ -2,10 +2,12 @@
 
 import hashlib
 import ipaddress
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 from uuid import UUID
+
+import msgspec
 
 from ...wire.addresses import mac_of
 from ...wire.layout import (
@@ -16,17 +18,21 @@ from ...wire.layout import (
     OPENFLOW_PORT,
     VXLAN_PORT,
 )
+from ...wire.links.networks import Request
 from ...wire.tls.certificates import CERTIFICATE, CONTROLLER, KEY, authority_file
-from ..hosts.ports import Port
+from ..hosts.ports import Plug, Port
 from ..pipeline.rules import Tunnels
 from .numbering import Numbering
 from .rows import BridgeRow, FlowTableRow, InterfaceRow, Operation, SslRow, Tables, as_map, set_keys, where
 
-LIVE_KEY = "lazyctrl-live"
+ID_KEY, LIVE_KEY = "iface-id", "lazyctrl-live"
+RECORD_KEY = "lazyctrl-record"  # a declared port's, for the agent's next run
+ATTACHED_KEY = "lazyctrl-attached"  # the agent has added the interface. It holds the `Request`, or null
 MAX_PORTS = 4000  # what one rule can replicate a broadcast to
 MAX_LOCKED_IPS = 16
 RESTING_PROBE = 60  # seconds; central pings the bridge about twice as often
 _PROTOCOLS = frozenset({"OpenFlow13", "OpenFlow15"})
+_REQUESTS: msgspec.json.Decoder[Request | None] = msgspec.json.Decoder(Request | None)
 
 
 def backoff_for(edges: int) -> int:
@@ -52,9 +58,10 @@ class BridgeConfig:
 
     def __init__(self, tables: Tables, plan: Plan) -> None:
         self.ports: list[Port] = []
-        self.exposed: dict[
-            str, int
-        ] = {}  # the tenants' devices that the machine's stack hears, with their indexes
+        self.plugs: list[Plug] = []
+        self.attached: set[str] = set()  # the interfaces that have ATTACHED_KEY
+        # The tenants' devices that the machine's stack hears, with their indexes.
+        self.exposed: dict[str, int] = {}
         self.problems: list[str] = []
         self.tunnels = Tunnels(0, 0)
         self.ready = False
@@ -63,15 +70,17 @@ class BridgeConfig:
         self._tables = tables
         self._plan = plan
         self._interfaces: dict[str, tuple[UUID, InterfaceRow]] = {}
+        self._owners: dict[str, UUID] = {}  # each interface's port
         self._numbering = Numbering({})
         found = [item for item in tables.bridges.items() if item[1].name == plan.bridge]
         if not found:
             self.operations = list(self._create())
             return
         uuid, bridge = found[0]
+        self._bridge = uuid
         self.datapath_id = hashlib.sha256(f"{plan.name} {plan.tunnel_ip} {uuid}".encode()).digest()[:8]
         self._read_ports(bridge)
-        lacking = [*self._configure_tls(), *self._configure(uuid, bridge), *self._add_tunnels(uuid)]
+        lacking = [*self._configure_tls(), *self._configure(uuid, bridge), *self._add_tunnels()]
         self.operations = [*lacking, *self._limit_tables(uuid, bridge), *self._numbering.settle_disputes()]
         self.tunnels = Tunnels(*map(self._tunnel_number, self._tunnel_options()))
         self.ready = not lacking and all(self.tunnels) and bridge.datapath_id == self.datapath_id.hex()
@@ -82,18 +91,46 @@ class BridgeConfig:
     def interfaces(self) -> int:
         return len(self._interfaces)
 
-    def marks(self, live: Collection[Port]) -> list[Operation]:
-        """Operations that pin these ports and mark them as live, with their tenants, and unmark others."""
-        wanted = {port.name: str(port.tenant) for port in self.ports if port in live}
-        operations = [one for name in wanted for one in self._numbering.pin(name)]
+    def has_interface(self, name: str) -> bool:
+        return any(row.name == name for row in self._tables.interfaces.values())
+
+    def is_live(self, name: str, record: str) -> bool:
+        """Whether a declared port is marked so, with this record."""
+        ids = self._interfaces[name][1].external_ids if name in self._interfaces else {}
+        return LIVE_KEY in ids and ids.get(RECORD_KEY) == record
+
+    def marks(self, live: Collection[Port], records: Mapping[str, str] = {}) -> list[Operation]:
+        """Operations that pin these ports and mark them as live, with their tenants, and unmark others.
+
+        `records` are those of the declared ports, by interface.
+        """
+        present, plugged = set(self.ports), {plug[:2] for plug in self.plugs if plug.name in records}
+        wanted = {port.name: str(port.tenant) for port in live if port in present or port[:2] in plugged}
+        operations = [one for name in sorted(wanted) for one in self._numbering.pin(name)]
         for name, (uuid, row) in self._interfaces.items():
-            if row.external_ids.get(LIVE_KEY) != wanted.get(name):
-                operations.append(
-                    set_keys("Interface", uuid, "external_ids", {LIVE_KEY: wanted.get(name, "")})
-                )
-                if name not in wanted:
-                    operations[-1]["mutations"].pop()
+            # A record is written with the mark, and stays while its port waits for a number.
+            kept = (
+                records.get(name)
+                if name in wanted or name not in records
+                else row.external_ids.get(RECORD_KEY)
+            )
+            marks = {LIVE_KEY: wanted.get(name), RECORD_KEY: kept}
+            if changed := {key: one for key, one in marks.items() if row.external_ids.get(key) != one}:
+                operations.append(set_keys("Interface", uuid, "external_ids", changed))
         return operations
+
+    def addition(self, device: str, ids: dict[str, str]) -> Iterator[Operation]:
+        handle = f"a{device.encode().hex()}"
+        if self.datapath_id and not self.has_interface(device):
+            yield from _new_port(handle, device, {"external_ids": as_map(ids)})
+            yield self._change_ports("insert", ["named-uuid", handle])
+
+    def removal(self, name: str) -> Operation:
+        return self._change_ports("delete", ["uuid", str(self._owners[name])])
+
+    def _change_ports(self, how: str, port: list[str]) -> Operation:
+        mutations = [["ports", how, port]]
+        return {"op": "mutate", "table": "Bridge", "where": where(self._bridge), "mutations": mutations}
 
     def _tunnel_number(self, name: str) -> int:
         is_tunnel = name in self._interfaces and self._interfaces[name][1].type == "vxlan"
@@ -101,38 +138,46 @@ class BridgeConfig:
 
     def _read_ports(self, bridge: BridgeRow) -> None:
         self.userspace = bridge.datapath_type == "netdev"
-        owners = {}
-        for port in (self._tables.ports[uuid] for uuid in bridge.ports):
-            for uuid in port.interfaces:
+        for owner in bridge.ports:
+            for uuid in self._tables.ports[owner].interfaces:
                 row = self._tables.interfaces[uuid]
-                self._interfaces[row.name], owners[row.name] = (uuid, row), port
+                self._interfaces[row.name], self._owners[row.name] = (uuid, row), owner
         self._numbering = Numbering(self._interfaces)
         tunnels = self._tunnel_options()
         for name, (_, row) in self._interfaces.items():
             if name not in tunnels:
-                port = owners[name]
+                port = self._tables.ports[self._owners[name]]
                 self._read_port(row, port.tag, bonded=len(port.interfaces) > 1)
             elif row.error:
                 self.problems.append(f"the tunnel port {name} does not work: {row.error}")
         self.ports.sort(key=lambda port: port.number)
-        if len(self.ports) > MAX_PORTS:
-            self.problems.append(f"only the first {MAX_PORTS} of {len(self.ports)} ports carry traffic")
-            del self.ports[MAX_PORTS:]
+        self.plugs.sort(key=lambda plug: (not plug.number, plug.number, plug.name))
+        if (count := len(self.ports) + len(self.plugs)) > MAX_PORTS:
+            self.problems.append(f"only the first {MAX_PORTS} of {count} ports carry traffic")
+            del self.ports[MAX_PORTS:], self.plugs[MAX_PORTS - len(self.ports) :]
 
     def _read_port(self, row: InterfaceRow, tag: int | None, bonded: bool) -> None:
         name, ids = row.name, row.external_ids
-        if "tenant" not in ids and not tag:
+        is_plain = "tenant" in ids or bool(tag)  # libvirt gives such a port an `iface-id` too
+        self.attached.update([name] * (ATTACHED_KEY in ids))
+        if not (is_plain or ids.get(ID_KEY)):
             return
         if self.userspace and row.type in ("", "system") and row.ifindex:
             self.exposed[name] = row.ifindex
+        if bonded:
+            self.problems.append(f"port {name!r} carries nothing: bonds are not supported on this bridge")
+            return
+        if not is_plain:
+            try:
+                self.plugs.append(_read_plug(name, self._numbering.number(name), ids))
+            except ValueError as error:
+                self.problems.append(f"port {name!r} carries nothing: {error}")
+            return
         tenant = ids.get("tenant", str(tag)).strip()
         if not (
             tenant.isascii() and tenant.isdecimal() and len(tenant) < 20 and 1 <= int(tenant) <= MAX_TENANT
         ):
             self.problems.append(f"port {name!r} carries nothing: tenant {tenant!r} is not 1 to {MAX_TENANT}")
-            return
-        if bonded:
-            self.problems.append(f"port {name!r} carries nothing: bonds are not supported on this bridge")
             return
         try:
             mac = mac_of(ids["attached-mac"]) if "attached-mac" in ids else None
@@ -238,19 +283,26 @@ class BridgeConfig:
             for kind, udp_port in (("vxlan", VXLAN_PORT), ("detour", DETOUR_PORT))
         }
 
-    def _add_tunnels(self, bridge: UUID) -> Iterator[Operation]:
+    def _add_tunnels(self) -> Iterator[Operation]:
         free = self._numbering.free_numbers()
         for place, (name, options) in enumerate(self._tunnel_options().items()):
             wanted: dict[str, object] = {"type": "vxlan", "options": as_map(options)}
             if name not in self._interfaces:
                 yield from _new_port(f"t{place}", name, wanted | {"ofport_request": next(free)})
-                mutation = ["ports", "insert", ["named-uuid", f"t{place}"]]
-                yield {"op": "mutate", "table": "Bridge", "where": where(bridge), "mutations": [mutation]}
+                yield self._change_ports("insert", ["named-uuid", f"t{place}"])
                 continue
             yield from self._numbering.pin(name)
             uuid, row = self._interfaces[name]
             if row.type != "vxlan" or not options.items() <= row.options.items():
                 yield {"op": "update", "table": "Interface", "where": where(uuid), "row": wanted}
+
+
+def _read_plug(name: str, number: int, ids: dict[str, str]) -> Plug:
+    if len(ids[ID_KEY]) > 512:
+        raise ValueError(f"its {ID_KEY} is longer than any port's name")
+    mac = mac_of(ids["attached-mac"]) if "attached-mac" in ids else None
+    request = _REQUESTS.decode(ids[ATTACHED_KEY]) if ATTACHED_KEY in ids else None
+    return Plug(name, number, ids[ID_KEY], mac, request, ids.get(RECORD_KEY, ""), ATTACHED_KEY in ids)
 
 
 def _read_lock(ids: dict[str, str], mac: bytes | None) -> tuple[bytes, ...] | None:

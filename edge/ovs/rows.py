@@ -3,6 +3,7 @@
 A field here is a column that the IDL monitors. No other is.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -83,6 +84,9 @@ def where(uuid: UUID) -> list[Any]:
     return [["_uuid", "==", ["uuid", str(uuid)]]]
 
 
-def set_keys(table: str, uuid: UUID, column: str, pairs: dict[str, str]) -> Operation:
-    mutations = [[column, "delete", ["set", list(pairs)]], [column, "insert", as_map(pairs)]]
+def set_keys(table: str, uuid: UUID, column: str, pairs: Mapping[str, str | None]) -> Operation:
+    """Deletes those that map to None."""
+    mutations = [[column, "delete", ["set", list(pairs)]]]
+    if kept := {key: value for key, value in pairs.items() if value is not None}:
+        mutations.append([column, "insert", as_map(kept)])
     return {"op": "mutate", "table": table, "where": where(uuid), "mutations": mutations}

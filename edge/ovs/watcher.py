@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 from ..hosts.ports import Port
+from .attachments import Attachments
 from .bridge_config import BridgeConfig, Plan, backoff_for
 from .devices import Seals
 from .ovsdb import Database
@@ -24,7 +25,8 @@ class Watcher:
         self._socket = rundir / "db.sock"
         self._plan = plan
         self._changed = changed
-        self._live: frozenset[Port] | None = None
+        self._live: tuple[frozenset[Port], Mapping[str, str]] | None = None
+        self._attachments = Attachments()
         self._seals = Seals()
         self._stale = True
         self._work = asyncio.Event()
@@ -42,9 +44,21 @@ class Watcher:
         if rests != self._plan.rests:
             self._follow_plan(self._plan._replace(rests=rests))
 
-    def mark_live(self, ports: Collection[Port]) -> None:
-        if self._live != frozenset(ports):
-            self._live = frozenset(ports)
+    def mark_live(self, ports: Collection[Port], records: Mapping[str, str] = {}) -> None:
+        if self._live != (frozenset(ports), records):
+            self._live = frozenset(ports), records
+            self._work.set()
+
+    def attach(self, device: str, ids: dict[str, str]) -> None:
+        self._attachments.add(device, ids)
+        self._work.set()
+
+    def detach(self, device: str) -> None:
+        self._attachments.remove(device)
+        self._work.set()
+
+    def devices_changed(self) -> None:
+        if self.bridge_config is not None and self.bridge_config.attached:
             self._work.set()
 
     async def run(self) -> None:
@@ -77,7 +91,8 @@ class Watcher:
                     if problem not in known:
                         log.warning("%s", problem)
                 self._changed(self.bridge_config)
-            marks = self.bridge_config.marks(self._live) if self._live is not None else []
+            marks = self.bridge_config.marks(*self._live) if self._live is not None else []
+            marks += self._attachments.operations(self.bridge_config)
             if self.bridge_config.operations or marks:
                 await database.transact(self.bridge_config.operations + marks)
             self.trouble = None

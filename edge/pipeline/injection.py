@@ -27,7 +27,8 @@ def packet_outs(inject: Inject, lane: int = 0) -> list[bytes]:
     ]
     return [
         openflow.packet_out(in_port, start + ending, data)
-        for ending in endings or [actions.resubmit(inject.table)]
+        for ending in endings
+        or [actions.output(inject.port) if inject.port else actions.resubmit(inject.table)]
         if 24 + len(start) + len(ending) + len(data) <= MAX_MESSAGE
     ]
 

@@ -43,11 +43,20 @@ _ICMP = f.VLAN_VID, f.ETH_TYPE, f.IP_PROTO, f.ICMPV6_TYPE
 _TO_A_TUNNEL_PORT = f.ETH_TYPE, f.IP_PROTO, f.PORTS[f.UDP][1]
 
 
-@_table(T.CLASSIFY, (f.IN_PORT, f.TUN_SRC), (T.GUARD, T.SOURCE, T.ARRIVE))
+@_table(T.CLASSIFY, (f.IN_PORT, f.TUN_SRC), (T.SERVE, T.GUARD, T.SOURCE, T.ARRIVE))
 class Classify(Priority):
     """Sets the tenant from the port, or from the VNI of a known edge's packet. Passes detours on."""
 
     PORT = KNOWN_EDGE = DETOUR = 100
+
+
+@_table(T.SERVE, (*_HOST, *_ICMP, f.ARP_OP, f.ARP_TPA, *f.PORTS[f.UDP]), (T.GUARD, T.LIMIT_SIZE))
+class Serve(Priority):
+    """Gives the agent a declared port's DHCP, router solicitations, and ARP for the server."""
+
+    REQUEST = 200
+    NO_ROUTER = 100
+    OTHER = 0
 
 
 @_table(T.GUARD, (f.IN_PORT, f.ETH_SRC, *_ICMP, f.ND_TARGET, f.ARP_SPA, f.ARP_SHA, *f.CONNECTION), [T.SOURCE])

@@ -1,31 +1,33 @@
-"""The manual's commands for a container, with Docker and with Podman."""
+"""The manual's commands for a container, on a declared network and by hand, with Docker and with Podman."""
 
+import re
 import shlex
-import signal
 
 import pytest
 
 from lazyctrl.lab.waiting import wait_for
 from support.manual import (
-    ROOT,
     Section,
     check_detached,
     check_no_complaints,
     check_traffic,
     new_peer,
     replaced,
-    type_in,
 )
+from support.networks.containers import (
+    ROOTFS,
+    check_first_connection,
+    daemon,
+    declare_the_manuals_network,
+    shell,
+)
+from support.networks.declaring import attach, new_namespace
 
 IMAGE = "localhost/busybox"
 ADDRESS = "10.7.0.1"
 
-# Mounted from a cgroup namespace, the hierarchy starts at the caller's own group and keeps its options.
-MOUNT_CGROUPS = "unshare --cgroup mount -t cgroup2 none /sys/fs/cgroup"
-
 # Docker takes the group $0 for the root, and so makes all of its own below that.
-DOCKERD = f"""
-{MOUNT_CGROUPS}
+DOCKERD = """
 mkdir -p "/sys/fs/cgroup/$0/daemon"
 echo $$ >"/sys/fs/cgroup/$0/cgroup.procs"
 umount /sys/fs/cgroup
@@ -57,55 +59,85 @@ network_backend = "cni"
 END
 """
 
-MAKE_IMAGE = """
-root=$(mktemp -d -p /run)
-install -D {busybox} "$root/bin/busybox"
-chroot "$root" /bin/busybox --install -s /bin
-tar -c -C "$root" . | {engine} import --change 'CMD ["/bin/sleep", "600"]' - {image}
-"""
-
-
-def shell(lab, commands):
-    """Debian's clients come before any others that the machine has."""
-    path = f"/usr/bin:{lab.machines.environment('e1')['PATH']}"
-    return type_in(lab, "e1", commands, PATH=path, HOME="/run/home")
-
-
-@pytest.fixture(scope="module")
-def cgroups(shared_lab):
-    shell(shared_lab, MOUNT_CGROUPS)
+MAKE_IMAGE = """tar -c -C {root} . | {engine} import --change 'CMD ["/bin/sleep", "600"]' - {image}"""
 
 
 @pytest.fixture
-def docker(lab, cgroups):
+def docker(lab):
     group = lab.sandbox.name
-    lab.sandbox.start(
-        "e1", "dockerd", ["env", "-i", "PATH=/usr/sbin:/usr/bin:/sbin:/bin", "sh", "-ec", DOCKERD, group]
-    )
-
-    def is_ready():
-        lab.sandbox.check_running("e1", "dockerd")
-        return shell(lab, "docker version")
-
+    # As `ip netns exec` would, so that the mounts of cgroups that it makes are its own.
+    script = f"exec unshare --mount --propagation slave sh -ec {shlex.quote(DOCKERD)} {group}"
     try:
-        wait_for(is_ready, "dockerd", 120)
-        yield
+        with daemon(lab, "dockerd", script, "docker version"):
+            yield
     finally:
-        lab.sandbox.stop("e1", "dockerd", signal.SIGTERM)
         remove = f"find /sys/fs/cgroup/{group} -depth -type d -delete -print"
         wait_for(lambda: shell(lab, remove), "Docker's control groups to empty")
 
 
 @pytest.fixture
-def podman(lab, cgroups):
+def podman(lab):
     shell(lab, CONFIGURE_PODMAN)
+
+
+def make_image(lab, engine):
+    shell(lab, MAKE_IMAGE.format(root=ROOTFS, engine=engine, image=IMAGE))
+
+
+def start_with(lab, line):
+    return lambda command: shell(lab, f"{replaced(line, 'IMAGE', IMAGE)} sh -c {shlex.quote(command)}")
+
+
+@pytest.mark.usefixtures("podman")
+def test_podman_starts_a_container_whose_first_connection_reaches_another_edge(lab):
+    make_image(lab, "podman")
+    declare_the_manuals_network(lab)
+    line = Section("docs/networks.md", "Podman and containerd").span("podman run")
+    check_first_connection(lab, start_with(lab, line))
+    check_first_connection(lab, start_with(lab, line), "e2", family=1)
+    assert (
+        check_first_connection(lab, start_with(lab, replaced(line, "IMAGE", "--ip 10.1.0.200 IMAGE")))
+        == "10.1.0.200"
+    )
+    attach(lab, "e1", box := new_namespace(lab), "--port", "web1")
+    assert (
+        check_first_connection(lab, start_with(lab, replaced(line, "web", f"ns:/run/netns/{box}")))
+        == "10.1.0.11"
+    )
+    shell(lab, f"lazyctrl detach {box}")
+
+
+@pytest.mark.usefixtures("docker")
+def test_docker_starts_a_container_whose_first_connection_reaches_another_edge(lab):
+    make_image(lab, "docker")
+    declare_the_manuals_network(lab)
+    section = Section("docs/networks.md", "Docker")
+    create, line = section.block().splitlines()
+    driver = (
+        "driver",
+        "exec lazyctrl docker-driver --state-dir /run/driver",
+        "test -S /run/docker/plugins/lazyctrl.sock",
+    )
+    with daemon(lab, *driver):
+        with pytest.raises(OSError, match="add --ipam-driver null"):
+            shell(lab, replaced(create, "--ipam-driver null", "--subnet 10.9.0.0/24"))
+        shell(lab, create)
+        check_first_connection(lab, start_with(lab, line))
+    with daemon(lab, *driver):  # Docker does not tell it of the network again
+        check_first_connection(lab, start_with(lab, line), "e2", family=1)
+        for option, address in (("port=web1", "10.1.0.11"), ("ips=10.1.0.20", "10.1.0.20")):
+            chosen = replaced(
+                line, "--network web", replaced(section.span("--network name="), "port=web1", option)
+            )
+            assert check_first_connection(lab, start_with(lab, chosen)) == address
+        shell(lab, "docker network rm web")
+    assert not re.search(r"^l[zg]\w{13}", lab.run("e1", "ip", "-brief", "link"), re.MULTILINE)
 
 
 @pytest.mark.parametrize("engine", ["docker", "podman"])
 def test_a_container_is_attached_and_again_after_a_restart(lab, engine, request):
     request.getfixturevalue(engine)
-    busybox = shlex.quote(str(ROOT / "build/kernel/initrd/busybox"))
-    shell(lab, MAKE_IMAGE.format(busybox=busybox, engine=engine, image=IMAGE))
+    make_image(lab, engine)
     container, namespace = (
         Section("docs/install.md", name) for name in ("A container", "A network namespace")
     )

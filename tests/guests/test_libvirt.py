@@ -1,11 +1,16 @@
 """The manual's XML in a real libvirtd, with Debian's kernel under software emulation."""
 
 import contextlib
+import ctypes
 import re
 import shutil
 import signal
 import socket
+import struct
 import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -22,6 +27,8 @@ from support.manual import (
     replaced,
     type_in,
 )
+from support.networks.containers import daemon, declare_the_manuals_network, shell
+from support.networks.declaring import attach, new_namespace
 
 KERNEL = ROOT / "build/kernel"
 ADDRESS = "10.7.0.1"
@@ -31,11 +38,18 @@ INIT = f"""#!/bin/busybox sh
 /bin/busybox --install -s /bin
 mount -t proc none /proc
 for module in $(cat /modules); do insmod "/$module"; done
-ip address add {ADDRESS}/24 dev eth0
 ip link set eth0 up
+grep -qw dhcp /proc/cmdline || ip address add {ADDRESS}/24 dev eth0
 stty -echo
 echo "[status 0]"
 while read -r command; do sh -c "$command" </proc/version; echo "[status $?]"; done
+"""
+
+LEASE = """#!/bin/sh
+[ "$1" = bound ] || exit 0
+ip link set eth0 mtu "$mtu"
+ip address add "$ip/$mask" dev eth0
+hostname "$hostname"
 """
 
 DOMAIN = """<domain type='qemu'>
@@ -45,7 +59,7 @@ DOMAIN = """<domain type='qemu'>
     <type arch='x86_64'>hvm</type>
     <kernel>{kernel}</kernel>
     <initrd>{initrd}</initrd>
-    <cmdline>console=ttyS0 quiet panic=-1 no_timer_check mitigations=off</cmdline>
+    <cmdline>console=ttyS0 quiet panic=-1 no_timer_check mitigations=off {words}</cmdline>
   </os>
   <on_reboot>destroy</on_reboot>
   <devices>
@@ -85,8 +99,9 @@ def initrd(tmp_path_factory):
     for folder in ("bin", "proc"):
         (root / folder).mkdir()
     shutil.copy(KERNEL / "initrd/busybox", root / "bin")
-    (root / "init").write_text(INIT)
-    (root / "init").chmod(0o755)
+    for name, script in (("init", INIT), ("lease", LEASE)):
+        (root / name).write_text(script)
+        (root / name).chmod(0o755)
     archive = root.with_suffix(".cpio")
     archive.write_bytes(subprocess.check_output("find . | cpio --quiet -o -H newc", shell=True, cwd=root))
     return archive
@@ -135,10 +150,12 @@ class Console:
 
 
 @contextlib.contextmanager
-def booted(lab, initrd, interface):
+def booted(lab, initrd, interface, words=""):
     console, domain = (lab.sandbox.folder / "e1" / name for name in ("web.console", "web.xml"))
     domain.write_text(
-        DOMAIN.format(kernel=KERNEL / "vmlinuz", initrd=initrd, console=console, interface=interface)
+        DOMAIN.format(
+            kernel=KERNEL / "vmlinuz", initrd=initrd, console=console, interface=interface, words=words
+        )
     )
     console.unlink(missing_ok=True)
     with socket.create_server(str(console), family=socket.AF_UNIX) as server:
@@ -148,7 +165,7 @@ def booted(lab, initrd, interface):
                 link.settimeout(180 * slowdown())
                 yield Console(stream)
         finally:
-            virsh(lab, "destroy web")
+            virsh(lab, "list --name | xargs -r -n1 virsh --connect qemu:///system destroy")
 
 
 @pytest.mark.usefixtures("libvirtd")
@@ -176,3 +193,105 @@ def test_a_vm_joins_a_tenant_above_the_highest_tag(lab, initrd):
         check_traffic(lab, peer, ADDRESS, guest)
         check_no_complaints(lab, "e1")
     check_detached(lab, "e1", "web0")
+
+
+# A second libvirtd needs a name, a UUID and folders of its own. Its socket goes where the first can reach it.
+SECOND_HOST = """exec unshare --mount --uts --propagation slave sh -ec '
+hostname e3
+for folder in /run/libvirt /var/lib/libvirt /var/cache/libvirt /var/log/libvirt; do
+    mount -t tmpfs none $folder
+done
+mkdir -p /run/second
+printf "%s\\n" "auth_unix_rw = \\"none\\"" "unix_sock_dir = \\"/run/second\\"" \\
+    "host_uuid = \\"5ec0bd00-0000-4000-8000-0000000000e3\\"" >/run/second/conf
+exec libvirtd --config /run/second/conf --pid-file /run/second/pid'
+"""
+SECOND = "qemu+unix:///system?socket=/run/second/libvirt-sock"
+
+
+@contextlib.contextmanager
+def pinging(lab, namespace, address):
+    """Every 5 ms. Gives a list of the times at which answers come."""
+    with lab.sandbox.inside(namespace):
+        pinger = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP)
+    times, stop = [], threading.Event()
+
+    def ask():
+        for _ in range(60_000):
+            pinger.sendto(bytes.fromhex("0800f7ff00000000"), (address, 0))
+            if stop.wait(0.005):
+                return
+
+    def listen():
+        while not stop.is_set():
+            with contextlib.suppress(TimeoutError):
+                times.extend([time.time()] * (pinger.recv(99)[20] == 0))
+
+    pinger.settimeout(0.1)
+    with pinger, ThreadPoolExecutor() as pool:
+        jobs = pool.submit(ask), pool.submit(listen)
+        try:
+            yield times
+        finally:
+            stop.set()
+    for job in jobs:
+        job.result()
+
+
+@pytest.mark.usefixtures("libvirtd")
+def test_a_vm_boots_with_dhcp_and_is_migrated_to_another_group_under_a_ping(lab, initrd, capsys):
+    """It prints the pauses, of which the guest's own is from its last frame on e1 to its first on e3."""
+    declare_the_manuals_network(lab)
+    attach(lab, "e2", peer := new_namespace(lab), "--network", "web")
+    interface, port = (
+        Section("docs/networks.md", "libvirt").block("xml"),
+        lab.status(route="/ports?name=web1")["ports"][0],
+    )
+    second = daemon(lab, "libvirtd", SECOND_HOST, f"virsh --connect '{SECOND}' version", "e3")
+    with second, booted(lab, initrd, interface, "dhcp") as guest:
+        guest("udhcpc -n -q -O mtu -s /lease")
+        assert guest("hostname").split() == ["web1"] and " mtu 1450 " in guest("ip link show eth0")
+        assert " 10.1.0.11/24 " in guest("ip address show eth0")
+        watchers = [Departures(lab, edge, port["mac"]) for edge in ("e1", "e3")]
+        try:
+            with pinging(lab, peer, "10.1.0.11") as times:
+                wait_for(lambda: len(times) > 100, "answers")
+                virsh(lab, f"migrate --live web '{SECOND}' --migrateuri tcp://{lab.spec.address('e3')}")
+                count = len(times)
+                wait_for(lambda: len(times) > count + 100, "answers from the other edge")
+            assert lab.status(route="/ports?name=web1")["ports"][0]["bound"] == "e3"
+        finally:
+            type_in(lab, "e3", f"virsh --connect '{SECOND}' destroy web || true", HOME="/run/home")
+    left, arrived = max(watchers[0].times()), min(watchers[1].times())
+    gap = min(one for one in times if one > arrived) - max(one for one in times if one < arrived)
+    with capsys.disabled():
+        print(f"\nanswers paused for {1000 * gap:.0f} ms, and the guest for {1000 * (arrived - left):.0f} ms")
+    shell(lab, f"lazyctrl detach {peer}", "e2")
+    assert gap - (arrived - left) <= 0.1
+
+
+class Departures:
+    """When a guest's frames have left its device on an edge, by the kernel's clock."""
+
+    def __init__(self, lab, edge, mac):
+        with lab.sandbox.inside(edge):
+            self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+        # Only frames from that address: the migration itself crosses these devices too.
+        own = bytes.fromhex(mac.replace(":", ""))
+        steps = (0x20, 0, 0, 8), (0x15, 0, 1, int.from_bytes(own[2:])), (6, 0, 0, 64), (6, 0, 0, 0)
+        program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+        self._socket.setsockopt(
+            socket.SOL_SOCKET, 26, struct.pack("HP", 4, ctypes.addressof(program))
+        )  # filter
+        self._socket.setsockopt(socket.SOL_SOCKET, 33, 32 << 20)  # SO_RCVBUFFORCE
+        self._socket.setsockopt(socket.SOL_SOCKET, 35, 1)  # SO_TIMESTAMPNS
+
+    def times(self):
+        with self._socket, contextlib.suppress(BlockingIOError):
+            while True:
+                _, ((_, _, stamp),), _, (device, _, direction, *_) = self._socket.recvmsg(
+                    64, 64, socket.MSG_DONTWAIT
+                )
+                if direction != socket.PACKET_OUTGOING and device not in ("eth0", "br-phy"):
+                    seconds, nanoseconds = struct.unpack("qq", stamp)
+                    yield seconds + nanoseconds / 1e9

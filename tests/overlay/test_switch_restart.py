@@ -129,7 +129,8 @@ def test_a_bridge_that_has_never_connected_waits_no_longer_than_the_runbook_says
     def log():
         return lab.sandbox.log("e1", "ovs-vswitchd").read_text()
 
-    with running([["e1"]]) as lab, killed(lab, "central", "central"):
+    # Any change that the agent made to the bridge's controller would shorten the waits.
+    with running([["e1"]]) as lab, frozen(lab, "e1", "agent"), killed(lab, "central", "central"):
         with killed(lab, "e1", "ovs-vswitchd"):
             before = len(log())
         wait_for(lambda: "continuing to retry" in log()[before:], "its longest wait")

@@ -6,11 +6,14 @@ import threading
 
 from lazyctrl.bloom import BloomFilter
 from lazyctrl.central.api import routes
+from lazyctrl.central.api.networks import LARGE_BODIES
 from lazyctrl.central.daemon import Config, Daemon
 from lazyctrl.central.fabric.power import FabricConfig, Order, Power
 from lazyctrl.central.group.groups import GroupsRecord
 from lazyctrl.central.store.records import Records
+from lazyctrl.central.store.store import SqliteStore
 from lazyctrl.wire.addresses import address_of
+from lazyctrl.wire.http.client import fetch
 from lazyctrl.wire.http.server import Api
 from lazyctrl.wire.links import messages as m
 from lazyctrl.wire.tls.security import Security
@@ -19,6 +22,9 @@ from lazyctrl.wire.tls.security import Security
 class StandIns:
     def __init__(self, loop):
         self._loop = loop
+
+    def ask(self, route, **body):
+        return fetch(self.url, route, body, timeout=120)
 
     def do(self, action):
         """Runs in central's own thread."""
@@ -31,10 +37,14 @@ class StandIns:
 
     async def start(self, folder, groups):
         config = Config("127.0.0.1", "central", folder, max(map(len, groups)), groups=GroupsRecord(groups))
-        self.daemon = Daemon(config, Security(), None, Records({}, None))
+        self.store = SqliteStore(folder)
+        self.daemon = Daemon(config, Security(), self.store, Records({}, None))
         self.daemon.leading, self.central = True, self.daemon.central
+        self.daemon._declarer.set_leading(True)
         routes.add_routes(self.daemon)
-        self.server = await Api(folder, self.daemon.gets, self.daemon.posts).serve("127.0.0.1", 0)
+        api = Api(folder, self.daemon.gets, self.daemon.posts, LARGE_BODIES)
+        self.server = await api.serve("127.0.0.1", 0)
+        self._local = await api.serve_locally()
         self.port = self.server.sockets[0].getsockname()[1]
         self.url = f"http://127.0.0.1:{self.port}"
 
@@ -74,6 +84,7 @@ def central_with(folder, groups, hosts=2):
         yield network
     finally:
         network.do(network.server.close)
+        network.do(network.store.close)
         loop.call_soon_threadsafe(loop.stop)
         thread.join()
         loop.close()

@@ -45,7 +45,7 @@ def test_each_setting_that_is_commented_out_is_accepted(role, tmp_path):
     assert args.name in ("c1", "e1")
 
 
-@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize("role", [*ROLES, "docker"])
 def test_systemd_finds_nothing_wrong_with_the_unit(role, tmp_path, require):
     require("systemd-analyze")
     unit = Path(shutil.copy(PACKAGING / f"lazyctrl-{role}.service", tmp_path))

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 from ..layout import API_PORT
 from ..streams import unix_socket
 from .listener import listens_at
-from .server import SOCKET_NAME
+from .server import MAX_LARGE_BODY, SOCKET_NAME
 
 DEFAULT_URL = f"http://127.0.0.1:{API_PORT}"
 TOKEN_VARIABLE = "LAZYCTRL_TOKEN"
@@ -25,12 +25,15 @@ def fetch(url: str, route: str, body: dict[str, Any] | None = None, timeout: flo
     The token comes from LAZYCTRL_TOKEN. Without that, a daemon on this machine is asked again by the socket
     in its state folder, which needs none. So no token is ever given to a listener that merely names its file.
     """
-    status, document, local = _exchange(url, route, body, os.environ.get(TOKEN_VARIABLE), timeout)
+    data = None if body is None else json.dumps(body, separators=(",", ":")).encode()
+    if data is not None and len(data) > MAX_LARGE_BODY:
+        raise ValueError(f"the request is over the limit of {MAX_LARGE_BODY >> 20} MB")
+    status, document, local = _exchange(url, route, data, os.environ.get(TOKEN_VARIABLE), timeout)
     if status == HTTPStatus.UNAUTHORIZED:
         path = Path(str(document.get("token_file")))
         if TOKEN_VARIABLE in os.environ or not (local and listens_at(path.parent, *local)):
             raise OSError(f"{url} needs its token: set {TOKEN_VARIABLE} to what {path} holds on its machine")
-        status, document, _ = _exchange(f"unix:{path.parent}", route, body, None, timeout)
+        status, document, _ = _exchange(f"unix:{path.parent}", route, data, None, timeout)
     if status == HTTPStatus.OK:
         return document
     cause = document.get("error", f"{url}{route} answered {status}")
@@ -38,7 +41,7 @@ def fetch(url: str, route: str, body: dict[str, Any] | None = None, timeout: flo
 
 
 def _exchange(
-    url: str, route: str, body: dict[str, Any] | None, token: str | None, timeout: float
+    url: str, route: str, body: bytes | None, token: str | None, timeout: float
 ) -> tuple[int, dict[str, Any], tuple[str, int] | None]:
     """The status, the document, and the address that answered, if that is a TCP one of this machine."""
     parts = urlsplit(
@@ -62,7 +65,7 @@ def _exchange(
             connection.request("GET", route, headers=headers)
         else:
             headers |= {"Content-Type": "application/json", "Authorization": f"Bearer {token or ''}"}
-            connection.request("POST", route, json.dumps(body), headers)
+            connection.request("POST", route, body, headers)
         response = connection.getresponse()
         return response.status, dict(json.loads(response.read())), local
     except OSError as error:

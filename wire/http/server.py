@@ -9,7 +9,7 @@ import logging
 import os
 import secrets
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 SOCKET_NAME, TOKEN_NAME = "api.sock", "api.token"
 MAX_HEAD = MAX_BODY = 16 << 10
+MAX_LARGE_BODY = 64 << 20
 _READ_TIMEOUT, _ANSWER_TIMEOUT = 10.0, 120.0
 _HEADERS = (
     "Cache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\nReferrer-Policy: no-referrer\r\n"
@@ -73,26 +74,35 @@ def _is_own_name(host: str) -> bool:
 
 
 class Api:
-    """One request to a connection. Over TCP a POST needs the token; the socket's own mode guards that."""
+    """One request to a connection. Over TCP a POST needs the token; the socket's own mode guards that.
+
+    The routes in `large` take bodies of megabytes, which are kept only if the caller is allowed.
+    """
 
     def __init__(
-        self, state_dir: Path, gets: Mapping[str, Handler], posts: Mapping[str, Handler] = {}
+        self,
+        state_dir: Path,
+        gets: Mapping[str, Handler],
+        posts: Mapping[str, Handler] = {},
+        large: Collection[str] = (),
+        only_local: bool = False,
     ) -> None:
         self._state_dir = state_dir
         self._token_file = state_dir.absolute() / TOKEN_NAME
-        self._token = self._read_token() if posts else ""
+        self._token = self._read_token() if posts and not only_local else secrets.token_urlsafe(32)
+        self._large = large
         self._routes = {"GET": gets, "POST": posts}
 
     async def serve(self, host: str, port: int) -> asyncio.Server:
         return await listen(lambda: self._protocol(trusted=False), host, port)
 
-    async def serve_locally(self) -> asyncio.Server:
+    async def serve_locally(self, name: str = SOCKET_NAME) -> asyncio.Server:
         """The socket is open for only as long as the caller keeps the result."""
-        path = self._state_dir / SOCKET_NAME
+        path = self._state_dir / name
         path.unlink(missing_ok=True)
         listener = socket.socket(socket.AF_UNIX)
-        with short_path(path) as name:
-            listener.bind(name)
+        with short_path(path) as short:
+            listener.bind(short)
         path.chmod(0o600)
         return await asyncio.get_running_loop().create_unix_server(
             lambda: self._protocol(trusted=True), sock=listener
@@ -100,7 +110,7 @@ class Api:
 
     async def answer(self, request: Request, trusted: bool = False) -> Response:
         host = request.headers.get("host", "")
-        if not _is_own_name(host):
+        if not (trusted or _is_own_name(host)):
             return _error(HTTPStatus.FORBIDDEN, "ask for this API by its address, not by another name")
         handler = self._routes.get(request.method, {}).get(request.path)
         if handler is None:
@@ -158,11 +168,23 @@ class Api:
 
     async def _respond(self, reader: asyncio.StreamReader, trusted: bool) -> Response:
         try:
-            async with asyncio.timeout(_READ_TIMEOUT):
+            async with asyncio.timeout(_READ_TIMEOUT) as timeout:
                 request = Request.parse(await reader.readuntil(b"\r\n\r\n"))
                 length = int(request.headers.get("content-length", "0"))
+                if length > (most := MAX_LARGE_BODY if request.path in self._large else MAX_BODY):
+                    return _error(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"a body has at most {most} bytes")
+                if (
+                    length > MAX_BODY
+                    and not trusted
+                    and self._authorize(request, request.headers.get("host", ""))
+                ):
+                    while length > 0 and (
+                        part := await reader.read(MAX_BODY)
+                    ):  # or it would miss the refusal
+                        length -= len(part)
+                    return await self.answer(request)
                 if length > MAX_BODY:
-                    return _error(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"a body has at most {MAX_BODY} bytes")
+                    timeout.reschedule(None)
                 request = request._replace(body=await reader.readexactly(length))
         except (ValueError, asyncio.LimitOverrunError):
             return _error(

@@ -16,6 +16,7 @@ import msgspec
 from ..errors import ProtocolError
 from ..tls.certificates import Certified
 from ..tls.security import certified
+from . import networks
 from .messages import KINDS, VERSION, Message, Refusal
 
 log = logging.getLogger(__name__)
@@ -47,7 +48,7 @@ class Vocabulary:
             raise ProtocolError(f"malformed message: {error}") from None
 
 
-_OVERLAY = Vocabulary(KINDS)
+_OVERLAY = Vocabulary(KINDS + networks.KINDS)
 _encoder = msgspec.msgpack.Encoder()
 
 

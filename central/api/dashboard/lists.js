@@ -1,10 +1,10 @@
 import { byId, clock, html, note, number, percent, show, table } from "./elements.js";
 
-const MOST_ROWS = 500;
+export const MOST_ROWS = 500;
 const time = (seconds) => html("time", {}, clock(seconds));
-const edgeButton = (name) => html("button", { type: "button", "data-edge": name }, name);
+export const edgeButton = (name) => html("button", { type: "button", "data-edge": name }, name);
 
-function capped(header, rows, cells) {
+export function capped(header, rows, cells) {
   const more = rows.length > MOST_ROWS ? [note(`The first ${MOST_ROWS} of ${number(rows.length)}.`)] : [];
   return [...more, table(header, rows.slice(0, MOST_ROWS).map(cells))];
 }

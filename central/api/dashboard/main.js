@@ -1,14 +1,16 @@
 import { byId, html, show } from "./elements.js";
 import { drawFabric } from "./fabric.js";
 import { drawGroups, rings } from "./groups.js";
-import { drawControllers, drawEdge, drawEvents, drawFigures, drawHosts } from "./lists.js";
+import { MOST_ROWS, drawControllers, drawEdge, drawEvents, drawFigures, drawHosts } from "./lists.js";
 import { drawLoad } from "./load.js";
 import { drawMatrix } from "./matrix.js";
+import { drawNetworks, drawPorts } from "./networks.js";
 
 const PAUSE = 2000; // milliseconds between readings
 const MILLISECONDS_PER_PAIR = 0.5; // a large matrix costs central more to list, so it is read less often
 
 let chosen = null;
+let chosenNetwork = null;
 let matrix = { pairs: [], due: 0 };
 
 async function get(route) {
@@ -40,6 +42,31 @@ async function choose(name) {
   byId("edge-card").scrollIntoView({ block: "nearest" });
 }
 
+async function refreshPorts() {
+  const network = chosenNetwork;
+  byId("ports-card").hidden = network === null;
+  if (network === null) return;
+  try {
+    const answer = await get(`ports?${new URLSearchParams({ network, limit: MOST_ROWS })}`);
+    if (network === chosenNetwork) drawPorts(network, answer);
+  } catch (error) {
+    if (network === chosenNetwork) complain("ports", error);
+  }
+}
+
+async function chooseNetwork(name) {
+  chosenNetwork = name;
+  show("ports", null, () => []);
+  await refreshPorts();
+  byId("ports-card").scrollIntoView({ block: "nearest" });
+}
+
+async function refreshNetworks(declared) {
+  byId("networks-card").hidden = !declared?.networks;
+  if (declared?.networks) await get("networks").then(({ networks }) => drawNetworks(networks), (error) => complain("networks", error));
+  await refreshPorts();
+}
+
 async function refresh() {
   const [status, { samples }] = await Promise.all([get("status"), get("history")]);
   const groups = rings(status);
@@ -55,6 +82,7 @@ async function refresh() {
     matrix = { pairs, due: performance.now() + MILLISECONDS_PER_PAIR * pairs.length };
   }
   drawMatrix(groups, matrix.pairs);
+  await refreshNetworks(status.declared);
   await refreshEdge();
 }
 
@@ -71,6 +99,8 @@ document.addEventListener("click", ({ target }) => target.dataset.edge && choose
 byId("groups").addEventListener("keydown", ({ key, target }) => {
   if (key === "Enter" && target.dataset.edge) choose(target.dataset.edge);
 });
+byId("networks").addEventListener("click", ({ target }) => target.dataset.network && chooseNetwork(target.dataset.network));
+byId("ports-close").addEventListener("click", () => chooseNetwork(null));
 byId("edge-close").addEventListener("click", () => choose(null));
 byId("find").addEventListener("submit", (event) => {
   event.preventDefault();

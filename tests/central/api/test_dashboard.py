@@ -74,6 +74,21 @@ def test_272_edges_and_their_fabric_fit_the_page(page, tmp_path, width):
         assert page.evaluate("groups.scrollHeight <= groups.clientHeight")
 
 
+def test_networks_and_their_ports_are_shown_with_their_names_as_text(page, tmp_path):
+    with central_with(tmp_path, [["e1"]]) as network:
+        ports = [{"name": f"{HTML}{number}", "network": HTML} for number in range(501)]
+        network.ask(
+            "/apply", declarations={"network": [{"name": HTML, "subnets": "10.1.0.0/16"}], "port": ports}
+        )
+        page.open(network.url)
+        page.expect("#networks", "10.1.0.0/16")
+        page.click("#networks button")
+        for part in ("#networks", "#ports-name", "#ports"):
+            page.expect(part, HTML)
+        page.expect("#ports", "The first 500 of 501")
+        assert (page.count("main img, main b"), page.complaints) == (0, [])
+
+
 def test_an_edge_name_that_holds_html_shows_as_text(page, tmp_path):
     with central_with(tmp_path, [[HTML, "e2"]]) as network:
         network.central.wheel.failures.add(Failure(Fault.AGENT, network.central.edges.by_name[HTML].address))

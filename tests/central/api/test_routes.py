@@ -54,6 +54,31 @@ def test_the_description_names_just_the_routes_served_and_answers_fit_it(network
     assert {get(network.port, path)[0] for path in routes.ASSETS} == {200}
 
 
+def test_the_answers_about_networks_and_ports_fit_the_description(network):
+    description = fetch(network.url, "/openapi.json")
+    declarations = {"network": [{"name": "db", "subnets": ["10.2.0.0/24"], "gateways": []}]}
+    for path, body in (
+        ("/apply", {"declarations": declarations}),
+        ("/networks/create", {"name": "web", "subnets": ["10.1.0.0/24"]}),
+        ("/networks/set", {"name": "web", "dns": ["10.1.0.53"]}),
+        ("/ports/create", {"name": "web1", "network": "web"}),
+        ("/ports/set", {"name": "web1", "locked": False}),
+        *((path, None) for path in ("/networks", "/ports", "/export", "/status")),
+        ("/ports/delete", {"name": "web1"}),
+        ("/networks/delete", {"name": "web"}),
+    ):
+        check_answer(description, path, fetch(network.url, path, body))
+    metrics = read_metrics(get(network.port, "/metrics")[1])
+    assert (metrics["declared", "networks"], metrics["declared", "ports"]) == (1, 0)
+
+
+def test_a_large_body_without_the_token_gets_its_refusal(network):
+    connection = http.client.HTTPConnection("127.0.0.1", network.port, timeout=30)
+    connection.request("POST", "/apply", bytes(8 << 20))
+    with connection.getresponse() as response:
+        assert response.status == 401
+
+
 def test_a_stopping_central_is_healthy_but_not_ready(network):
     network.do(network.daemon.stopping.set)
     assert [get(network.port, path)[0] for path in ("/healthz", "/readyz")] == [200, 503]

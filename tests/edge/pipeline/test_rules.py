@@ -21,6 +21,7 @@ from lazyctrl.wire.layout import CENTRALS_TABLES, PEER, Context, Flag, Reason, T
 from lazyctrl.wire.links import messages as m
 from lazyctrl.wire.openflow import actions
 from lazyctrl.wire.openflow.messages import Type
+from support.networks.records import binding, plug
 from support.overlay_parts import FlowTable, advert, ip, mac, packet_in, split_messages
 
 TUNNELS = Tunnels(50, 51)
@@ -39,7 +40,7 @@ def busy_edge(mode="lazy", rules="host", native=False):
     edge = Edge(1, Limits(), 1)
     edge.switch.set_native(native)
     edge.switch.set_tunnels(TUNNELS)
-    edge.set_ports(PORTS, 0)
+    edge.set_ports(PORTS, 0, [plug("d", 4, binding())])
     edge.lfib.learn(PORTS[0], mac(1), 0)
     settings = m.Settings(mode, rules, policy=POLICY, excluded=frozenset({m.Exclusion(1, mac(1))}), filters=9)
     edge.configure(

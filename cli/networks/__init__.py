@@ -1,0 +1,1 @@
+"""The commands for declared networks and ports."""

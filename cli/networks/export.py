@@ -1,0 +1,29 @@
+"""`lazyctrl export`."""
+
+import argparse
+import json
+import sys
+
+from ...wire.http.client import fetch
+from ..operate.status import add_api_arguments
+from ..output import print_json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_api_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    document = fetch(args.api, "/export", timeout=90)
+    if args.json:
+        print_json(document)
+        return 0
+    # Printable texts, whole numbers, booleans and lists of texts are spelled alike in JSON and TOML.
+    spell = json.JSONEncoder(ensure_ascii=False).encode
+    tables = (
+        f"[[{kind}]]\n" + "".join(f"{key} = {spell(value)}\n" for key, value in entry.items())
+        for kind, entries in document.items()
+        for entry in entries
+    )
+    sys.stdout.buffer.write("\n".join(tables).encode())
+    return 0

@@ -1,0 +1,1 @@
+"""Declared ports on this edge: their records, and the DHCP and router advertisements that they get."""

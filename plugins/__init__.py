@@ -1,0 +1,1 @@
+"""Puts network namespaces and containers on declared networks, through the agent of this machine."""

@@ -1,0 +1,63 @@
+"""containerd, and a cluster that changes its leader. scripts/test-guests has Podman, Docker and libvirt."""
+
+import contextlib
+import shlex
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+from lazyctrl.lab.faults import killed
+from lazyctrl.lab.waiting import wait_for
+from lazyctrl.wire.http.client import fetch
+from support.labs import running
+from support.manual import Section, replaced
+from support.networks import containers
+from support.networks.declaring import attach, new_namespace, new_network, ports_of
+
+
+def test_containerd_starts_a_container_whose_first_connection_reaches_another_edge():
+    with running([["e1", "e2"], ["e3"]], "auto") as lab:
+        containers.make_folders_private(lab)
+        containers.declare_the_manuals_network(lab)
+        line = Section("docs/networks.md", "Podman and containerd").span("ctr run")
+        # This machine need not have the controller for CPU shares, nor a snapshotter that works.
+        line = replaced(line, "IMAGE", f"--cpu-shares 0 --rootfs {containers.ROOTFS}")
+        with containers.daemon(lab, "containerd", "exec containerd", "ctr version"):
+            for edge, family in (("e3", 0), ("e2", 1)):
+                containers.check_first_connection(
+                    lab,
+                    lambda command: containers.shell(lab, f"{line} /bin/sh -c {shlex.quote(command)}"),
+                    edge,
+                    family,
+                )
+
+
+def test_concurrent_calls_through_all_controllers_and_a_change_of_leader_give_no_address_twice():
+    with running([["e1"], ["e2"]], flags=["--misses", "10"], controllers=["c1", "c2", "c3"], etcd=1) as lab:
+        network, created, stop = new_network(lab, ["10.0.0.0/16"]), {}, threading.Event()
+        attached = attach(lab, "e1", new_namespace(lab), "--network", network["name"])
+
+        def create(caller):
+            api = lab.api(lab.spec.controllers[caller % 3])
+            for name in (f"p{caller}-{number}" for number in range(5000)):
+                with contextlib.suppress(OSError):
+                    created[name] = fetch(
+                        api, "/ports/create", {"name": name, "network": network["name"]}, 90
+                    )
+                if stop.wait(0.02):
+                    return
+
+        with ThreadPoolExecutor(6) as pool:
+            callers = [pool.submit(create, caller) for caller in range(6)]
+            try:
+                wait_for(lambda: len(created) > 50, "ports")
+                with killed(lab, lab.status()["leader"], "central"):
+                    count = len(created)
+                    wait_for(lambda: len(created) > count + 50, "ports from the next leader", 60)
+            finally:
+                stop.set()
+            assert [caller.result() for caller in callers] == [None] * 6
+        lab.settle()
+        attach(lab, "e2", new_namespace(lab), "--network", network["name"])
+        ports = {port["name"]: port for port in ports_of(lab, network)}
+        assert all(ports[name] == port for name, port in created.items()) and attached["port"] in ports
+        assert len({port["ips"][0] for port in ports.values()}) == len(ports)

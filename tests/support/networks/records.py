@@ -1,0 +1,44 @@
+"""Records of declared networks and ports, for tests without a lab."""
+
+import msgspec
+
+from lazyctrl.central.hosts.clib import Clib
+from lazyctrl.central.networks.catalog import Catalog
+from lazyctrl.central.networks.draft import Draft
+from lazyctrl.central.networks.entries import read_document
+from lazyctrl.central.networks.usage import Usage
+from lazyctrl.edge.hosts.ports import Plug
+from lazyctrl.wire.links.networks import Binding, Network, Port
+
+WEB = {"name": "web", "subnets": ["10.1.0.0/24", "fd00:1::/64"]}
+MAC = "02:00:00:00:01:0b"
+
+
+def binding(name="web1", ips=("10.1.0.11", "fd00:1::b"), locked=True, **network):
+    return Binding(
+        Port(name, "web", MAC, ips, locked), Network("web", tuple(WEB["subnets"]), **{"tenant": 7, **network})
+    )
+
+
+def plug(interface, number, kept=None, name="web1", **more):
+    return Plug(
+        interface, number, name, kept=msgspec.json.encode((name, kept)).decode() if kept else "", **more
+    )
+
+
+def applied(catalog, networks=(), ports=(), clib=None, force=False, delete=()):
+    """Returns the change, which is then in the catalog."""
+    declarations = read_document({"network": list(networks), "port": list(ports)})
+    draft = Draft(catalog, Usage(clib or Clib()), "e{}".format, force)
+    draft.delete_ports([name for name in delete if name in catalog.ports])
+    draft.delete_networks([name for name in delete if name in catalog.networks])
+    draft.put_networks(declarations.networks)
+    draft.put_ports(declarations.ports)
+    change = draft.change()
+    catalog.apply(change, draft.next_tenant)
+    return change
+
+
+def catalog_of(networks=(WEB,), ports=()):
+    applied(catalog := Catalog(), networks, ports)
+    return catalog
