@@ -7,7 +7,18 @@ from pathlib import Path
 
 from benchmarks.figures import ROOT
 
-NAMES = ("controllers", "ovn", "datapath", "scale", "migration", "big_lab", "replay", "reading", "grouping")
+NAMES = (
+    "controllers",
+    "ovn",
+    "datapath",
+    "scale",
+    "declaring",
+    "migration",
+    "big_lab",
+    "replay",
+    "reading",
+    "grouping",
+)
 
 parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)} (default: all)")

@@ -143,15 +143,21 @@ def measure(args):
     window = statistics.median(theirs["window"])
     ours = examine("LazyCtrl", lazyctrl, site, window)
 
-    def beside(key: str, name: str, unit: str, at_most: float | None = None) -> Figure:
+    declared = examine(
+        "LazyCtrl, with declared ports", functools.partial(lazyctrl, declared=True), site, window
+    )
+
+    def beside(key: str, name: str, unit: str, at_most: float | None = None, own: Samples = ours) -> Figure:
         """The ratios' targets are for the full size, since OVN's costs grow with the network."""
-        return Figure(name, unit, ours[key], "OVN", theirs[key], at_most=None if args.quick else at_most)
+        return Figure(name, unit, own[key], "OVN", theirs[key], at_most=None if args.quick else at_most)
 
     yield Figure("on an edge before traffic", "rules", ours["rules"], at_most=350)
     yield beside("rules", "on an edge before traffic, beside OVN", "rules")
     yield beside("rules after", "on an edge after the first pings", "rules")
     for edge, case in NEW_PORTS.items():
         yield beside(f"reachable {edge}", f"a new port answers ({case})", "ms", 1 / 10)
+        yield beside(f"reachable {edge}", "the same for a declared and locked port", "ms", 1 / 10, declared)
+    yield beside("rules", "on an edge with declared and locked ports", "rules", own=declared)
     yield beside("net", "central's CPU for a new port, net of idling", "ms", 1 / 50)
     yield beside("gross", f"the same with the idling of {window:.1f} s", "ms")
     yield beside("central memory", f"central's memory ({len(site.others)} edges are stand-ins)", "MB", 1 / 2)

@@ -46,8 +46,9 @@ class Site:
 
     @cached_property
     def ports(self) -> list[Host]:
+        """Their numbers start from 2, since a declared network keeps its first address."""
         return [
-            Host(f"h{n + 1}", self.edges[n % self.edge_count], n + 1, 1 + n // self.tenant_size)
+            Host(f"h{n + 2}", self.edges[n % self.edge_count], n + 2, 1 + n // self.tenant_size)
             for n in range(self.port_count)
         ]
 
@@ -60,7 +61,7 @@ class Site:
     def newcomers(self) -> Iterator[tuple[Host, Host]]:
         """Each new host, after the one that pings it."""
         for turn, (source, *_) in enumerate(self.trios):
-            number = self.port_count + 1 + turn
+            number = self.port_count + 2 + turn
             yield source, Host(f"h{number}", (NEAR, STRANGER)[turn % 2], number, source.tenant)
 
     def spec(self, *central_flags: str) -> Spec:

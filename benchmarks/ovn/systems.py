@@ -1,6 +1,8 @@
 """LazyCtrl and OVN, each brought up on the same site and the same build of Open vSwitch, without TLS."""
 
 import contextlib
+import http.client
+import json
 import os
 import sys
 import time
@@ -16,6 +18,8 @@ from lazyctrl.lab.network import AGENT, Lab, each
 from lazyctrl.lab.sandbox import UNDERLAY, Sandbox
 from lazyctrl.lab.spec import CENTRAL, Host, Spec
 from lazyctrl.lab.waiting import wait_for
+from lazyctrl.wire.http.server import SOCKET_NAME
+from lazyctrl.wire.streams import unix_socket
 
 _SUSPICION = 12  # seconds, until central no longer watches the edges that were slow to join
 _PATIENCE = 300
@@ -29,7 +33,7 @@ class System:
     machines: Machines
     central: list[Path]  # processes, as folders in /proc
     agents: list[Path]
-    requests: Callable[[Host], list[tuple[Database, list[dict]]]]  # the transactions that create a port
+    requests: Callable[[Host], list[tuple["Database | _Creation", list[dict]]]]  # those that create a port
 
 
 def await_rest(procs: list[Path]) -> None:
@@ -61,13 +65,47 @@ def _tenant_and_mac(host: Host) -> dict[str, str]:
     return {"tenant": str(host.tenant), "attached-mac": host.mac}
 
 
+def _entry(host: Host) -> dict[str, object]:
+    return {"name": host.name, "network": f"t{host.tenant}", "mac": host.mac, "ips": [host.ip]}
+
+
+def _declare(lab: Lab, site: Site) -> None:
+    tenants = sorted({host.tenant for host in site.ports})
+    networks = [{"name": f"t{tenant}", "tenant": tenant, "subnets": ["10.0.0.0/8"]} for tenant in tenants]
+    ports = [_entry(host) for host in site.ports]
+    lab.ask("/apply", declarations={"network": networks, "port": ports})
+
+
+class _Creation:
+    """A call to central's API, which like an OVSDB transaction is not waited for when it is sent."""
+
+    def __init__(self, lab: Lab) -> None:
+        self._link = http.client.HTTPConnection("localhost")
+        self._link.sock = unix_socket(Path(lab.api().removeprefix("unix:"), SOCKET_NAME))
+        self._link.sock.settimeout(_PATIENCE)
+
+    def send(self, entries: list[dict]) -> None:
+        self._link.request("POST", "/ports/create", json.dumps(*entries))
+
+    def results(self) -> None:
+        with contextlib.closing(self._link), self._link.getresponse() as response:
+            if response.status != 200:
+                raise SystemExit(f"central refused a port: {response.read()}")
+
+
 @contextlib.contextmanager
-def lazyctrl(site: Site, gfib: str = "native", flags: tuple[str, ...] = ()) -> Iterator[System]:
+def lazyctrl(
+    site: Site, gfib: str = "native", flags: tuple[str, ...] = (), declared: bool = False
+) -> Iterator[System]:
     # All stand-ins share one process, and a stall of it must not count as hundreds of failures.
     spec = site.spec("--static-groups", "--misses", "10", *flags)
     spec.gfib = gfib
     with Lab.up(spec) as lab, contextlib.ExitStack() as stack:
-        site.populate(lab.machines, lab.spec, _tenant_and_mac)
+        if declared:
+            _declare(lab, site)
+        columns = _interface_id if declared else _tenant_and_mac
+        site.populate(lab.machines, lab.spec, columns)
+        on_switch = _switches(stack, lab.sandbox, columns)
         (lab.sandbox.folder / UNDERLAY).mkdir(exist_ok=True)
         others = [sys.executable, "-m", "benchmarks.ovn.others", *astuple(site)]
         lab.sandbox.start(UNDERLAY, "others", others, cwd=str(ROOT))
@@ -79,7 +117,7 @@ def lazyctrl(site: Site, gfib: str = "native", flags: tuple[str, ...] = ()) -> I
             lab.machines,
             [lab.sandbox.proc(CENTRAL, CENTRAL)],
             [lab.sandbox.proc(edge, AGENT) for edge in REAL],
-            _switches(stack, lab.sandbox, _tenant_and_mac),
+            lambda host: ([(_Creation(lab), [_entry(host)])] if declared else []) + on_switch(host),
         )
         if crashed := lab.crashed():
             raise SystemExit(f"a daemon failed on {', '.join(crashed)}: {lab.complaints()}")

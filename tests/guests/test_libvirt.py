@@ -211,21 +211,23 @@ SECOND = "qemu+unix:///system?socket=/run/second/libvirt-sock"
 
 @contextlib.contextmanager
 def pinging(lab, namespace, address):
-    """Every 5 ms. Gives a list of the times at which answers come."""
+    """Every 5 ms. Gives a list of the times of each answered request, and of its answer."""
     with lab.sandbox.inside(namespace):
         pinger = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP)
-    times, stop = [], threading.Event()
+    asked, times, stop = [], [], threading.Event()
 
     def ask():
-        for _ in range(60_000):
-            pinger.sendto(bytes.fromhex("0800f7ff00000000"), (address, 0))
+        for number in range(60_000):
+            asked.append(time.time())
+            pinger.sendto(struct.pack("!BxH2xH", 8, 0xF7FF - number, number), (address, 0))
             if stop.wait(0.005):
                 return
 
     def listen():
         while not stop.is_set():
             with contextlib.suppress(TimeoutError):
-                times.extend([time.time()] * (pinger.recv(99)[20] == 0))
+                if (packet := pinger.recv(99))[20] == 0:
+                    times.append((asked[int.from_bytes(packet[26:28])], time.time()))
 
     pinger.settimeout(0.1)
     with pinger, ThreadPoolExecutor() as pool:
@@ -263,7 +265,8 @@ def test_a_vm_boots_with_dhcp_and_is_migrated_to_another_group_under_a_ping(lab,
         finally:
             type_in(lab, "e3", f"virsh --connect '{SECOND}' destroy web || true", HOME="/run/home")
     left, arrived = max(watchers[0].times()), min(watchers[1].times())
-    gap = min(one for one in times if one > arrived) - max(one for one in times if one < arrived)
+    last = max(asked for asked, _ in times if asked < left)
+    gap = min(answered for asked, answered in times if asked > left) - last
     with capsys.disabled():
         print(f"\nanswers paused for {1000 * gap:.0f} ms, and the guest for {1000 * (arrived - left):.0f} ms")
     shell(lab, f"lazyctrl detach {peer}", "e2")
