@@ -48,6 +48,8 @@ def spread_hosts(edges: int, hosts: int, tenant_size: int = TENANT_SIZE) -> list
 class StandInBridge(BridgeConnection):
     """A migration's marker goes to all of the switch's `connections`."""
 
+    is_locked = False  # all its ports
+
     def __init__(
         self, datapath_id: int, connections: Iterable["StandInBridge"] = (), tally: Counter | None = None
     ) -> None:
@@ -204,7 +206,8 @@ class StandIn:
             for key in (mac_key(one.tenant, one.mac), ip_key(one.tenant, one.ips[0]))
         ]
         tenants = tuple(sorted({one.tenant for one in self.hosts}))
-        return m.Advert(self.address, self._version, BloomFilter.of(keys).encode(), tenants)
+        closed = tenants if self.is_locked else ()
+        return m.Advert(self.address, self._version, BloomFilter.of(keys).encode(), tenants, closed=closed)
 
     def _received(self, link: Link, message: m.Message) -> None:
         self._crowd.tally[type(message).__name__] += 1

@@ -34,7 +34,7 @@ def answer(link: Link, message: m.Message) -> None:
         link.send(m.PeerKeepAlive())
 
 
-async def stand_in(site: Site) -> None:
+async def stand_in(site: Site, declared: bool) -> None:
     loop = asyncio.get_running_loop()
     await loop.create_server(lambda: Link(answer, lambda _: None), "0.0.0.0", PEER_PORT)
     stand_ins = []
@@ -42,10 +42,10 @@ async def stand_in(site: Site) -> None:
         await loop.create_datagram_endpoint(Reflector, (address, VXLAN_PORT))
         hosts = [host(port.number, port.tenant) for port in site.ports if port.edge == edge]
         stand_ins.append(StandIn(site.edges.index(edge), hosts))
-        stand_ins[-1].source = address
+        stand_ins[-1].source, stand_ins[-1].is_locked = address, declared
     await connect_all(stand_ins, [site.spec().address(CENTRAL)])
     await asyncio.Event().wait()
 
 
 if __name__ == "__main__":
-    uvloop.run(stand_in(Site(*map(int, sys.argv[1:]))))
+    uvloop.run(stand_in(Site(*map(int, sys.argv[2:])), sys.argv[1] == "True"))

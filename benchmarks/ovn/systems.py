@@ -107,7 +107,7 @@ def lazyctrl(
         site.populate(lab.machines, lab.spec, columns)
         on_switch = _switches(stack, lab.sandbox, columns)
         (lab.sandbox.folder / UNDERLAY).mkdir(exist_ok=True)
-        others = [sys.executable, "-m", "benchmarks.ovn.others", *astuple(site)]
+        others = [sys.executable, "-m", "benchmarks.ovn.others", declared, *astuple(site)]
         lab.sandbox.start(UNDERLAY, "others", others, cwd=str(ROOT))
         wait_for(lambda: _is_whole(lab, site), "LazyCtrl to hold the whole site", _PATIENCE, pause=0.5)
         lab.check_tables()

@@ -299,10 +299,11 @@ class Router:
 
     def _flood(self, edge: int, context: Context, frame: bytes, now: float) -> None:
         self.counts["unknown"] += 1
-        edges = self._clib.tenants.get(context.tenant)
+        edges = self._clib.tenants.get(context.tenant, set())
+        if is_unknown := (key := key_of(context.tenant, frame[:6])) not in self._clib.macs:
+            edges = edges - self._clib.closed.get(context.tenant, set())
         if edges and self._budgets.take(context.tenant, FLOODS_PER_SECOND, now, _cost(edges, frame)):
-            if (key := key_of(context.tenant, frame[:6])) not in self._clib.macs:
-                self._unknown.add(key)
+            self._unknown.update([key] * is_unknown)
             self.floods += [
                 (other, Flood(context.tenant, frame, context.in_port if other == edge else 0))
                 for other in edges

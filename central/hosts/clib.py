@@ -1,6 +1,7 @@
 """The C-LIB: every edge's L-FIB, as the edges report them."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from ...wire.links.messages import Advert, Host, Report
@@ -45,6 +46,7 @@ class Clib:
         self.macs: dict[bytes, int] = {}  # from `key_of` to the edge
         self.ips: dict[bytes, int] = {}
         self.tenants: defaultdict[int, set[int]] = defaultdict(set)
+        self.closed: defaultdict[int, set[int]] = defaultdict(set)  # those of them that can hide no host
         self.changes = Changes()
         self._rivals: dict[bytes, set[int]] = {}
         self._ip_rivals: dict[bytes, list[int]] = {}  # an edge for each earlier holder that still claims it
@@ -118,15 +120,9 @@ class Clib:
     def _set_advert(self, replica: Replica, advert: Advert) -> None:
         if advert == replica.advert:
             return
-        old, new = set(replica.advert.tenants), set(advert.tenants)
-        for tenant in new - old:
-            self.tenants[tenant].add(advert.edge)
-        for tenant in old - new:
-            self.tenants[tenant].remove(advert.edge)
-            if not self.tenants[tenant]:
-                del self.tenants[tenant]
+        self.changes.tenants |= _relist(self.tenants, advert.edge, replica.advert.tenants, advert.tenants)
+        _relist(self.closed, advert.edge, replica.advert.closed, advert.closed)
         replica.advert = advert
-        self.changes.tenants |= old ^ new
         self.changes.adverts.add(advert.edge)
 
     def _claim(self, edge: int, host: Host) -> None:
@@ -209,6 +205,16 @@ class Clib:
                 self.ips[key] = claims.pop()
             if claims:
                 self._ip_rivals[key] = claims
+
+
+def _relist(edges: defaultdict[int, set[int]], edge: int, old: Iterable[int], new: Iterable[int]) -> set[int]:
+    """Returns the tenants that have gained or lost the edge."""
+    changed = set(old).symmetric_difference(new)
+    for tenant in changed:
+        edges[tenant] ^= {edge}
+        if not edges[tenant]:
+            del edges[tenant]
+    return changed
 
 
 def _ip_claims(host: Host | None) -> set[tuple[bytes, bool]]:

@@ -37,7 +37,11 @@ class Publisher:
         changed = self._lfib.take_changes()
         encoded = BloomFilter.of(self._keys(settings), settings.filter_bits).encode()
         tenants = tuple(sorted(self._lfib.tenants()))
-        advert = replace(self.advert, filter=encoded, tenants=tenants, endings=self._endings(settings))
+        hiding = {port.tenant for port in self._lfib.ports.values() if port.lock is None}
+        closed = tuple(tenant for tenant in tenants if tenant not in hiding)
+        advert = replace(
+            self.advert, filter=encoded, tenants=tenants, endings=self._endings(settings), closed=closed
+        )
         if advert == self.advert and not changed:
             return None
         self.version += 1

@@ -71,6 +71,7 @@ class Advert(Record, frozen=True):
     # The last two bytes of each MAC address, with which a stock switch screens misses. They are left out
     # with guests on demand, and are not signed: wrong ones only send a frame by way of central.
     endings: Annotated[bytes, Meta(max_length=2 << 16)] | None = None
+    closed: tuple[Tenant, ...] = ()  # for central: those whose ports are all locked, and so hide no host
 
     def __post_init__(self) -> None:
         BloomFilter.decode(self.filter)

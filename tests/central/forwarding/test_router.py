@@ -147,6 +147,17 @@ def test_a_frame_whose_host_turns_up_before_its_flood_leaves_goes_to_that_edge_a
     assert sent == [(frame(8), 1), (frame(8), 2), (frame(8), 3), (frame(9), 3)]
 
 
+def test_an_unknown_host_is_not_sought_behind_locked_ports_but_one_that_has_moved_is():
+    clib = Clib()
+    for edge in (1, 2, 3):
+        own = replace(advert(edge, tenants=(1,)), closed=(1,) * (edge != 2))
+        clib.apply(m.Report(own, 1, None, (m.Host(1, mac(edge)),)))
+    central = Router(clib, m.Settings(), lambda edge: ())
+    central.answer(1, [packet_in(ROUTE, frame(9)), packet_in(ROUTE._replace(origin=2), frame(2))], 0)
+    sent = sorted((flood.frame, edge) for edge, flood in central.take_floods())
+    assert sent == [(frame(2), 1), (frame(2), 2), (frame(2), 3), (frame(9), 2)]
+
+
 def test_a_flood_of_long_frames_spends_the_budget_sooner():
     central = router()
     central.answer(1, [packet_in(ROUTE, frame(9, 4 * 1536 - 14))] * FLOODS_PER_SECOND, 0)

@@ -54,7 +54,7 @@ def test_a_ports_addresses_are_in_the_filter_before_its_guest_has_spoken(locked)
     edge = edge_with(plug("a", 1, binding(locked=locked)))
     edge.configure(m.Assignment(m.Settings(), (1,)), 0)
     assert ip_key(7, bytes((10, 1, 0, 11))) in BloomFilter.decode(edge.announcer.advert.filter)
-    assert (edge.lfib.ports[1].lock is not None) == locked
+    assert (edge.lfib.ports[1].lock is not None) == locked == (edge.announcer.advert.closed == (7,))
 
 
 def test_a_guest_with_another_mac_address_than_its_ports_is_warned_of():
