@@ -155,11 +155,8 @@ class Agent(Shell):
         self._read_stack()
 
     def _read_stack(self) -> None:
-        """Only tenants' devices matter. Any other's addresses may come and go with no change of rules."""
-        if self.edge.switch.userspace and (setup := self._watcher.bridge_config) is not None:
-            stack, names = underlay.read_stack(), [port.name for port in setup.ports]
-            names += [plug.name for plug in setup.plugs]
-            self.edge.switch.set_stack(stack._replace(devices=stack.devices.intersection(names)))
+        if self.edge.switch.userspace:
+            self.edge.switch.set_stack(underlay.read_stack())
 
     def _devices_changed(self) -> None:
         self._watcher.devices_changed()

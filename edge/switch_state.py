@@ -23,6 +23,7 @@ class SwitchState:
         self.stack = Stack()
         self.came_up: Notifier[[float]] = Notifier()
         self.became_native: Notifier[[]] = Notifier()
+        self.stack_changed: Notifier[[Stack]] = Notifier()  # with what it was
         self._interfaces = 0
         self._stall = 0.0, 0.0  # the seconds, and until when they hold
 
@@ -63,8 +64,9 @@ class SwitchState:
         self.tunnels = tunnels
 
     def set_stack(self, stack: Stack) -> None:
-        self.generation += stack != self.stack
-        self.stack = stack
+        before, self.stack = self.stack, stack
+        if stack != before:
+            self.stack_changed.notify(before)
 
     def longest_stall(self, now: float) -> float:
         """Ports that have just gone still count, since their deletion may be what holds the switch up."""

@@ -111,9 +111,9 @@ class Announcer(Part):
             return
         self._floods.reported()
         confirm = self._learner.advertised(report.advert.version)
+        self._peering.report(m.State((report,)))  # first, or it would wait for the relay to change its rules
         if confirm or report.advert is not before:
             self._peering.advertise(report.advert, confirm)
-        self._peering.report(m.State((report,)))
 
     def _report_all(self) -> None:
         self._has_turn = True

@@ -21,7 +21,7 @@ from .admission import Admission
 from .conflicts import Conflicts
 from .lfib import Entry, LocalFib
 from .pacer import Pacer
-from .ports import HostKey, Port
+from .ports import HostKey, Port, Stack
 from .rules import false_tunnel_rules, host_rules
 
 _LEARNED_SHARE, _LEAST_LEARNED = 0.125, 100  # of a tenant's misses, and hosts a second
@@ -53,6 +53,7 @@ class Learner(Part):
         self._unwritten: dict[int, tuple[int, float]] = {}
         self._ageing_due = 0.0
         peering.spread.listen(self._admission.spread)
+        common.switch.stack_changed.listen(self._stack_changed)
 
     def set_ports(self, ports: Collection[Port], now: float) -> None:
         for host in self._lfib.set_ports(ports):
@@ -153,6 +154,14 @@ class Learner(Part):
 
     def counters(self) -> Mapping[str, int]:
         return {"refused_addresses": self._lfib.refused + self._counts["barred"]}
+
+    def _stack_changed(self, before: Stack) -> None:
+        """Most such changes are of devices that are no port, or not yet, and cost no commit."""
+        old, new = (
+            set(false_tunnel_rules(self._lfib.ports.values(), one)) for one in (before, self._switch.stack)
+        )
+        if old != new:
+            self._switch.mark_rules_stale()
 
     def _claim(self, host: HostKey) -> None:
         """Settles a move inside the group without central. Only a matching peer can be a rival."""
