@@ -78,7 +78,7 @@ class Declarer:
 
     async def release(self, edge: str) -> None:
         """Deletes the ports that an edge has created, since it is gone for good."""
-        if (await self.catalog()).owned.get(edge):
+        if self._binder.catalog is not None and self._binder.catalog.owned.get(edge):
             await self.change(lambda draft: draft.delete_ports(sorted(draft.catalog.owned[edge])), force=True)
 
     async def keep(self) -> None:

@@ -58,7 +58,7 @@ def shell():
 def check(shell, command, shown):
     """A question or a ping is repeated until the network has caught up. Any other command has one try."""
     printed = shell(command)
-    if re.search(r" (status|explain|ping) ", f"{command} ") and not agrees(shown, printed):
+    if re.search(r"[ /](status|explain|ping -c) ", f"{command} ") and not agrees(shown, printed):
         with contextlib.suppress(TimeoutError):
             wait_for(lambda: agrees(shown, shell(command)), command, timeout=60, pause=0.5)
             return
