@@ -74,6 +74,9 @@ class NetworkRoutes:
         size = sum(len(entries) for entries in document.values() if isinstance(entries, list))
         networks, ports = await worked_out(lambda: read_document(document), size)
 
+        if prune and not (networks or ports or force):  # as a failed export leaves its file
+            raise ValueError("it declares nothing, so pruning would delete everything: --force does that")
+
         def fill(draft: Draft) -> list[dict[str, Any]]:
             catalog = draft.catalog
             if prune:

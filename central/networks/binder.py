@@ -31,6 +31,7 @@ class _Link:
     planned: Bind | None = None  # the latest whose own ports are in the catalog
     refusals: dict[str, str] = field(default_factory=dict)  # of those, by id
     told: dict[str, Grant] = field(default_factory=dict)
+    watched: set[str] = field(default_factory=set)
     told_serial: int | None = None
 
 
@@ -91,17 +92,16 @@ class Binder(Part):
         self.disconnected(hello.identity.address)
 
     def disconnected(self, edge: int) -> None:
-        self._unwatch(edge)
-        self._links.pop(edge, None)
+        if edge in self._links:
+            self._watch(edge, self._links.pop(edge), set())
         self._unplanned.discard(edge)
         self._untold.discard(edge)
 
     def from_agent(self, edge: int, message: m.Message) -> None:
         if isinstance(message, Bind):
-            self._unwatch(edge)
-            self._links.setdefault(edge, _Link(message)).bind = message
-            for want in message.wants:
-                self._watchers[self._name(edge, want).lower()].add(edge)
+            link = self._links.setdefault(edge, _Link(message))
+            link.bind = message
+            self._watch(edge, link, {self._name(edge, want).lower() for want in message.wants})
             self._review(edge)
 
     def settle(self, now: float) -> None:
@@ -122,15 +122,14 @@ class Binder(Part):
             link.planned, link.refusals = link.bind, {}
         self._untold.add(edge)
 
-    def _unwatch(self, edge: int) -> None:
-        for key in [key for key in self._keys(edge) if key in self._watchers]:
+    def _watch(self, edge: int, link: _Link, keys: set[str]) -> None:
+        for key in link.watched - keys:
             self._watchers[key].discard(edge)
             if not self._watchers[key]:
                 del self._watchers[key]
-
-    def _keys(self, edge: int) -> set[str]:
-        wants = self._links[edge].bind.wants if edge in self._links else ()
-        return {self._name(edge, want).lower() for want in wants}
+        for key in keys:
+            self._watchers[key].add(edge)
+        link.watched = keys
 
     def _name(self, edge: int, want: Want) -> str:
         return f"{self._edges.name(edge)}/{want.id}" if want.request else want.id

@@ -2,8 +2,9 @@
 
 A change may be far larger than one transaction of etcd. So it is written as *pages* past the end of the log,
 where they mean nothing yet, and takes effect with the last transaction, which moves the *head*. Each
-transaction expects the head's revision, so of two writers only one succeeds, and neither spoils the other's
-pages. A log that has grown long is replaced, in the same way, by one change that declares everything.
+transaction expects the head's revision, so of two writers only one succeeds. A change of several pages first
+writes the head anew as it is, so that no page of another attempt, however late, can land among its own. A log
+that has grown long is replaced, in the same way, by one change that declares everything.
 """
 
 import secrets
@@ -72,7 +73,7 @@ class Log:
 
     @property
     def is_blank(self) -> bool:
-        return not self._revision
+        return not self.head.end
 
     @property
     def has_own_head(self) -> bool:
@@ -99,16 +100,22 @@ class Log:
         """Returns False if the store has refused it, which it also does if its first answer was lost."""
         pages = {_key(number): page for number, page in enumerate(pages_of(change), self.head.end)}
         self._token, first = secrets.token_hex(8), self.head.end if replaces else self.head.first
-        head = Head(FORMAT, first, self.head.end + len(pages), next_tenant, self._token)
-        self._pages.update(pages)
-        values = {**(self._first_keys if self.is_blank else {}), **pages, _HEAD: msgspec.json.encode(head)}
-        if (revision := await self._write(values, fence)) is None:
+        if len(pages) > 1 and not await self._move(self.head, {}, fence):
             return False
-        self.head, self._revision = head, revision
+        self._pages.update(pages)
+        head = Head(FORMAT, first, self.head.end + len(pages), next_tenant, self._token)
+        if not await self._move(head, pages, fence):
+            return False
         self._records = len(change) + (0 if replaces else self._records)
         if replaces and await self._write(dict.fromkeys(sorted(self._pages - pages.keys())), fence):
             self._pages = set(pages)
         return True
+
+    async def _move(self, head: Head, pages: Mapping[str, bytes], fence: Mapping[str, int]) -> bool:
+        values = {**({} if self._revision else self._first_keys), **pages, _HEAD: msgspec.json.encode(head)}
+        if (revision := await self._write(values, fence)) is not None:
+            self.head, self._revision = head, revision
+        return revision is not None
 
     async def _write(self, values: Mapping[str, bytes | None], fence: Mapping[str, int]) -> int | None:
         changes = {self._prefix + key: value for key, value in values.items()}

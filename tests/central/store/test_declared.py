@@ -99,7 +99,7 @@ def test_a_change_of_many_transactions_is_stored_whole_or_not_at_all(run):
     async def work(store):
         declarer, names = leader(store), [f"{number:0120}" for number in range(12_000)]
         await declare(declarer, ["first"])
-        store.faults = [None, "fails"]
+        store.faults = [None, None, "fails"]
         with pytest.raises(OSError, match="safe to repeat"):
             await declare(declarer, names)
         assert not store.faults and len(await store.load(PREFIX + "declared/page/")) > 1
@@ -136,6 +136,29 @@ def test_two_controllers_that_both_take_themselves_for_the_leader_give_no_addres
         assert all(outcome is None or "nothing has changed" in str(outcome) for outcome in outcomes)
         assert ports.keys() == {str(number) for number, outcome in enumerate(outcomes) if outcome is None}
         assert len({port.ips for port in ports.values()}) == len(ports) >= 30
+
+    run(work)
+
+
+def test_pages_of_an_attempt_that_was_given_up_cannot_land_among_the_next_ones(run):
+    async def work(store):
+        declarer, commit, late = leader(store), store.commit, []
+        await declare(declarer, ["first"])
+
+        async def delayed(changes, expect):
+            if not late and any("/page/" in key for key in changes):
+                late.append((changes, expect))
+                raise OSError("no answer")
+            revision = await commit(changes, expect)
+            if late and any("/page/" in key for key in changes):
+                await commit(*late[0])
+            return revision
+
+        store.commit = delayed
+        with pytest.raises(OSError):
+            await declare(declarer, [f"old{number:0120}" for number in range(6000)])
+        await declare(declarer, names := [f"new{number:0120}" for number in range(6000)])
+        assert (await stored(store)).keys() == {"first", *names}
 
     run(work)
 

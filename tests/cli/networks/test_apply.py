@@ -56,7 +56,8 @@ def test_an_export_is_taken_by_apply_as_toml_and_as_json(lazyctrl, tmp_path):
     text, document = lazyctrl("export"), lazyctrl("export", "--json")
     (tmp_path / "net.json").write_text(json.dumps(document))
     for name in ("net.toml", "net.json"):
-        assert lazyctrl("apply", "net.toml", "--prune", file="").endswith("3 deleted\n")
+        assert "would delete everything" in lazyctrl("apply", "net.toml", "--prune", file="", status=1)
+        assert lazyctrl("apply", "net.toml", "--prune", "--force").endswith("3 deleted\n")
         lazyctrl("apply", name, file=text)
         assert lazyctrl("export") == text
 

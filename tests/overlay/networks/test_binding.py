@@ -66,7 +66,7 @@ def test_an_interface_that_comes_before_its_port_waits_for_it(lab):
 
 def test_records_outlast_the_agent_and_its_state_file_and_central_keeps_its_own(lab):
     def own_rules():
-        return [one for one in rules(lab, "e1") if "in_port=" in one and "idle_timeout" not in one]
+        return [one for one in rules(lab, "e1") if "in_port=" in one and "tun_src" not in one]
 
     network = new_network(lab)
     (guest, _), (_, peer) = guest_on(lab, "e1", network), guest_on(lab, "e2", network)

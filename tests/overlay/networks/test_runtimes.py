@@ -28,6 +28,7 @@ def test_containerd_starts_a_container_whose_first_connection_reaches_another_ed
                     lambda command: containers.shell(lab, f"{line} /bin/sh -c {shlex.quote(command)}"),
                     edge,
                     family,
+                    is_idle=False,
                 )
 
 

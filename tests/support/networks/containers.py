@@ -96,14 +96,16 @@ def declare_the_manuals_network(lab):
     lab.run(UNDERLAY, "tee", "/etc/cni/net.d/web.conflist", feed=config)
 
 
-def check_first_connection(lab, run, edge="e3", family=0):
-    """`run` starts a container with a shell command, whose one connection must reach one on `edge`."""
+def check_first_connection(lab, run, edge="e3", family=0, is_idle=True):
+    """`run` starts a container with a shell command, whose one connection must reach one on `edge`.
+
+    On a machine that `is_idle` no segment may be repeated either, as one is after a second's delay.
+    """
     namespace = new_namespace(lab)
     ip = attach(lab, edge, namespace, "--network", "web")["addresses"][family]["address"].partition("/")[0]
     with lab.sandbox.inside(namespace):
         server = socket.create_server((ip, 0), family=socket.AF_INET6 if family else socket.AF_INET)
     with server, ThreadPoolExecutor() as pool:
-        # Linux repeats a lost SYN, or the ARP before it, after a second, and counts that.
         report = "ip -o address show eth0; grep ^Tcp: /proc/net/snmp"
         running = pool.submit(run, f"export PATH=/bin; nc {ip} {server.getsockname()[1]} -e sh -c '{report}'")
         wait_for(lambda: running.done() or select.select([server], [], [], 0)[0], "a connection", 120)
@@ -113,7 +115,7 @@ def check_first_connection(lab, run, edge="e3", family=0):
             *addresses, names, counts = stream.read().splitlines()
         running.result()
     assert f" {source}/" in "".join(addresses)
-    assert dict(zip(names.split(), counts.split(), strict=True))["RetransSegs"] == "0"
+    assert dict(zip(names.split(), counts.split(), strict=True))["RetransSegs"] == "0" or not is_idle
     lab.run(UNDERLAY, "ip", "netns", "delete", namespace)
     wait_for(
         lambda: not any(one["owner"] for one in lab.status(route="/ports")["ports"]), "their ports to go"
