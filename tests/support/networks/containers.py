@@ -116,7 +116,7 @@ def check_first_connection(lab, run, edge="e3", family=0, is_idle=True):
         running.result()
     assert f" {source}/" in "".join(addresses)
     assert dict(zip(names.split(), counts.split(), strict=True))["RetransSegs"] == "0" or not is_idle
-    lab.run(UNDERLAY, "ip", "netns", "delete", namespace)
+    lab.run(edge, *lab.lazyctrl, "detach", namespace)  # a closing socket would keep a deleted one alive
     wait_for(
         lambda: not any(one["owner"] for one in lab.status(route="/ports")["ports"]), "their ports to go"
     )
