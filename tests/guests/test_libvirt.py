@@ -242,7 +242,7 @@ def pinging(lab, namespace, address):
 
 @pytest.mark.usefixtures("libvirtd")
 def test_a_vm_boots_with_dhcp_and_is_migrated_to_another_group_under_a_ping(lab, initrd, capsys):
-    """It prints the pauses, of which the guest's own is from its last frame on e1 to its first on e3."""
+    """The guest's own pause is from its last frame on e1 to its first on e3, and then its time to answer."""
     declare_the_manuals_network(lab)
     attach(lab, "e2", peer := new_namespace(lab), "--network", "web")
     interface, port = (
@@ -254,7 +254,9 @@ def test_a_vm_boots_with_dhcp_and_is_migrated_to_another_group_under_a_ping(lab,
         guest("udhcpc -n -q -O mtu -s /lease")
         assert guest("hostname").split() == ["web1"] and " mtu 1450 " in guest("ip link show eth0")
         assert " 10.1.0.11/24 " in guest("ip address show eth0")
-        watchers = [Departures(lab, edge, port["mac"]) for edge in ("e1", "e3")]
+        watchers = [
+            Frames(lab, *where, port["mac"]) for where in (("e1", "from"), ("e3", "from"), ("e3", "to"))
+        ]
         try:
             with pinging(lab, peer, "10.1.0.11") as times:
                 wait_for(lambda: len(times) > 100, "answers")
@@ -267,21 +269,30 @@ def test_a_vm_boots_with_dhcp_and_is_migrated_to_another_group_under_a_ping(lab,
     left, arrived = max(watchers[0].times()), min(watchers[1].times())
     last = max(asked for asked, _ in times if asked < left)
     gap = min(answered for asked, answered in times if asked > left) - last
+    reached = min(one for one in watchers[2].times() if one > left)
+    added = left - last + max(reached - arrived, 0)
     with capsys.disabled():
-        print(f"\nanswers paused for {1000 * gap:.0f} ms, and the guest for {1000 * (arrived - left):.0f} ms")
+        print(f"\nanswers paused for {1000 * gap:.0f} ms, the guest for {1000 * (arrived - left):.0f},")
+        print(f"and the network added {1000 * added:.0f}")
     shell(lab, f"lazyctrl detach {peer}", "e2")
-    assert gap - (arrived - left) <= 0.1
+    assert added <= 0.1
 
 
-class Departures:
-    """When a guest's frames have left its device on an edge, by the kernel's clock."""
+class Frames:
+    """When frames from or to a guest have passed its device on an edge, by the kernel's clock."""
 
-    def __init__(self, lab, edge, mac):
+    def __init__(self, lab, edge, way, mac):
+        self._is_to = way == "to"
         with lab.sandbox.inside(edge):
             self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
-        # Only frames from that address: the migration itself crosses these devices too.
+        # Only frames with that address: the migration itself crosses these devices too.
         own = bytes.fromhex(mac.replace(":", ""))
-        steps = (0x20, 0, 0, 8), (0x15, 0, 1, int.from_bytes(own[2:])), (6, 0, 0, 64), (6, 0, 0, 0)
+        steps = (
+            (0x20, 0, 0, 8 if way == "from" else 2),
+            (0x15, 0, 1, int.from_bytes(own[2:])),
+            (6, 0, 0, 64),
+            (6, 0, 0, 0),
+        )
         program = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
         self._socket.setsockopt(
             socket.SOL_SOCKET, 26, struct.pack("HP", 4, ctypes.addressof(program))
@@ -295,6 +306,6 @@ class Departures:
                 _, ((_, _, stamp),), _, (device, _, direction, *_) = self._socket.recvmsg(
                     64, 64, socket.MSG_DONTWAIT
                 )
-                if direction != socket.PACKET_OUTGOING and device not in ("eth0", "br-phy"):
+                if (direction == socket.PACKET_OUTGOING) == self._is_to and device not in ("eth0", "br-phy"):
                     seconds, nanoseconds = struct.unpack("qq", stamp)
                     yield seconds + nanoseconds / 1e9
