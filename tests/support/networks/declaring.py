@@ -4,7 +4,7 @@ import json
 import shlex
 
 from lazyctrl.lab.sandbox import UNDERLAY
-from lazyctrl.lab.waiting import wait_for
+from lazyctrl.lab.waiting import slowdown, wait_for
 from support.labs import fresh_number
 
 
@@ -67,6 +67,6 @@ def unplug_all(lab):
 
 def pings(lab, guest, address, wait=5):
     try:
-        return bool(lab.run(guest, "ping", "-n", "-c", 1, "-W", wait, address))
+        return bool(lab.run(guest, "ping", "-n", "-c", 1, "-W", wait * slowdown(), address))
     except OSError:
         return False
