@@ -175,8 +175,9 @@ def _subnet(value: object) -> str:
         raise ValueError(f"{text} has bits set past its prefix; is it {subnet}?")
     if subnet.num_addresses < 4:
         raise ValueError(f"{subnet} has no room for a router and a port")
-    is_special = first.is_multicast or first.is_loopback or first.is_link_local or first.is_unspecified
-    if is_special or subnet.prefixlen < 8 or (first.version == 6 and first.is_reserved):
+    # The first byte is 0 in IPv4's "this network", and in IPv6's loopback and its forms of IPv4 addresses.
+    is_special = first.is_multicast or first.is_loopback or first.is_link_local or not first.packed[0]
+    if is_special or subnet.prefixlen < 8:
         raise ValueError(f"{subnet} is not a range of ordinary unicast addresses")
     return str(subnet)
 
