@@ -129,11 +129,17 @@ def test_a_bridge_that_has_never_connected_waits_no_longer_than_the_runbook_says
     def log():
         return lab.sandbox.log("e1", "ovs-vswitchd").read_text()
 
+    def has_reached_its_longest_wait():
+        """Open vSwitch 3.5 keeps to the agent's one second from the start, and so never says so."""
+        text = log()[before:]
+        return "continuing to retry" in text or len(re.findall(r"ssl:\S+ entering BACKOFF", text)) > 4
+
     # Any change that the agent made to the bridge's controller would shorten the waits.
     with running([["e1"]]) as lab, frozen(lab, "e1", "agent"), killed(lab, "central", "central"):
         with killed(lab, "e1", "ovs-vswitchd"):
             before = len(log())
-        wait_for(lambda: "continuing to retry" in log()[before:], "its longest wait")
+        wait_for(lambda: lab.run("e1", "ovs-appctl", "vlog/set", "rconn:console:dbg") == "", "the switch")
+        wait_for(has_reached_its_longest_wait, "its longest wait")
         waits = re.findall(r"ssl:\S+ waiting (\d+) seconds", log()[before:])
     stated = re.search(r"may wait up to (\d+) s between tries", (ROOT / "docs/runbook.md").read_text())
     assert 2 * max(map(int, waits), default=0.5) in (1, int(stated[1]))  # each is twice the last
