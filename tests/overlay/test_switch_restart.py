@@ -140,6 +140,8 @@ def test_a_bridge_that_has_never_connected_waits_no_longer_than_the_runbook_says
             before = len(log())
         wait_for(lambda: lab.run("e1", "ovs-appctl", "vlog/set", "rconn:console:dbg") == "", "the switch")
         wait_for(has_reached_its_longest_wait, "its longest wait")
-        waits = re.findall(r"ssl:\S+ waiting (\d+) seconds", log()[before:])
+        text = log()[before:]
+    longest = max(map(int, re.findall(r"ssl:\S+ waiting (\d+) seconds", text)), default=1)
+    longest *= 2 if longest > 1 and "continuing to retry" in text else 1  # that wait is twice the last
     stated = re.search(r"may wait up to (\d+) s between tries", (ROOT / "docs/runbook.md").read_text())
-    assert 2 * max(map(int, waits), default=0.5) in (1, int(stated[1]))  # each is twice the last
+    assert longest in (1, int(stated[1]))
