@@ -10,6 +10,7 @@ from benchmarks.figures import ROOT
 NAMES = (
     "controllers",
     "ovn",
+    "ovn.routed",
     "datapath",
     "scale",
     "declaring",

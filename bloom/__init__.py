@@ -2,7 +2,7 @@
 
 from .filter import BITS_PER_KEY, HASHES, MAX_BYTES, BloomFilter, hashes_of
 from .gfib import GroupFib
-from .keys import MAC_PREFIX, V4_PREFIX, ip_key, mac_key
+from .keys import MAC_PREFIX, V4_PREFIX, address_key, ip_key, mac_key
 
 __all__ = [
     "BITS_PER_KEY",
@@ -12,6 +12,7 @@ __all__ = [
     "V4_PREFIX",
     "BloomFilter",
     "GroupFib",
+    "address_key",
     "hashes_of",
     "ip_key",
     "mac_key",

@@ -13,3 +13,8 @@ def mac_key(tenant: int, mac: bytes) -> bytes:
 
 def ip_key(tenant: int, ip: bytes) -> bytes:
     return tenant.to_bytes(4) + (V4_PREFIX + ip if len(ip) == 4 else ip)
+
+
+def address_key(tenant: int, address: bytes) -> bytes:
+    """For either kind."""
+    return mac_key(tenant, address) if len(address) == 6 else ip_key(tenant, address)

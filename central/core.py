@@ -52,7 +52,7 @@ class Central:
         self.fabric, self.revocations, self.binder = (
             FabricReports(common),
             Revocations(common),
-            Binder(common),
+            Binder(common, clib),
         )
         # In the order in which they hear of each event: the C-LIB before all that follows from it.
         self._parts: tuple[Part, ...] = (

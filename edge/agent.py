@@ -139,6 +139,7 @@ class Agent(Shell):
             port_misses=edge.limits.port_misses,
             tenant_misses=edge.limits.tenant_misses,
             revision=m.REVISION,
+            externals=tuple(sorted(plan.externals)),
         )
 
     def _bridge_changed(self, setup: BridgeConfig) -> None:
@@ -152,22 +153,24 @@ class Agent(Shell):
         now = asyncio.get_running_loop().time()
         self.edge.switch.set_datapath(setup.userspace, setup.interfaces, now)
         self.edge.set_ports(setup.ports, now, setup.plugs)
-        self._read_stack()
+        self._read_devices()
 
-    def _read_stack(self) -> None:
+    def _read_devices(self) -> None:
+        uplinks = self._watcher.bridge_config.uplinks if self._watcher.bridge_config else {}
+        self.edge.switch.set_uplinks({name: underlay.with_carrier(one) for name, one in uplinks.items()})
         if self.edge.switch.userspace:
             self.edge.switch.set_stack(underlay.read_stack())
 
     def _devices_changed(self) -> None:
         self._watcher.devices_changed()
-        self._read_stack()
+        self._read_devices()
         self.flush()
 
     async def _keep_bridge(self) -> None:
         while True:
             while not self._bridge_ready.is_set():  # it may change again before this task runs
                 await self._bridge_ready.wait()
-            bridge = Bridge(self.flush)
+            bridge = Bridge(self.flush, self._config.rundir)
             try:
                 survey = bridge.survey(self._management, probe=self._config.gfib != "agent")
                 await asyncio.wait_for(survey, _SURVEY_TIMEOUT)
@@ -213,6 +216,7 @@ class Agent(Shell):
                 bridge.watch(self.pause),
                 bridge.keep_lease(self.pause),
                 bridge.read_flow_sets(self.pause),
+                bridge.zones.keep(setup.userspace, edge.switch.set_connections),
                 self._measure(bridge),
             )
         ]

@@ -16,10 +16,12 @@ from .fabric.routing import FabricRouting
 from .failover.control_link import ControlLink
 from .failover.keepalive import KeepAliveSender
 from .failover.paths import DataPaths
+from .firewall.firewall import Firewall
 from .forwarding.cache import Cache
 from .forwarding.delivery import Delivery
 from .forwarding.flood_lists import FloodLists
 from .forwarding.forwarder import Forwarder
+from .gateway.gateway import Gateway
 from .group.designated import Designated
 from .group.filters import Filters
 from .group.guests import Guests
@@ -39,10 +41,13 @@ from .neighbors.resolver import Resolver
 from .network_config import NetworkConfig
 from .networks.bindings import Bindings
 from .networks.server import Server
-from .part import Common, Part
+from .part import Common, Part, Zone
 from .pipeline.policy import PolicyList
 from .pipeline.rules import Rule
 from .pipeline.tunnel import Tunneling
+from .routing.responder import Responder
+from .routing.routers import Routers
+from .routing.search import Search
 from .switch_state import SwitchState
 
 _SIGNAL = int(Reason.SIGNAL)
@@ -78,17 +83,30 @@ class Edge:
         self.paths = DataPaths(common, filters, self.member, floods, self.peering, self.requests)
         self.fabric = FabricRouting(common)
         self.guests = Guests(common, filters, cache, self.peering, self.control, signer)
+        self.routers = Routers(common, lfib)
+        responder = Responder(common, self.routers, self.learner)
+        search = Search(common, self.routers, responder, self.requests, lfib, cache, delivery, floods)
+        self.gateway = Gateway(common, self.routers, responder, floods, self.paths)
         self.keepalive = KeepAliveSender(
-            common, self.announcer, self.member, self.paths, self.control, self.guests, self.warnings
+            common,
+            self.announcer,
+            self.member,
+            self.paths,
+            self.control,
+            self.guests,
+            self.gateway,
+            self.warnings,
         )
         self._intake = Intake(common, lfib)
         self.bindings = Bindings(common)
-        self._server = Server(common, self.bindings)
+        self._server = Server(common, self.bindings, lfib)
+        self.firewall = Firewall(common, self.bindings, self.routers)
         self._plain_ports: Collection[Port] = ()
         # In the order in which they hear of each event: hosts before floods, and what only tells others last.
         self.parts: tuple[Part, ...] = (
             *(self.control, self._intake, Tunneling(common), PolicyList(common)),
             *(self.bindings, self._server, self.learner, floods, self.forwarder, resolver),
+            *(self.routers, responder, search, self.gateway.election, self.gateway, self.firewall),
             *(self.requests, way_round, Lease(common), self.paths, self.fabric),
             *(self.announcer, self.peering, self.guests, self.keepalive),
         )
@@ -107,6 +125,7 @@ class Edge:
     def _update_ports(self, now: float) -> None:
         ports = sorted((*self._plain_ports, *self.bindings.ports()), key=lambda port: port.number)
         self._server.follow_bindings()
+        self.firewall.follow_bindings()
         if set(ports) != set(self.lfib.ports.values()):
             self.switch.mark_rules_stale()
             for part in self.parts:
@@ -162,6 +181,9 @@ class Edge:
 
     def meters(self) -> dict[int, Meter]:
         return {number: meter for part in self.parts for number, meter in part.meters().items()}
+
+    def zones(self) -> dict[int, Zone]:
+        return {number: zone for part in self.parts for number, zone in part.zones().items()}
 
     def set_warnings(self, warnings: list[str]) -> None:
         """The daemon's own, which central should hear of too."""

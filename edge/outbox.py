@@ -27,6 +27,7 @@ class Inject(NamedTuple):
     reason: int = 0
     origin: int = 0
     port: int = 0
+    router: int = 0
 
 
 class Datagram(NamedTuple):

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from ..wire.layout import Context, Reason
 from ..wire.links.messages import Message
@@ -26,6 +26,18 @@ class Common:
     outbox: Outbox = field(default_factory=Outbox)
     timers: Timers = field(default_factory=Timers)
     counts: Counter[str] = field(default_factory=Counter)  # of events, for the status
+
+
+class Zone(NamedTuple):
+    """In which the datapath tracks connections. It is emptied when its owner changes."""
+
+    owner: str  # in words
+    limit: int
+
+    def warnings(self, count: int, flag: str) -> list[str]:
+        return [f"{self.owner} has used its budget of {self.limit} connections ({flag})"] * (
+            count >= self.limit
+        )
 
 
 class Part:
@@ -77,6 +89,9 @@ class Part:
         return ()
 
     def meters(self) -> Mapping[int, Meter]:
+        return {}
+
+    def zones(self) -> Mapping[int, Zone]:
         return {}
 
     def warnings(self) -> Iterable[str]:

@@ -15,6 +15,7 @@ import msgspec
 from ..wire.addresses import pack_addresses
 from ..wire.layout import TENANT
 from ..wire.links import messages as m
+from ..wire.links.facts import Facts
 from ..wire.openflow import fields
 from ..wire.openflow.messages import Flow
 from .core import Edge
@@ -22,6 +23,7 @@ from .hosts.lfib import LocalFib
 from .hosts.ports import HostKey
 from .pipeline.rules import is_of
 from .pipeline.tables import Source
+from .signals import Serves
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +50,9 @@ class Saved(_Format, frozen=True):
     sharers: tuple[tuple[m.Tenant, m.Mac, m.Address], ...] = ()
     guests: dict[m.Address, str] = {}  # on demand, with their names; the assignment has their adverts
     revoked: m.Revoked | None = None
+    facts: Facts = Facts()
+    gateways: tuple[Serves, ...] = ()
+    neighbors: tuple[tuple[m.Tenant, bytes, m.Mac], ...] = ()  # on external networks
 
 
 def first_version(saved: Saved | None, time_of_day: float) -> int:
@@ -73,6 +78,8 @@ def snapshot(edge: Edge, assignment: m.Assignment, datapath_id: bytes) -> bytes:
         tuple((*key, other) for key, edges in edge.conflicts.sharers.items() for other in edges),
         {guest: config.name(guest) for guest in sorted(edge.filters.on_demand)},
         m.Revoked(tuple(sorted(config.revoked))) if config.revoked else None,
+        Facts(edge.routers.held(), *edge.firewall.held()),
+        *edge.gateway.held(),
     )
     return msgspec.json.encode(saved)
 
@@ -143,6 +150,7 @@ def restore(edge: Edge, saved: Saved | None, flows: Sequence[Flow], now: float) 
         for message in (
             saved.revoked,
             saved.keys,
+            *saved.facts.messages(),
             saved.assignment,
             saved.roster,
             saved.tenants,
@@ -151,3 +159,4 @@ def restore(edge: Edge, saved: Saved | None, flows: Sequence[Flow], now: float) 
         ):
             if message is not None:
                 edge.configure(message, now)
+        edge.gateway.recall(saved.gateways, saved.neighbors, now)

@@ -11,12 +11,15 @@ import zlib
 from typing import Annotated, Any
 
 import msgspec
+from msgspec import Meta
 
 from ..wire.links.messages import VERSION, Address, Advert, Mac, Record, Standing, Tenant
 
 TO_AGENT = bytes.fromhex("024c43000001")
 TO_REFLECTOR = bytes.fromhex("024c43000002")  # the far switch sends these back without its agent
 _SOURCE, _TYPE = bytes.fromhex("024c43"), bytes.fromhex("88b5")
+
+MacOrIp = Annotated[bytes, Meta(min_length=4, max_length=16)]
 
 
 class Signal(Record, tag=True, frozen=True):
@@ -29,12 +32,12 @@ class Probe(Signal, frozen=True):
 
 class WhoHas(Signal, frozen=True):
     tenant: Tenant
-    mac: Mac
+    mac: MacOrIp
 
 
 class Has(Signal, frozen=True):
     tenant: Tenant
-    mac: Mac
+    mac: MacOrIp
     here: bool
 
 
@@ -66,7 +69,7 @@ class Join(Signal, frozen=True):
 class Holds(Signal, frozen=True):
     """This is the receiver's advert as the sender has it."""
 
-    version: Annotated[int, msgspec.Meta(ge=0, lt=2**62)]  # leaves the receiver room to go past it
+    version: Annotated[int, Meta(ge=0, lt=2**62)]  # leaves the receiver room to go past it
     digest: int
 
     @classmethod
@@ -96,6 +99,21 @@ class Carried(Signal, frozen=True):
     """Step 4, to the edge that asked: the detour to `edge` stands."""
 
     edge: Address
+
+
+class Serves(Signal, frozen=True):
+    """`edge` is the active one of these gateways to an external network. The highest term wins."""
+
+    network: Tenant
+    gateways: tuple[Address, ...]
+    term: Annotated[int, Meta(ge=0, lt=2**62)]
+    edge: Address
+
+
+class Unfit(Signal, frozen=True):
+    """The sender is a gateway that has lost its link to this external network."""
+
+    network: Tenant
 
 
 _ANY_KIND: Any = functools.reduce(operator.or_, Signal.__subclasses__())

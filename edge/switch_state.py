@@ -1,7 +1,7 @@
 """What the agent knows of its own switch, and whether that has the rules that it should."""
 
 from ..wire.notifier import Notifier
-from .hosts.ports import Stack
+from .hosts.ports import Stack, Uplink
 from .pipeline.rules import Tunnels
 
 # The userspace datapath stops while it deletes ports, and with it this edge's links if they run through it.
@@ -21,6 +21,8 @@ class SwitchState:
         self.userspace = True  # its datapath
         self.tunnels = Tunnels(0, 0)
         self.stack = Stack()
+        self.uplinks: dict[str, Uplink] = {}  # by external network
+        self.connections: dict[int, int] = {}  # by zone, as last counted
         self.came_up: Notifier[[float]] = Notifier()
         self.became_native: Notifier[[]] = Notifier()
         self.stack_changed: Notifier[[Stack]] = Notifier()  # with what it was
@@ -62,6 +64,13 @@ class SwitchState:
     def set_tunnels(self, tunnels: Tunnels) -> None:
         self.generation += tunnels != self.tunnels
         self.tunnels = tunnels
+
+    def set_uplinks(self, uplinks: dict[str, Uplink]) -> None:
+        self.generation += uplinks != self.uplinks
+        self.uplinks = uplinks
+
+    def set_connections(self, counts: dict[int, int]) -> None:
+        self.connections = counts
 
     def set_stack(self, stack: Stack) -> None:
         before, self.stack = self.stack, stack

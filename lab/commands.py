@@ -7,6 +7,7 @@ from pathlib import Path
 from ..central.store.etcd import CLIENT_PORT
 from ..wire.tls import pki
 from ..wire.tls.certificates import CERTIFICATE, CONTROLLER, EDGE, KEY, authority_file
+from . import outside
 from .spec import Spec
 
 COMMAND = (sys.executable, "-P", "-m", f"{__name__.partition('.')[0]}.cli")
@@ -40,6 +41,7 @@ class Commands:
         spec = self._spec
         flags = ["--name", edge, "--tunnel-ip", spec.address(edge), *self._shared(edge)]
         flags += ["--central", ",".join(map(spec.address, spec.controllers))]
+        flags += ["--external", f"{outside.NETWORK}={outside.BRIDGE}"] * (edge in spec.gateways)
         return [
             *COMMAND,
             "edge",

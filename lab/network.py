@@ -15,6 +15,7 @@ from .agreement import disagreement, wrong_rule
 from .commands import COMMAND, Commands
 from .fabric import FabricBuilder
 from .machines import Machines, check_tools
+from .outside import build_outside
 from .sandbox import UNDERLAY, Sandbox
 from .spec import CENTRAL, Host, Spec
 from .waiting import wait_for
@@ -212,6 +213,8 @@ class Lab:
         fabric = spec.fabric and FabricBuilder(spec, spec.fabric, self.machines, self.sandbox.folder)
         self.machines.build_underlay()
         each(self.machines.add_machine, spec.edges)
+        if spec.gateways:
+            build_outside(spec, self.machines)
         if fabric:
             fabric.describe()
             fabric.build()

@@ -10,7 +10,7 @@ from ..flowsets import Fabric
 from ..wire.layout import VXLAN_OVERHEAD
 from .sandbox import UNDERLAY, check_name
 
-CENTRAL = "central"
+CENTRAL, OUTSIDE = "central", "outside"
 MAX_EDGES = 1000  # the underlay is one Linux bridge
 MAX_CONTROLLERS = 9
 UNDERLAY_NETWORK = ipaddress.IPv4Network("198.18.0.0/16")  # set aside for benchmarks; no route leads out
@@ -68,6 +68,7 @@ class Spec(msgspec.Struct):
     pool: int = 0  # how many more controllers may be started on demand
     fabric: FabricSpec | None = None  # tenants' traffic takes it, and control traffic the underlay
     managed: list[str] = []  # edges that reach the controllers by a port of their own, outside Open vSwitch
+    gateways: list[str] = []  # edges with a bridge to the external network, where the node `outside` is
     tls: bool = True
     mtu: int = 1500  # of the underlay
     directory: str = "/"  # where the daemons run, and so where relative paths in their flags start
@@ -87,7 +88,13 @@ class Spec(msgspec.Struct):
 
     def nodes(self) -> list[str]:
         switches = self.fabric.build(self.edges).turning_points if self.fabric else ()
-        return [UNDERLAY, *self.machines(), *switches, *(host.name for host in self.hosts)]
+        return [
+            UNDERLAY,
+            *self.machines(),
+            *switches,
+            *[OUTSIDE] * bool(self.gateways),
+            *(host.name for host in self.hosts),
+        ]
 
     def machines(self) -> list[str]:
         return [*self.etcd_nodes(), *self.controllers, *self.edges]

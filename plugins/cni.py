@@ -48,6 +48,7 @@ class Config(msgspec.Struct, rename="camel"):
     cni_version: str
     network: str = ""
     state_dir: str | None = msgspec.field(name="state_dir", default=None)
+    security_groups: list[str] = msgspec.field(name="security_groups", default=[])
     ipam: dict[str, Any] | None = None
     runtime_config: _Runtime | None = None
     prev_result: dict[str, Any] | None = None
@@ -160,6 +161,7 @@ def _wanted(environment: Mapping[str, str], config: Config) -> dict[str, Any]:
     ips = runtime.ips or [ip for ip in arguments.get("IP", "").split(",") if ip]
     wanted = {
         "network": config.network,
+        "security_groups": config.security_groups,
         "port": arguments.get("PORT"),
         "mac": runtime.mac or arguments.get("MAC"),
         "ips": [ip.partition("/")[0] for ip in ips],

@@ -66,8 +66,9 @@ class Driver:
             raise ValueError(
                 "the declared network gives the addresses: add --ipam-driver null, and no --subnet"
             )
+        groups = [name.strip() for name in options.get("security_groups", "").split(",") if name.strip()]
         draft = self._file(call).with_suffix(".new")
-        draft.write_text(json.dumps({"network": options["network"]}))
+        draft.write_text(json.dumps({"network": options["network"], "security_groups": groups}))
         draft.replace(self._file(call))
         return {}
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .addresses import BY_ADDRESS
 from .openflow import fields
 from .openflow.fields import ARP, ICMPV6, IPV4, IPV6
 
@@ -21,6 +22,14 @@ class Neighbor(NamedTuple):
 
 def is_unicast_ip(ip: bytes) -> bool:
     return any(ip) and ip[0] < (224 if len(ip) == 4 else 255)
+
+
+def routed_to(frame: bytes) -> bytes:
+    """The address by which a frame of a routed network finds its host: of IP, or else its MAC address."""
+    kind = int.from_bytes(frame[12:14]) if frame[:6] == BY_ADDRESS else 0
+    if kind == IPV4 and len(frame) >= 34:
+        return frame[30:34]
+    return frame[38:54] if kind == IPV6 and len(frame) >= 54 else frame[:6]
 
 
 def vlan(frame: bytes) -> int:
@@ -53,7 +62,7 @@ def connection(frame: bytes) -> bytes:
         payload = b"" if later_fragment else packet[(packet[0] & 15) * 4 :]
     elif kind == IPV6 and len(packet) >= 40:
         source, target = packet[8:24], packet[24:40]
-        protocol, payload = _past_extensions(packet[6], packet[40:])
+        protocol, payload = past_extensions(packet[6], packet[40:])
     else:
         return fields.ETH_TYPE(max(kind, _NOT_A_TYPE))
     source_field, target_field = fields.ADDRESSES[kind]
@@ -66,10 +75,12 @@ def connection(frame: bytes) -> bytes:
 
 def connection_in(values: fields.Values) -> bytes:
     """The same match, recovered from a rule that the switch reports."""
-    return values.entries(*fields.CONNECTION)
+    is_for_all = values.raw(fields.ETH_DST) == BY_ADDRESS and not values.entries(fields.IP_PROTO)
+    return b"" if is_for_all else values.entries(*fields.CONNECTION)
 
 
-def _past_extensions(protocol: int, payload: bytes) -> tuple[int, bytes]:
+def past_extensions(protocol: int, payload: bytes) -> tuple[int, bytes]:
+    """The protocol and payload behind IPv6's extension headers. A later fragment has no payload."""
     while protocol in _EXTENSIONS and len(payload) >= 8:
         if protocol == _FRAGMENT:
             if int.from_bytes(payload[2:4]) >> 3:

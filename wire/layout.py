@@ -5,6 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+from .addresses import BY_ADDRESS
 from .openflow import actions, fields
 
 STATE_ROOT = Path("/var/lib/lazyctrl")
@@ -16,6 +17,7 @@ VXLAN_PORT, DETOUR_PORT = 4789, 4788
 VXLAN_OVERHEAD = 50
 CENTRAL_ID, AGENT_ID = 0, 1  # OpenFlow controller ids; the ids of the agent's lanes follow
 MAX_TENANT = 2**24 - 1
+ROUTER_ZONES = 49_152  # of connections. A port's is its number, and a router's is this and its number
 MAX_CENTRAL_RULES = 50_000  # in each of central's tables
 PEERS_PER_MESSAGE = 256  # of one packet-out, whose actions must stay well under 64 kB once translated
 
@@ -66,6 +68,24 @@ class Table(IntEnum):
     REQUESTED = 84
     LANE = 85
     LEASE = 90
+    LEAVE = 100
+    ENTER = 101
+    TRACKED = 102
+    CLAUSES = 103
+    MEMBERS = 104
+    PICK = 105
+    ALLOW = 106
+    VERDICT = 107
+    ROUTE = 110
+    HOP = 111
+    ONWARD = 112
+    OUTBOUND = 120
+    TRANSLATED_OUT = 121
+    DEPART = 122
+    NEXT_HOP = 123
+    WIRE = 124
+    INBOUND = 125
+    TRANSLATED_IN = 126
 
 
 CENTRALS_TABLES = frozenset({Table.CENTRAL, Table.INSPECTED})
@@ -82,6 +102,9 @@ FLOW_SET = fields.register(9)  # its route table and its index
 EGRESS = fields.register(10)  # the egress edge's number in the fabric
 LANE = fields.register(11)  # which of the agent's connections carries the tenant's packets
 WORK = fields.register(12)  # scratch
+PORT = fields.register(13)  # whose security groups apply, and so the zone of its connections
+ROUTER = SERVICE = fields.register(14)  # the router's number; for security groups, a protocol and a port
+NETWORK = CLAUSE = fields.register(15)  # the tenant that a route leads to; for them, the rules being tried
 
 
 class Flag(IntEnum):
@@ -104,6 +127,13 @@ class Flag(IntEnum):
     MAY_MATCH = 14  # a filter, for all that the stock switch can tell
     BYPASSED = 15  # a request that has not gone to central
     SOUGHT = 16  # goes to all of its tenant, since no edge is known to have its target
+    ROUTED = 17  # its tenant is not that of the port which it came from
+    OUTSIDE = 18  # on the external side of its router's NAT
+    LEAVING = 19  # comes from the port whose security groups apply
+    OUTWARD = 20  # that port has opened the connection
+    MEMBER = 21  # the connection's far end is in the security group just tested
+    ALLOWED = 22
+    REMEMBERED = 23  # the datapath has just been told to keep the connection
 
     @property
     def bit(self) -> int:
@@ -135,6 +165,8 @@ class Reason(IntEnum):
     ANSWERED = 11  # central has dealt with this request, and sent it to PEER if that is not 0
     LEADER = 12  # a controller says that the one at the address in ORIGIN leads
     SERVICE = 13  # DHCP, and what else the agent answers for a declared port
+    ROUTER = 14  # for a router itself, or one that it cannot send on
+    NEXT_HOP = 15  # an external neighbour's ARP or ND, or a packet that waits for it
     ROUTE = 16
     RESOLVE = 17
     MARKER = 18  # the point in a bridge's packet-ins at which one controller hands over to another
@@ -151,11 +183,13 @@ class Context(NamedTuple):
     origin: int = 0
     lane: int = 0
     peer: int = 0
+    router: int = 0
 
     @classmethod
     def of(cls, match: bytes) -> "Context":
         values = fields.Values(match)
-        return cls(*(values[one] for one in (fields.IN_PORT, TENANT, REASON, FLAGS, ORIGIN, LANE, PEER)))
+        registers = TENANT, REASON, FLAGS, ORIGIN, LANE, PEER, ROUTER
+        return cls(*(values[one] for one in (fields.IN_PORT, *registers)))
 
     def has(self, flag: Flag) -> bool:
         return bool(self.flags & flag.bit)
@@ -169,5 +203,17 @@ def to_peer(address: int) -> bytes:
     return actions.set_field(PEER, address) + actions.resubmit(Table.TUNNEL)
 
 
-def destination(tenant: int, mac: bytes) -> bytes:
-    return TENANT(tenant) + fields.ETH_DST(mac)
+def destination(tenant: int, address: bytes, connection: bytes = b"") -> bytes:
+    """Matches the frames for a MAC address, or the routed ones for an IP address."""
+    if len(address) == 6:
+        return TENANT(tenant) + fields.ETH_DST(address) + connection
+    kind = fields.family(address)
+    to_address = connection or fields.ETH_TYPE(kind) + fields.ADDRESSES[kind][1](address)
+    return TENANT(tenant) + fields.ETH_DST(BY_ADDRESS) + to_address
+
+
+def destination_in(values: fields.Values) -> tuple[int, bytes]:
+    """The tenant and the address of such a match."""
+    mac, kind = values.raw(fields.ETH_DST), values[fields.ETH_TYPE]
+    is_ip = mac == BY_ADDRESS and kind in fields.ADDRESSES
+    return values[TENANT], values.raw(fields.ADDRESSES[kind][1]) if is_ip else mac

@@ -5,24 +5,19 @@ which cost its database no connections. The systems run one after the other, bot
 """
 
 import functools
-import select
-import shutil
-import socket
 import statistics
-import struct
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.figures import Figure, cpu_seconds, main, megabytes
+from benchmarks.ovn.probing import POLL, require_ovn, rules_at_rest, time_to_answer
 from benchmarks.ovn.site import NEAR, REAL, STRANGER, Site
 from benchmarks.ovn.systems import System, await_rest, lazyctrl, ovn
 from lazyctrl.cli.output import progress
-from lazyctrl.lab.spec import Host
 
 FULL, QUICK = Site(272, 6_500, 50, samples=5), Site(92, 560, 20, samples=2)
-POLL = 0.001
 NEW_PORTS = {NEAR: "same group, tenant already there", STRANGER: "other group, tenant new there"}
 VARIANTS = {
     "native G-FIB": ("native", ()),
@@ -31,57 +26,17 @@ VARIANTS = {
     "the agent's G-FIB, no guests": ("agent", ("--no-guests",)),
 }
 PING_TARGETS = {"native": (1.5, 2), "agent": (2, 3)}  # inside a group, and across
-_ECHO_REPLY, _ECHO_REQUEST = 0, 8
-_PING_TIMEOUT = 60
 
 Samples = defaultdict[str, list[float]]
 
 
-def time_to_answer(system: System, source: Host, target: Host, poll: float, first=lambda: None) -> float:
-    """Milliseconds from calling `first` to the first echo reply, with a request every `poll` seconds."""
-    with system.sandbox.inside(source.name):
-        pinger = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP)
-    with pinger:
-        pinger.connect((target.ip, 0))
-        started = time.perf_counter()
-        first()
-        for number in range(round(_PING_TIMEOUT / poll)):
-            checksum = 0xFFFF - ((_ECHO_REQUEST << 8) + number) % 0xFFFF
-            pinger.send(struct.pack("!BxH2xH", _ECHO_REQUEST, checksum, number))
-            if select.select([pinger], [], [], poll)[0] and pinger.recv(100)[20] == _ECHO_REPLY:
-                return 1000 * (time.perf_counter() - started)
-    raise SystemExit(f"{target.name} on {target.edge} does not answer {source.name}")
-
-
-def count_rules(system: System, edge: str) -> int:
-    summary = system.machines.shell(edge, "ovs-ofctl -O OpenFlow13 dump-aggregate br-int")
-    return int(summary.rpartition("flow_count=")[2])
-
-
 def first_pings(system: System, site: Site, found: Samples) -> None:
     """Round trips between hosts that have never spoken, with the ARP exchange that comes first."""
-    spec = site.spec()
-    for edge in REAL:  # or the userspace datapath would drop OVN's first packet to each chassis
-        lines = (f"ovs-appctl tnl/neigh/set br-phy {spec.address(to)} {spec.mac(to)}" for to in REAL)
-        system.machines.shell(edge, *lines)
     for turn, (source, near, across) in enumerate(site.trios):
         pairs = [("ping inside", near), ("ping across", across)]
         for kind, target in pairs[:: -1 if turn % 2 else 1]:  # the source's very first frame may cost more
             time.sleep(0.2)
             found[kind].append(time_to_answer(system, source, target, poll=1))
-
-
-def add_port(system: System, source: Host, new: Host) -> float:
-    requests = system.requests(new)
-
-    def create() -> None:
-        for database, operations in requests:
-            database.send(operations)
-
-    milliseconds = time_to_answer(system, source, new, POLL, create)
-    for database, _ in requests:
-        database.results()
-    return milliseconds
 
 
 def used(procs: list[Path]) -> float:
@@ -95,7 +50,7 @@ def new_ports(system: System, site: Site, found: Samples, window: float | None) 
         for one, other in ((source, new), (new, source)):  # or the kernel's ARP timer would be measured
             system.machines.shell(one.name, f"ip neighbour replace {other.ip} lladdr {other.mac} dev eth0")
         started, before = time.monotonic(), used(system.central)
-        found[f"reachable {new.edge}"].append(add_port(system, source, new))
+        found[f"reachable {new.edge}"].append(time_to_answer(system, source, new, POLL, system.requests(new)))
         if window is None:
             await_rest(system.central + system.agents)
         else:
@@ -122,22 +77,18 @@ def examine(
     found: Samples = defaultdict(list)
     progress(f"{name}: {site.edge_count} edges ({len(REAL)} real) and {site.port_count:,} ports")
     with bring_up(site) as system:
-        switches = [system.sandbox.proc(edge, "ovs-vswitchd") for edge in REAL]
-        for proc in system.central + system.agents + switches:
-            await_rest([proc])
-        found["rules"] = [count_rules(system, edge) for edge in REAL]
+        found["rules"] = rules_at_rest(system)
         progress(f"{name}: first pings" + " and new ports" * (not only_pings))
         first_pings(system, site, found)
         if only_pings:
             return found
-        found["rules after"] = [count_rules(system, edge) for edge in REAL]
+        found["rules after"] = rules_at_rest(system)
         new_ports(system, site, found, window)
     return found
 
 
 def measure(args):
-    if not (shutil.which("ovn-northd") and shutil.which("ovn-controller")):
-        raise SystemExit("this benchmark needs the packages ovn-central and ovn-host")
+    require_ovn()
     site = QUICK if args.quick else FULL
     theirs = examine("OVN", ovn, site)
     window = statistics.median(theirs["window"])

@@ -1,14 +1,12 @@
 """The network that LazyCtrl and OVN are each given: its edges, its ports, and the hosts that ping."""
 
-import json
-import socket
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from pathlib import Path
 
 from benchmarks.figures import PATCHED
+from benchmarks.ovn.database import attach, insert
 from benchmarks.standins import FIRST_ADDRESS
 from lazyctrl.lab.machines import Machines
 from lazyctrl.lab.network import each
@@ -33,6 +31,7 @@ class Site:
     port_count: int
     tenant_size: int
     samples: int  # of each kind of new port; there are twice as many of each kind of first ping
+    stride: int = 0  # between a tenant's addresses, if each has a subnet of its own and a partner by a router
 
     @cached_property
     def edges(self) -> list[str]:
@@ -47,20 +46,54 @@ class Site:
     @cached_property
     def ports(self) -> list[Host]:
         """Their numbers start from 2, since a declared network keeps its first address."""
-        return [
-            Host(f"h{n + 2}", self.edges[n % self.edge_count], n + 2, 1 + n // self.tenant_size)
-            for n in range(self.port_count)
+        places = [
+            (self.edges[n % self.edge_count], *divmod(n, self.tenant_size)) for n in range(self.port_count)
         ]
+        if not self.stride:
+            return [Host(f"h{n}", edge, n, 1 + tenant) for n, (edge, tenant, _) in enumerate(places, 2)]
+        # Ports that are far apart in the round would never both be on real edges, so some are moved.
+        for first in range(0, self.edge_count * self.samples, self.edge_count):
+            partner = (first // self.tenant_size ^ 1) * self.tenant_size + self.tenant_size // 2
+            places[partner] = (NEAR, *places[partner][1:])
+        numbered = (
+            (edge, 1 + tenant, (1 + tenant << 16) + 2 + self.stride * place) for edge, tenant, place in places
+        )
+        return [Host(f"h{number}", edge, number, tenant) for edge, tenant, number in numbered]
 
     @cached_property
     def trios(self) -> list[list[Host]]:
-        """Hosts of one tenant on SOURCE, NEAR and ACROSS. Only these have a network stack behind the port."""
+        """Hosts of one tenant on SOURCE, NEAR and ACROSS. Only these have a network stack behind the port.
+
+        With routers they are pairs: one on SOURCE, and one of its partner network on NEAR.
+        """
+        if self.stride:
+            near = {host.tenant: host for host in self.ports if host.edge == NEAR}
+            sources = self.ports[: self.edge_count * self.samples : self.edge_count]
+            return [[source, near[partner_of(source.tenant)]] for source in sources]
         rows = (self.ports[first : first + 3] for first in range(0, self.port_count, self.edge_count))
         return [row for row in rows if row[0].tenant == row[-1].tenant][: 2 * self.samples]
 
+    def declarations(self) -> dict[str, list[dict]]:
+        """With routers each network has a group, which takes in all that its partner's group sends."""
+        tenants = sorted({host.tenant for host in self.ports})
+        subnet = "10.{}.0.0/16" if self.stride else "10.0.0.0/8"
+        networks = [{"name": f"t{one}", "tenant": one, "subnets": [subnet.format(one)]} for one in tenants]
+        if not self.stride:
+            return {"network": networks, "port": list(map(entry_of, self.ports))}
+        groups = [
+            {"name": f"g{one}", "rules": [{"direction": "in", "remote": f"g{partner_of(one)}"}]}
+            for one in tenants
+        ]
+        return {
+            "network": networks,
+            "security_group": [*groups, {"name": "none"}],
+            "port": [entry_of(host) | {"security_groups": [f"g{host.tenant}"]} for host in self.ports],
+            "router": [{"name": f"r{one}", "networks": [f"t{one}", f"t{one + 1}"]} for one in tenants[::2]],
+        }
+
     def newcomers(self) -> Iterator[tuple[Host, Host]]:
         """Each new host, after the one that pings it."""
-        for turn, (source, *_) in enumerate(self.trios):
+        for turn, (source, *_) in enumerate(() if self.stride else self.trios):
             number = self.port_count + 2 + turn
             yield source, Host(f"h{number}", (NEAR, STRANGER)[turn % 2], number, source.tenant)
 
@@ -88,6 +121,14 @@ class Site:
             machines.shell(edge, command)
 
 
+def partner_of(tenant: int) -> int:
+    return (tenant - 1 ^ 1) + 1
+
+
+def entry_of(host: Host) -> dict[str, object]:
+    return {"name": host.name, "network": f"t{host.tenant}", "mac": host.mac, "ips": [host.ip]}
+
+
 def _wire(machines: Machines, spec: Spec, host: Host) -> None:
     machines.add_namespace(host.name)
     machines.shell(
@@ -99,51 +140,6 @@ def _wire(machines: Machines, spec: Spec, host: Host) -> None:
         "ip link set eth0 up",
         f"ip -n {host.edge} link set {host.name} up",
     )
-
-
-class Database:
-    """An open OVSDB connection, so that no time is spent on starting a tool or on its copy of the tables."""
-
-    def __init__(self, path: Path, name: str) -> None:
-        self._name = name
-        self._socket = socket.socket(socket.AF_UNIX)
-        self._socket.settimeout(120)
-        self._socket.connect(str(path))
-
-    def close(self) -> None:
-        self._socket.close()
-
-    def send(self, operations: Sequence[dict]) -> None:
-        request = {"id": 0, "method": "transact", "params": [self._name, *operations]}
-        self._socket.sendall(json.dumps(request).encode())
-
-    def results(self) -> list[dict]:
-        text = b""
-        while not text or text.count(b"{") != text.count(b"}"):  # no name here has a brace
-            if not (more := self._socket.recv(1 << 20)):
-                raise OSError(f"{self._name} closed the connection")
-            text += more
-        reply = json.loads(text)
-        if errors := reply["error"] or [one for one in reply["result"] if one and "error" in one]:
-            raise ValueError(f"{self._name} refused a transaction: {errors}")
-        return reply["result"]
-
-    def transact(self, operations: Sequence[dict]) -> list[dict]:
-        self.send(operations)
-        return self.results()
-
-    def select(self, table: str, *columns: str) -> list[dict]:
-        return self.transact([{"op": "select", "table": table, "where": [], "columns": columns}])[0]["rows"]
-
-
-def insert(table: str, label: str, **row: object) -> dict:
-    return {"op": "insert", "table": table, "uuid-name": label, "row": row}
-
-
-def attach(table: str, name: str, label: str) -> dict:
-    """Adds the row that was inserted under `label` to the ports of a bridge or a logical switch."""
-    mutation = ["ports", "insert", ["named-uuid", label]]
-    return {"op": "mutate", "table": table, "where": [["name", "==", name]], "mutations": [mutation]}
 
 
 def plug(host: Host, columns: Columns) -> list[dict]:

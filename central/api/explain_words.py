@@ -1,5 +1,6 @@
 """Tells a packet's way step by step, from what its first edge has said and what the C-LIB holds."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from ...wire.layout import Table
@@ -8,6 +9,11 @@ from ..core import Central
 # For each cause that an agent gives: the table that decides, and why.
 _CAUSES = {
     "locked": (Table.GUARD, "the port is locked to other addresses, so the packet is dropped"),
+    "filtered": (Table.VERDICT, "the packet is dropped"),
+    "no_router": (Table.DISPATCH, "this edge lacks the network's router, so the packet is dropped"),
+    "no_route": (Table.ROUTE, "router {route[router]} has no route there, and says so"),
+    "router": (Table.ROUTE, "that is an address of router {route[router]}, for which the agent answers"),
+    "gateway": (Table.ONWARD, "it goes to the router's active gateway"),
     "denied": (Table.POLICY, "the packet is dropped"),
     "local": (Table.LFIB, "the L-FIB has the destination, on port {target_port}"),
     "shared": (Table.LFIB, "ports on several edges share the address, and these get a copy: {peers}"),
@@ -26,7 +32,27 @@ _CAUSES = {
     ),
     "unmatched": (Table.GFIB, "{looker} tests its filters ({filters_held}), and none matches"),
 }
+_VERDICTS = dict.fromkeys(("locked", "filtered", "denied", "no_router", "no_route"), "dropped")
+_VERDICTS |= {"router": "answered"}
+_MOST_RULES = 12  # that are listed when none allows a packet
 _SCREENED = Table.SCREEN, "the switch can tell that none of the agent's filters matches"
+
+
+def step(at: str, table: Table | None, text: str) -> dict[str, object]:
+    return {"at": at, "table": None if table is None else table.name, "text": text}
+
+
+def judged(groups: Any) -> Iterator[str]:
+    """What a port's security groups say, as its agent has told it."""
+    port, named = f"port {groups['port']}", "rule {number} of group {group} ({rule})".format_map
+    if groups["trouble"]:
+        yield f"{port} passes nothing: {groups['trouble']}"
+    elif groups["allowed"]:
+        allowing = [f"{named(one)} allows it" for one in groups["rules"] if one["miss"] is None]
+        yield next(iter(allowing), f"the groups of {port} have no out rule, so it may send anything")
+    else:
+        yield from (f"{named(one)} does not match: {one['miss']}" for one in groups["rules"][:_MOST_RULES])
+        yield f"no {groups['direction']} rule of {', '.join(groups['groups'])} allows it, so {port} denies it"
 
 
 class Story:
@@ -40,10 +66,11 @@ class Story:
 
     def told(self) -> dict[str, object]:
         facts, name, egress = self._facts, self._central.edges.name, self._egress
-        cause, peers = facts["cause"], facts["peers"]
-        dropped = cause in ("locked", "denied")
+        cause, peers, route = facts["cause"], facts["peers"], facts.get("route")
+        ends_here = cause in _VERDICTS
         found = facts["filters"] if cause in ("matched", "cached") else ()  # after a bounce, if not at once
-        asks_central = not dropped and cause not in ("local", "shared") and egress not in (*peers, *found)
+        is_known = cause in ("local", "shared", "gateway") or egress in (*peers, *found)
+        asks_central = not (ends_here or is_known)
         table = self._at_ingress()
         for peer in peers:
             if peer != egress and cause != "shared":
@@ -54,37 +81,40 @@ class Story:
         if asks_central:
             self._at_central()
         way = [self._ingress]
-        if not dropped and cause != "local" and egress is not None:
+        if not ends_here and cause != "local" and egress is not None:
             way += self._to_egress(egress)
+        lost = "searched" if facts.get("route") else "flooded"
         return {
-            "verdict": "dropped" if dropped else "flooded" if egress is None else "delivered",
+            "verdict": _VERDICTS.get(cause, lost if egress is None else "delivered"),
             "cause": cause,
             "table": table.name,
             "policy": facts["policy"],
+            "route": route and {key: route.get(key) for key in ("router", "prefix", "via", "network")},
+            "security_groups": [facts["groups"]] if facts.get("groups") else [],
             "filters": [{"edge": name(peer), "false_positive": peer != egress} for peer in facts["filters"]],
             "sent_to": list(map(name, peers)),
             "asks_central": asks_central,
             "edges": list(map(name, way)),
-            "fabric": None if dropped else facts["fabric"],
+            "fabric": None if ends_here else facts["fabric"],
             "steps": self._steps,
         }
 
     def _step(self, edge: int | None, table: Table | None, text: str) -> None:
-        at = "central" if edge is None else self._central.edges.name(edge)
-        self._steps.append({"at": at, "table": None if table is None else table.name, "text": text})
+        self._steps.append(step("central" if edge is None else self._central.edges.name(edge), table, text))
 
     def _at_ingress(self) -> Table:
         facts, here = self._facts, self._ingress
         cause, peers = facts["cause"], ", ".join(map(self._central.edges.name, facts["peers"]))
-        self._step(here, Table.CLASSIFY, f"it enters on port {facts['port']}, of tenant {self._tenant}")
-        if cause != "locked" and facts["policy"]:
+        if facts["port"] is not None:
+            self._at_port()
+        route = facts.get("route") or {}
+        if "network" in route and cause not in _VERDICTS:
+            hop = f" by {route['via']}" if route["via"] else ""
             self._step(
-                here, Table.POLICY, "entry {entry} of the policy says {action}".format(**facts["policy"])
+                here, Table.ROUTE, "router {router} has {prefix} on network {network}".format(**route) + hop
             )
-        elif cause != "locked" and self._central.settings.policy:
-            self._step(here, Table.POLICY, "no entry of the policy matches")
         table, words = _SCREENED if cause == "unmatched" and facts.get("screened") else _CAUSES[cause]
-        if table > Table.LFIB and cause != "inspected":
+        if Table.LFIB < table < Table.LEAVE and cause != "inspected":
             self._step(here, Table.LFIB, "the destination is not on this edge")
         looker = "the switch" if facts["native"] else "the agent"
         self._step(here, table, words.format_map({**facts, "peers": peers, "looker": looker}))
@@ -92,10 +122,30 @@ class Story:
             self._step(here, max(table, Table.CENTRAL), _CAUSES["ruled"][1].format(peers=peers))
         return table
 
+    def _at_port(self) -> None:
+        facts, here = self._facts, self._ingress
+        self._step(here, Table.CLASSIFY, f"it enters on port {facts['port']}, of tenant {self._tenant}")
+        if facts["cause"] == "locked":
+            return
+        for text in judged(facts["groups"]) if facts.get("groups") else ():
+            self._step(here, Table.ALLOW, text)
+        if facts["cause"] == "filtered":
+            return
+        if facts["policy"]:
+            self._step(
+                here, Table.POLICY, "entry {entry} of the policy says {action}".format(**facts["policy"])
+            )
+        elif self._central.settings.policy:
+            self._step(here, Table.POLICY, "no entry of the policy matches")
+
     def _at_central(self) -> None:
         name = self._central.edges.name
-        if self._egress is None:
-            count = len(self._central.clib.tenants.get(self._tenant, ()))
+        route = self._facts.get("route")
+        count = len(self._central.clib.tenants.get(route["tenant"] if route else self._tenant, ()))
+        if self._egress is None and route:
+            text = f"the C-LIB lacks the address, so the network's {count} edges search for it"
+            self._step(None, None, f"{text}. If none finds it, the router says that it is unreachable")
+        elif self._egress is None:
             self._step(
                 None, None, f"the C-LIB lacks the destination, so the tenant's {count} edges get a copy"
             )
@@ -120,5 +170,6 @@ class Story:
             if not fabric["routes"]:
                 self._step(here, Table.FLOW_SET, "no route is left, so it goes to the tunnel address")
         down = "" if self._central.wheel.is_up(egress) else ", but central does not hear this edge now"
-        self._step(egress, Table.LFIB, f"the L-FIB delivers it{down}")
+        what = "the gateway takes it" if self._facts["cause"] == "gateway" else "the L-FIB delivers it"
+        self._step(egress, Table.LFIB, what + down)
         return [edge for edge in (via, egress) if edge not in (None, here)]

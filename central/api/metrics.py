@@ -19,7 +19,7 @@ def network_families(status: dict[str, Any]) -> Iterator[Family]:
     yield gauge("hosts", "Hosts in the C-LIB.", status["hosts"])
     yield gauge("tenants", "Tenants that have a port.", status["tenants"])
     if declared := status["declared"]:
-        yield gauge("declared", "Declared networks and ports.", labelled("kind", declared))
+        yield gauge("declared", "What is declared.", labelled("kind", declared))
     yield counter("requests", "Packet-ins that central has answered.", requests["total"])
     yield counter(
         "unusual_requests",

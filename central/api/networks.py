@@ -1,16 +1,19 @@
-"""The routes for declared networks and ports. In a cluster the leader answers them all."""
+"""The routes for what is declared. In a cluster the leader answers them all."""
 
 import functools
 from collections.abc import Awaitable, Callable
 from typing import Any
 
 import msgspec
+from msgspec.structs import asdict
 
 from ...wire.links.networks import Network, Port
+from ...wire.links.routers import Router
+from ...wire.links.security_groups import SecurityGroup
 from ..core import Central
 from ..jobs.declaring import Declarer, worked_out
 from ..networks import views
-from ..networks.catalog import Catalog
+from ..networks.catalog import KINDS, Catalog, Declared, spoken
 from ..networks.draft import Draft
 from ..networks.entries import Entry, read_document, read_entry
 
@@ -18,29 +21,29 @@ Arguments = dict[str, Any]
 Route = Callable[[Arguments], Awaitable[bytes]]  # gives JSON, which may be megabytes
 
 LARGE_BODIES = frozenset({"/apply"})
+# In a `set`, the keys that are allocated anew when another is given.
+_FOLLOWING = {"network": ("ips", "ip"), "external": ("ips", "mac"), "port": ("port_ip",)}
 
 
 class NetworkRoutes:
     def __init__(self, central: Central, declarer: Declarer) -> None:
         self._central = central
         self._declarer = declarer
-        self.gets: dict[str, Route] = {
-            "/networks": self._networks,
-            "/ports": self._ports,
-            "/export": self._export,
-        }
+        self.gets: dict[str, Route] = {"/export": self._export}
         self.posts: dict[str, Route] = {"/apply": self._apply}
-        for kind in ("network", "port"):
+        for kind in KINDS:
+            path = f"/{kind.replace('_', '-')}s"
+            self.gets[path] = self._ports if kind == "port" else functools.partial(self._list, kind)
             self.posts |= {
-                f"/{kind}s/create": functools.partial(self._put, kind, True),
-                f"/{kind}s/set": functools.partial(self._put, kind, False),
-                f"/{kind}s/delete": functools.partial(self._delete, kind),
+                f"{path}/create": functools.partial(self._put, kind, True),
+                f"{path}/set": functools.partial(self._put, kind, False),
+                f"{path}/delete": functools.partial(self._delete, kind),
             }
 
-    async def _networks(self, query: Arguments) -> bytes:
+    async def _list(self, kind: str, query: Arguments) -> bytes:
         catalog = await self._declarer.catalog()
-        names = [_find(catalog, "network", query).name] if "name" in query else sorted(catalog.networks)
-        return _json({"networks": [self._view(catalog.networks[name], catalog) for name in names]})
+        names = [_find(catalog, kind, query).name] if "name" in query else sorted(catalog.of(kind))
+        return _json({f"{kind}s": [self._view(catalog.of(kind)[name], catalog) for name in names]})
 
     async def _ports(self, query: Arguments) -> bytes:
         catalog, limit = await self._declarer.catalog(), query.get("limit", "")
@@ -70,24 +73,25 @@ class NetworkRoutes:
         check, prune, force = (_option(arguments, key) for key in ("check", "prune", "force"))
         document = arguments.get("declarations")
         if not isinstance(document, dict):
-            raise ValueError("`declarations` must hold the networks and ports, as `/export` gives them")
-        size = sum(len(entries) for entries in document.values() if isinstance(entries, list))
-        networks, ports = await worked_out(lambda: read_document(document), size)
+            raise ValueError("`declarations` must hold the entries, as `/export` gives them")
+        size = sum(len(given) for given in document.values() if isinstance(given, list))
+        entries = await worked_out(lambda: read_document(document), size)
 
-        if prune and not (networks or ports or force):  # as a failed export leaves its file
+        if prune and not (force or any(entries.values())):  # as a failed export leaves its file
             raise ValueError("it declares nothing, so pruning would delete everything: --force does that")
 
         def fill(draft: Draft) -> list[dict[str, Any]]:
             catalog = draft.catalog
-            if prune:
-                unlisted = catalog.ports.keys() - {entry["name"] for entry in ports}
-                draft.delete_ports(sorted(name for name in unlisted if not catalog.ports[name].owner))
-                draft.delete_networks(sorted(catalog.networks.keys() - {entry["name"] for entry in networks}))
-            draft.put_networks(networks)
-            draft.put_ports(ports)
+            for kind in KINDS if prune else ():
+                unlisted = catalog.of(kind).keys() - {entry["name"] for entry in entries[kind]}
+                draft.delete(
+                    kind, sorted(one for one in unlisted if kind != "port" or not catalog.ports[one].owner)
+                )
+            for kind in KINDS:
+                draft.put(kind, entries[kind])
             return views.listed(draft.change(), catalog)
 
-        size += len(await self._declarer.catalog()) * bool(prune or networks)
+        size += len(await self._declarer.catalog()) * bool(prune or entries["network"])
         return _json({"changes": await self._declarer.change(fill, size, force, check), "stored": not check})
 
     async def _put(self, kind: str, is_new: bool, arguments: Arguments) -> bytes:
@@ -95,18 +99,19 @@ class NetworkRoutes:
         force = _option(arguments, "force")
         given = {key: value for key, value in arguments.items() if key != "force"}
 
-        def fill(draft: Draft) -> Network | Port:
+        def fill(draft: Draft) -> Declared:
             old: Entry = {} if is_new else views.entry_of(_find(draft.catalog, kind, given))
-            for key in ("owner", "ips") if "network" in given else ("owner",):
-                old.pop(key, None)
-            merged = given | {"name": old["name"]} if old else given
-            entry = read_entry(kind, {key: one for key, one in (old | merged).items() if one is not None})
-            records = draft.catalog.networks if kind == "network" else draft.catalog.ports
-            if is_new and entry["name"] in records:
-                raise ValueError(f"there is already a {kind} {entry['name']!r}")
-            (draft.put_networks if kind == "network" else draft.put_ports)([entry])
-            change = draft.change()
-            return next(iter(change.networks + change.ports), None) or records[entry["name"]]
+            dropped = ["owner", *(one for key in _FOLLOWING.keys() & given.keys() for one in _FOLLOWING[key])]
+            dropped += ["gateways"] * (not given.get("external", True))
+            kept = {key: one for key, one in old.items() if key not in dropped}
+            merged = kept | given | ({"name": old["name"]} if old else {})
+            entry = read_entry(kind, {key: one for key, one in merged.items() if one is not None})
+            if is_new and entry["name"] in draft.catalog.of(kind):
+                raise ValueError(f"there is already a {spoken(kind)} {entry['name']!r}")
+            draft.put(kind, [entry])
+            draft.change()  # which allocates
+            record: Declared = draft.record(kind, entry["name"])
+            return record
 
         size = len(await self._declarer.catalog()) if kind == "network" and not is_new else 1
         record = await self._declarer.change(fill, size, force)
@@ -117,24 +122,34 @@ class NetworkRoutes:
             record = _find(draft.catalog, kind, arguments)
             if isinstance(record, Port) and self._central.binder.is_wanted(record):
                 raise ValueError(f"port {record.name!r} belongs to the edge {record.owner}: detach it there")
-            (draft.delete_networks if kind == "network" else draft.delete_ports)([record.name])
-            return record.name
+            draft.delete(kind, [record.name])
+            return str(record.name)
 
         return _json({"deleted": await self._declarer.change(fill, force=_option(arguments, "force"))})
 
-    def _view(self, record: Network | Port, catalog: Catalog) -> dict[str, Any]:
-        if isinstance(record, Network):
-            return views.network_view(record, catalog)
-        network = _find(catalog, "network", {"name": record.network})
-        assert isinstance(network, Network)
-        return views.port_view(record, network, self._declarer.usage, self._central.edges.name)
+    def _view(self, record: Declared, catalog: Catalog) -> dict[str, Any]:
+        central, name = self._central, self._central.edges.name
+        match record:
+            case Network():
+                return views.network_view(record, catalog)
+            case SecurityGroup():
+                return views.group_view(record, catalog)
+            case Port():
+                network = _find(catalog, "network", {"name": record.network})
+                return views.port_view(record, network, self._declarer.usage, name)
+            case Router():
+                gateways = central.binder.plans(catalog).gateways.get(record.name, ())
+                active = [name(edge) for edge in gateways if central.wheel.serves(edge, record.number)]
+                return views.router_view(record, list(map(name, gateways)), active)
+        return asdict(record)
 
 
-def _find(catalog: Catalog, kind: str, arguments: Arguments) -> Network | Port:
+def _find(catalog: Catalog, kind: str, arguments: Arguments) -> Any:
     if not isinstance(name := arguments.get("name"), str):
-        raise ValueError(f"give the {kind}'s `name`")
-    if (record := catalog.networks.get(name) if kind == "network" else catalog.find(name)) is None:
-        raise ValueError(f"there is no {kind} {name[:140]!r}; `lazyctrl {kind} list` shows them")
+        raise ValueError(f"give the {spoken(kind)}'s `name`")
+    if (record := catalog.find(name) if kind == "port" else catalog.of(kind).get(name)) is None:
+        command = f"lazyctrl {kind.replace('_', '-')} list"
+        raise ValueError(f"there is no {spoken(kind)} {name[:140]!r}; `{command}` shows them")
     return record
 
 

@@ -5,6 +5,7 @@ import time
 from ...wire.addresses import dotted, ip_text
 from ..core import Central
 from ..hosts.clib import key_of
+from ..networks.catalog import KINDS
 
 
 def describe(central: Central, name: str, now: float) -> dict[str, object]:
@@ -23,9 +24,7 @@ def describe(central: Central, name: str, now: float) -> dict[str, object]:
         ],
         "hosts": len(central.clib.macs),
         "tenants": len(central.clib.tenants),
-        "declared": None
-        if catalog is None
-        else {"networks": len(catalog.networks), "ports": len(catalog.ports)},
+        "declared": None if catalog is None else {f"{kind}s": len(catalog.of(kind)) for kind in KINDS},
         "requests": {
             "total": router.requests.total(),
             **{

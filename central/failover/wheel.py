@@ -144,6 +144,10 @@ class Wheel:
         health = self.liveness[edge].health
         return self.hears(edge) and self.hears_bridge(edge) and health.ready and not health.switch_down
 
+    def serves(self, edge: int, router: int) -> bool:
+        """Whether it says that it is the active gateway of the router with this number."""
+        return edge in self.liveness and self.hears(edge) and router in self.liveness[edge].health.serves
+
     def is_alive(self, edge: int) -> bool:
         return self.hears(edge) or self.hears_bridge(edge)
 

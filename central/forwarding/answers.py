@@ -25,9 +25,9 @@ from ...wire.openflow import messages as openflow
 from ...wire.openflow.messages import Command
 
 
-def withdrawal(tenant: int, mac: bytes) -> bytes:
+def withdrawal(tenant: int, address: bytes) -> bytes:
     """Deletes central's rules for a host."""
-    match = destination(tenant, mac)
+    match = destination(tenant, address)
     return b"".join(openflow.flow_mod(Command.DELETE, table, match) for table in sorted(CENTRALS_TABLES))
 
 

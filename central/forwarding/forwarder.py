@@ -7,11 +7,11 @@ then it leaves such a rule to be mended by its first bounce, unless the bounce c
 
 from collections import deque
 
-from ...wire.links.messages import Host
+from ...wire.addresses import is_routed
 from ..failover.wheel import Wheel
 from ..group.guests import Guests
 from ..group.measure import Measurements
-from ..hosts.clib import Clib, key_of
+from ..hosts.clib import Clib
 from ..part import Common, Part
 from .answers import withdrawal
 from .router import Router
@@ -40,7 +40,9 @@ class Forwarder(Part):
         self._always_withdraws = bool(settings.excluded) or any(
             one.action == "central" for one in settings.policy
         )
-        self._departures: deque[tuple[float, int, Host]] = deque(maxlen=_MOST_DEPARTURES)  # left to bounces
+        self._departures: deque[tuple[float, int, int, bytes]] = deque(
+            maxlen=_MOST_DEPARTURES
+        )  # left to bounces
         self._outages: set[int] = set()
 
     def tick(self, now: float) -> None:
@@ -49,20 +51,21 @@ class Forwarder(Part):
         while self._departures and now - self._departures[0][0] > 2 * self._settings.idle_timeout:
             self._departures.popleft()
         before, self._outages = self._outages, self._wheel.outages()
-        for _, edge, host in self._departures if self._outages - before else ():
-            if edge in self._outages - before and self._clib.macs.get(key_of(host.tenant, host.mac)) != edge:
-                self._withdraw(host, everywhere=True)
+        for _, edge, tenant, address in self._departures if self._outages - before else ():
+            if edge in self._outages - before and self._clib.locate(tenant, address) != edge:
+                self._withdraw(tenant, address, everywhere=True)
 
     def settle(self, now: float) -> None:
-        for edge, host in self._clib.take_departures():
+        for edge, tenant, address in self._clib.take_departures():
             bounces = not self._always_withdraws and edge in self._edges and self._wheel.is_up(edge)
-            self._withdraw(host, everywhere=not bounces)
+            self._withdraw(tenant, address, everywhere=not bounces)
             if bounces and self._router.grants:
-                self._departures.append((now, edge, host))
+                self._departures.append((now, edge, tenant, address))
         self._outbox.agents += self._router.take_floods()
 
-    def _withdraw(self, host: Host, everywhere: bool) -> None:
-        deletion, edges = withdrawal(host.tenant, host.mac), self._clib.tenants.get(host.tenant, ())
+    def _withdraw(self, tenant: int, address: bytes, everywhere: bool) -> None:
+        senders = self._clib.routing if len(address) != 6 or is_routed(address) else self._clib.tenants
+        deletion, edges = withdrawal(tenant, address), senders.get(tenant, ())
         self._outbox.bridges += [
             (edge, deletion) for edge in edges if everywhere or not self._guests.mends_own_rules(edge)
         ]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ...wire import frames
+from ...wire.addresses import is_routed
 from ...wire.budgets import Buckets
 from ...wire.layout import (
     CENTRALS_TABLES,
@@ -13,12 +14,12 @@ from ...wire.layout import (
     PEER,
     PEERS_PER_MESSAGE,
     PRELOADED_RULE,
-    TENANT,
     Context,
     Flag,
     Reason,
     Table,
     destination,
+    destination_in,
     to_peer,
 )
 from ...wire.links.messages import Flood, Host, Identity, Settings
@@ -211,11 +212,10 @@ class Router:
         deletions = []
         for flow in flows:
             if flow.table in CENTRALS_TABLES:
-                values = fields.Values(flow.match)
-                tenant, mac = values[TENANT], values.raw(fields.ETH_DST)
+                tenant, address = destination_in(fields.Values(flow.match))
                 too_wide = flow.priority == HOST_RULE and self._settings.rules == "flow"
-                if too_wide or self._clib.macs.get(key_of(tenant, mac), flow.cookie) != flow.cookie:
-                    deletions.append(withdrawal(tenant, mac))
+                if too_wide or self._clib.locate(tenant, address) not in (None, flow.cookie):
+                    deletions.append(withdrawal(tenant, address))
         return b"".join(dict.fromkeys(deletions))
 
     def _template(self, data: bytes, start: int) -> _Template:
@@ -250,22 +250,25 @@ class Router:
         if context.reason == Reason.RESOLVE:
             self.counts["resolved"] += 1
             return self._search(edge, context, frame, now) + confirmation(context, frame)
-        tenant, mac = context.tenant, frame[:6]
-        egress = self._clib.macs.get(key_of(tenant, mac))
+        tenant, routed = context.tenant, context.tenant in self._clib.routing and is_routed(frame[:6])
+        address = frames.routed_to(frame) if routed else frame[:6]
+        egress = self._clib.locate(tenant, address)
         inspected = context.has(Flag.INSPECT)
         if egress is None or egress == context.origin or (egress == edge and not inspected):
-            if not context.has(Flag.SENT):
+            if routed:
+                self._hand_back(edge, tenant, frame, now)
+            elif not context.has(Flag.SENT):
                 self._flood(edge, context, frame, now)
-            return confirmation(context, frame) + [withdrawal(tenant, mac)] * bool(context.origin)
+            return confirmation(context, frame) + [withdrawal(tenant, address)] * bool(context.origin)
         per_flow = inspected or self._settings.rules == "flow"
-        match = destination(tenant, mac) + (frames.connection(frame) if per_flow else b"")
+        match = destination(tenant, address, frames.connection(frame) if per_flow else b"")
         table = Table.INSPECTED if inspected else Table.CENTRAL
         rule = central_rule(
             table, FLOW_RULE if per_flow else HOST_RULE, match, egress, idle=self._settings.idle_timeout
         )
         if inspected:
             self.counts["inspected"] += 1
-        elif self._settings.excludes(tenant, mac) or self._settings.excludes(tenant, frame[6:12]):
+        elif self._settings.excludes(tenant, address) or self._settings.excludes(tenant, frame[6:12]):
             self.counts["excluded"] += 1
         elif self._latest.get(edge) != match:
             self._latest[edge] = match
@@ -296,6 +299,12 @@ class Router:
         if is_cheap or self._budgets.take((tenant, "search"), SEARCHES_PER_SECOND, now, _cost(edges, frame)):
             return self._send(context, edges, frame)
         return []
+
+    def _hand_back(self, edge: int, tenant: int, frame: bytes, now: float) -> None:
+        """A routed frame cannot be flooded, so its sender has the network's edges search for the address."""
+        self.counts["unknown"] += 1
+        if self._budgets.take((tenant, edge), FLOODS_PER_SECOND, now, _cost((edge,), frame)):
+            self.floods.append((edge, Flood(tenant, frame)))
 
     def _flood(self, edge: int, context: Context, frame: bytes, now: float) -> None:
         self.counts["unknown"] += 1

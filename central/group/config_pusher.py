@@ -51,7 +51,7 @@ class ConfigPusher(Part):
 
     @property
     def is_due(self) -> bool:
-        return self._due or bool(self._clib.changes.tenants)
+        return self._due or bool(self._clib.changes.tenants or self._clib.changes.routing)
 
     def registered(self, identity: m.Identity, old: m.Identity | None) -> None:
         if old is not None and old.key != identity.key:
@@ -118,14 +118,18 @@ class ConfigPusher(Part):
     def _send_tenants(self, unsure: list[int]) -> None:
         clib = self._clib
         news: defaultdict[int, set[int]] = defaultdict(set)
-        for tenant in clib.take_changed_tenants() & clib.tenants.keys():
-            for edge in clib.tenants[tenant] & self._told.keys():
+        for tenant in clib.take_changed_tenants():
+            for edge in self._told.keys() & {*clib.tenants.get(tenant, ()), *clib.routing.get(tenant, ())}:
                 news[edge].add(tenant)
+        for edge in clib.take_routing_edges() & self._told.keys() & clib.replicas.keys():
+            news[edge].update(clib.replicas[edge].advert.routed)
         for edge in unsure:
             if not self._told[edge].tenants:
                 self._told[edge].tenants = True
-                news[edge].update(clib.replicas[edge].advert.tenants)
-        packed = {tenant: pack_addresses(clib.tenants[tenant]) for tenant in set().union(*news.values())}
+                news[edge].update(clib.replicas[edge].advert.tenants, clib.replicas[edge].advert.routed)
+        packed = {
+            tenant: pack_addresses(clib.tenants.get(tenant, ())) for tenant in set().union(*news.values())
+        }
         for edge, tenants in news.items():
             self._outbox.agents.append((edge, m.Tenants({tenant: packed[tenant] for tenant in tenants})))
 

@@ -4,7 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from ...wire.addresses import is_routed
 from ...wire.links.messages import Advert, Host, Report
+from ...wire.notifier import Notifier
 
 
 def key_of(tenant: int, address: bytes) -> bytes:
@@ -27,7 +29,9 @@ class Changes:
     edges: set[int] = field(default_factory=set)  # whose replicas changed
     adverts: set[int] = field(default_factory=set)  # whose adverts changed
     tenants: set[int] = field(default_factory=set)  # that gained or lost an edge
-    left: list[tuple[int, Host]] = field(default_factory=list)  # edges, and the hosts that they have lost
+    routing: set[int] = field(default_factory=set)  # the edges that route to more tenants than before
+    # Edges, and the tenant and address of what they have lost: a host, or an IP address that is routed to.
+    left: list[tuple[int, int, bytes]] = field(default_factory=list)
     # Each edge that holds a host which a rival has a claim to, the rival's record of it, and the rival.
     losers: list[tuple[int, Host, int]] = field(default_factory=list)
 
@@ -44,10 +48,12 @@ class Clib:
     def __init__(self) -> None:
         self.replicas: dict[int, Replica] = {}
         self.macs: dict[bytes, int] = {}  # from `key_of` to the edge
-        self.ips: dict[bytes, int] = {}
+        self.ips: dict[bytes, int] = {}  # with the aliases of next hops
         self.tenants: defaultdict[int, set[int]] = defaultdict(set)
         self.closed: defaultdict[int, set[int]] = defaultdict(set)  # those of them that can hide no host
+        self.routing: defaultdict[int, set[int]] = defaultdict(set)  # the edges that route to each tenant
         self.changes = Changes()
+        self.tenants_changed: Notifier[[int, set[int]]] = Notifier()  # an edge has gained or lost these
         self._rivals: dict[bytes, set[int]] = {}
         self._ip_rivals: dict[bytes, list[int]] = {}  # an edge for each earlier holder that still claims it
         self._locked_ips: Counter[tuple[bytes, int]] = (
@@ -93,7 +99,12 @@ class Clib:
             self._set_advert(replica, Advert(edge, 0, replica.advert.filter))
             del self.replicas[edge]
 
-    def take_departures(self) -> list[tuple[int, Host]]:
+    def locate(self, tenant: int, address: bytes) -> int | None:
+        """The edge of a MAC address, or of the address of a routed frame."""
+        is_ip = len(address) != 6 or (tenant in self.routing and is_routed(address))
+        return (self.ips if is_ip else self.macs).get(key_of(tenant, address))
+
+    def take_departures(self) -> list[tuple[int, int, bytes]]:
         taken, self.changes.left = self.changes.left, []
         return taken
 
@@ -113,6 +124,10 @@ class Clib:
         taken, self.changes.tenants = self.changes.tenants, set()
         return taken
 
+    def take_routing_edges(self) -> set[int]:
+        taken, self.changes.routing = self.changes.routing, set()
+        return taken
+
     def complete_report(self, edge: int) -> Report:
         replica = self.replicas[edge]
         return Report(replica.advert, replica.version, None, tuple(replica.hosts.values()))
@@ -120,7 +135,13 @@ class Clib:
     def _set_advert(self, replica: Replica, advert: Advert) -> None:
         if advert == replica.advert:
             return
-        self.changes.tenants |= _relist(self.tenants, advert.edge, replica.advert.tenants, advert.tenants)
+        if changed := _relist(self.tenants, advert.edge, replica.advert.tenants, advert.tenants):
+            self.changes.tenants |= changed
+            self.tenants_changed.notify(advert.edge, changed)
+        if _relist(self.routing, advert.edge, replica.advert.routed, advert.routed).intersection(
+            advert.routed
+        ):
+            self.changes.routing.add(advert.edge)
         _relist(self.closed, advert.edge, replica.advert.closed, advert.closed)
         replica.advert = advert
         self.changes.adverts.add(advert.edge)
@@ -144,7 +165,7 @@ class Clib:
         elif key in self._rivals and not host.active:
             self.macs[key] = self._heir(key, self._rivals[key])
         if self.macs[key] != holder:
-            self.changes.left.append((holder, host))
+            self.changes.left.append((holder, host.tenant, host.mac))
         self._evict_rivals(key, edge if heard else None)
 
     def _evict_rivals(self, key: bytes, speaker: int | None) -> None:
@@ -171,7 +192,7 @@ class Clib:
             self._rivals[key] = rivals
         if self.macs[key] == edge:
             del self.macs[key]
-            self.changes.left.append((edge, host))
+            self.changes.left.append((edge, host.tenant, host.mac))
             if rivals:
                 self.macs[key] = self._heir(key, rivals)
 
@@ -189,8 +210,8 @@ class Clib:
         for ip, locked in before ^ after:
             key = key_of(tenant, ip)
             claims = self._ip_rivals.pop(key, [])
-            if key in self.ips:
-                claims.append(self.ips.pop(key))
+            if holder := self.ips.pop(key, 0):
+                claims.append(holder)
             if (ip, locked) in after:
                 claims.append(edge)
             else:
@@ -205,6 +226,8 @@ class Clib:
                 self.ips[key] = claims.pop()
             if claims:
                 self._ip_rivals[key] = claims
+            if holder and holder != self.ips.get(key) and tenant in self.routing:
+                self.changes.left.append((holder, tenant, ip))
 
 
 def _relist(edges: defaultdict[int, set[int]], edge: int, old: Iterable[int], new: Iterable[int]) -> set[int]:
@@ -218,4 +241,6 @@ def _relist(edges: defaultdict[int, set[int]], edge: int, old: Iterable[int], ne
 
 
 def _ip_claims(host: Host | None) -> set[tuple[bytes, bool]]:
-    return {(ip, place < host.locked_ips) for place, ip in enumerate(host.ips)} if host else set()
+    addresses = host.ips + host.aliases if host else ()
+    locked = host.locked_ips if host else 0
+    return {(ip, place < locked) for place, ip in enumerate(addresses)}

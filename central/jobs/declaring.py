@@ -1,4 +1,4 @@
-"""Changes the declared networks and ports, one change at a time: first in the store, then in memory."""
+"""Changes what is declared, one change at a time: first in the store, then in memory."""
 
 import asyncio
 import contextlib
@@ -79,7 +79,9 @@ class Declarer:
     async def release(self, edge: str) -> None:
         """Deletes the ports that an edge has created, since it is gone for good."""
         if self._binder.catalog is not None and self._binder.catalog.owned.get(edge):
-            await self.change(lambda draft: draft.delete_ports(sorted(draft.catalog.owned[edge])), force=True)
+            await self.change(
+                lambda draft: draft.delete("port", sorted(draft.catalog.owned[edge])), force=True
+            )
 
     async def keep(self) -> None:
         trouble = ""
@@ -143,7 +145,6 @@ class Declarer:
             with contextlib.suppress(OSError):
                 await self._current()
         else:
-            draft.catalog.apply(change, draft.next_tenant)
-            self._binder.changed(change)
+            self._binder.changed(change, draft.catalog.apply(change, draft.next_tenant))
             self._flush()
         return True

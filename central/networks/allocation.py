@@ -1,4 +1,4 @@
-"""The order in which a network's addresses are tried for a new port."""
+"""The order in which a network's addresses are tried, and which can be had at all."""
 
 import ipaddress
 import itertools
@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import mmh3
 
-from ...wire.links.networks import ROUTER_MAC, Ip, Network, parsed_subnets
-from .entries import reserved_range
+from ...wire.addresses import RESERVED
+from ...wire.links.networks import Ip, Network, parsed_subnets
+from .values import reserved_range
 
 
 def candidate_ips(network: Network, ipv6: bool, latest: str | None) -> Iterator[Ip]:
@@ -37,5 +38,19 @@ def candidate_macs(tenant: int, port: str) -> Iterator[bytes]:
     """They follow the name, so a port that is declared anew gets the address that its guest knows."""
     for attempt in itertools.count():
         mac = b"\x02" + mmh3.mmh3_x64_128_digest(f"{tenant} {attempt} {port}".encode())[:5]
-        if mac != ROUTER_MAC:
+        if not mac.startswith(RESERVED):
             yield mac
+
+
+def misfit(network: Network, text: str) -> str | None:
+    """Why a port, or a router outside, cannot have this address."""
+    ip = ipaddress.ip_address(text)
+    if (subnet := network.subnet_of(ip)) is None:
+        return f"{text} is outside {', '.join(map(str, parsed_subnets(network.subnets)))}"
+    if ip == subnet.network_address or (ip.version == 4 and ip == subnet.broadcast_address):
+        return f"{text} is no host's address in {subnet}"
+    if network.external and ip == network.gateway_in(subnet):
+        return f"{text} is the address of the network's gateway"
+    if network.dhcp and not network.external and ip == subnet.network_address + 1:
+        return f"{text} is the address of the network's router, which a port can have only with dhcp = false"
+    return None

@@ -5,24 +5,24 @@ leave out. What was allocated before is kept, so the same entries give no change
 raises ValueError before anything is stored.
 """
 
-import ipaddress
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from typing import TypeVar
+from typing import Any
 
 from msgspec.structs import replace
 
 from ...wire.layout import MAX_TENANT
-from ...wire.links.networks import MAX_IPS, Ip, Network, Port, parsed_subnets
-from .allocation import candidate_ips, candidate_macs
+from ...wire.links.networks import MAX_IPS, Ip, Network, Port
+from ...wire.links.security_groups import SecurityGroup
+from .allocation import candidate_ips, candidate_macs, misfit
 from .catalog import Catalog, Change
-from .entries import MAX_NETWORKS, MAX_PORTS, Entry, about
+from .entries import Entry, about
+from .pending import Pending
+from .routing import RoutingDraft
 from .usage import Usage
-
-R = TypeVar("R", Network, Port)
 
 
 class Draft:
-    """Deletions come first, then networks, then ports. `force` allows what would cut a bound port off."""
+    """Deletions come first, then each kind in its turn. `force` allows what would cut a bound port off."""
 
     def __init__(
         self, catalog: Catalog, usage: Usage, edge_name: Callable[[int], str], force: bool = False
@@ -32,22 +32,53 @@ class Draft:
         self._usage = usage
         self._edge_name = edge_name
         self._force = force
-        self._networks: dict[str, Network | None] = {}  # None: deleted
-        self._ports: dict[str, Port | None] = {}
+        self._networks = Pending("network", catalog.networks)
+        self._groups = Pending("security_group", catalog.security_groups)
+        self._ports = Pending("port", catalog.ports)
+        self._routing = RoutingDraft(catalog, self._networks, self._ports)
+        self._pending: dict[str, Pending[Any]] = {
+            "network": self._networks,
+            "security_group": self._groups,
+            "port": self._ports,
+            "router": self._routing.routers,
+            "floating_ip": self._routing.floating,
+        }
         self._claimed: dict[tuple[str, str], str] = {}  # by network and address: a port of this draft
         self._candidates: dict[tuple[str, bool], Iterator[Ip]] = {}
 
-    def delete_networks(self, names: Iterable[str]) -> None:
-        self._networks |= dict.fromkeys(names)
-
-    def delete_ports(self, names: Iterable[str]) -> None:
+    def delete(self, kind: str, names: Iterable[str]) -> None:
         for name in names:
-            with about(f"port {name!r}"):
-                self._check_unbound(self.catalog.ports[name], "it would be deleted")
-            self._ports[name] = None
+            if kind == "port":
+                with about(f"port {name!r}"):
+                    self._check_unbound(self.catalog.ports[name], "it would be deleted")
+            self._pending[kind].changes[name] = None
 
-    def put_networks(self, entries: Sequence[Entry]) -> None:
-        named = {entry["name"] for entry in entries}.union(self._networks)
+    def put(self, kind: str, entries: Sequence[Entry]) -> None:
+        {
+            "network": self._put_networks,
+            "security_group": self._put_groups,
+            "port": self._put_ports,
+            "router": self._routing.put_routers,
+            "floating_ip": self._routing.put_floating,
+        }[kind](entries)
+
+    def record(self, kind: str, name: str) -> Any:
+        return self._pending[kind].need(name)
+
+    def change(self) -> Change:
+        for name, network in self._networks.differing().items():
+            with about(f"network {name!r}"):
+                self._check_members(name, network)
+        self._check_groups()
+        self._routing.check()
+        fields: dict[str, Any] = {k: v for one in self._pending.values() for k, v in one.fields().items()}
+        return Change(**fields)
+
+    def _put_groups(self, entries: Sequence[Entry]) -> None:
+        self._groups.changes |= {entry["name"]: SecurityGroup(**entry) for entry in entries}
+
+    def _put_networks(self, entries: Sequence[Entry]) -> None:
+        named = {entry["name"] for entry in entries}.union(self._networks.changes)
         taken = {one.tenant: name for name, one in self.catalog.networks.items() if name not in named}
         for entry in sorted(entries, key=lambda entry: self._known_tenant(entry) is None):
             name = entry["name"]
@@ -55,11 +86,11 @@ class Draft:
                 tenant = self._known_tenant(entry) or self._free_tenant(taken)
                 if taken.setdefault(tenant, name) != name:
                     raise ValueError(f"tenant {tenant} belongs to network {taken[tenant]!r}")
-            self._networks[name] = replace(Network(**{"tenant": 0, **entry}), tenant=tenant)
+            self._networks.changes[name] = replace(Network(**{"tenant": 0, **entry}), tenant=tenant)
 
-    def put_ports(self, entries: Sequence[Entry]) -> None:
+    def _put_ports(self, entries: Sequence[Entry]) -> None:
         """Addresses that are kept come first, then those that are named, and new ones last."""
-        self._ports |= dict.fromkeys(entry["name"] for entry in entries)
+        self._ports.changes |= dict.fromkeys(entry["name"] for entry in entries)
         ports: dict[str, Port] = {}
         for step in (self._keep, self._claim, self._allocate):
             for entry in entries:
@@ -68,17 +99,7 @@ class Draft:
                     ports[name] = step(entry, ports.get(name) or Port(**{"mac": "", "ips": (), **entry}))
                 except ValueError as error:
                     raise ValueError(f"port {name!r}: {error}") from None
-        self._ports |= ports
-
-    def change(self) -> Change:
-        catalog = self.catalog
-        for name, network in self._networks.items():
-            if network != catalog.networks.get(name):
-                with about(f"network {name!r}"):
-                    self._check_members(name, network)
-        networks, gone_networks = _difference(catalog.networks, self._networks, "networks", MAX_NETWORKS)
-        ports, gone_ports = _difference(catalog.ports, self._ports, "ports", MAX_PORTS)
-        return Change(networks, ports, gone_networks, gone_ports)
+        self._ports.changes |= ports
 
     def _known_tenant(self, entry: Entry) -> int | None:
         old = self.catalog.networks.get(entry["name"])
@@ -91,13 +112,12 @@ class Draft:
                 return tenant
         raise ValueError("all tenant numbers have been allocated once: give it a `tenant`")
 
-    def _network(self, name: str) -> Network:
-        if (network := self._networks.get(name, self.catalog.networks.get(name))) is None:
-            raise ValueError(f"there is no network {name!r}")
-        return network
-
     def _keep(self, entry: Entry, port: Port) -> Port:
-        network, old = self._network(port.network), self.catalog.ports.get(port.name)
+        network, old = self._networks.need(port.network), self.catalog.ports.get(port.name)
+        if network.external:
+            raise ValueError(f"network {network.name!r} is external, and has no ports: use a floating IP")
+        for group in port.security_groups:
+            self._groups.need(group)
         if old is None:
             return port
         if old.owner != port.owner:
@@ -109,7 +129,7 @@ class Draft:
             self._take(port, old.mac)
         if "ips" not in entry:
             kept = (
-                [ip for ip in old.ips if _misfit(network, ip) is None] if old.network == port.network else []
+                [ip for ip in old.ips if misfit(network, ip) is None] if old.network == port.network else []
             )
             if lost := [ip for ip in old.ips if ip not in kept]:
                 self._check_unbound(old, f"it would lose {lost[0]}")
@@ -122,13 +142,15 @@ class Draft:
         if "mac" in entry:
             self._take(port, port.mac)
         for ip in entry.get("ips", ()):
-            if misfit := _misfit(self._network(port.network), ip):
-                raise ValueError(misfit)
+            if cause := misfit(self._networks.need(port.network), ip) or self._routing.misfit(
+                port.network, ip
+            ):
+                raise ValueError(cause)
             self._take(port, ip)
         return port
 
     def _allocate(self, entry: Entry, port: Port) -> Port:
-        network, mac, ips = self._network(port.network), port.mac, port.ips
+        network, mac, ips = self._networks.need(port.network), port.mac, port.ips
         if not mac:
             macs = ((one.hex(":"), one) for one in candidate_macs(network.tenant, port.name))
             mac = self._first_free(port, network, macs) or ""
@@ -158,7 +180,7 @@ class Draft:
 
     def _holder(self, network: str, address: str) -> str | None:
         holder = self.catalog.holder(network, address)
-        return self._claimed.get((network, address), None if holder in self._ports else holder)
+        return self._claimed.get((network, address), None if holder in self._ports.changes else holder)
 
     def _take(self, port: Port, address: str) -> None:
         if (holder := self._holder(port.network, address)) not in (None, port.name):
@@ -174,32 +196,23 @@ class Draft:
 
     def _check_members(self, name: str, network: Network | None) -> None:
         """Those that this draft leaves as they are."""
-        members = [one for one in self.catalog.members.get(name, ()) if one not in self._ports]
-        if network is None and members:
+        members = [one for one in self.catalog.members.get(name, ()) if one not in self._ports.changes]
+        if (network is None or network.external) and members:
             raise ValueError(f"it still has {len(members):,} ports, such as {members[0]!r}")
         for member in members if network else ():
             for ip in self.catalog.ports[member].ips:
-                if network and (misfit := _misfit(network, ip)):
-                    raise ValueError(f"its port {member!r} would no longer fit: {misfit}")
+                if network and (cause := misfit(network, ip)):
+                    raise ValueError(f"its port {member!r} would no longer fit: {cause}")
 
-
-def _misfit(network: Network, text: str) -> str | None:
-    """Why a port cannot have this address."""
-    ip = ipaddress.ip_address(text)
-    if (subnet := network.subnet_of(ip)) is None:
-        return f"{text} is outside {', '.join(map(str, parsed_subnets(network.subnets)))}"
-    if ip == subnet.network_address or (ip.version == 4 and ip == subnet.broadcast_address):
-        return f"{text} is no host's address in {subnet}"
-    if network.dhcp and ip == subnet.network_address + 1:
-        return f"{text} is the address of the network's router, which a port can have only with dhcp = false"
-    return None
-
-
-def _difference(
-    old: dict[str, R], new: dict[str, R | None], kind: str, most: int
-) -> tuple[tuple[R, ...], tuple[str, ...]]:
-    put = tuple(one for name, one in new.items() if one is not None and one != old.get(name))
-    gone = tuple(name for name, one in new.items() if one is None and name in old)
-    if (count := len(old) - len(gone) + sum(one.name not in old for one in put)) > most:
-        raise ValueError(f"there would be {count:,} {kind}, and the limit is {most:,}")
-    return put, gone
+    def _check_groups(self) -> None:
+        differing = self._groups.differing()
+        gone = [name for name, group in differing.items() if group is None]
+        for name in gone:
+            if members := sorted(self.catalog.grouped.get(name, set()) - self._ports.changes.keys()):
+                raise ValueError(
+                    f"security group {name!r}: it still has {len(members):,} ports, such as {members[0]!r}"
+                )
+        for group in self._groups.values() if gone else filter(None, differing.values()):
+            with about(f"security group {group.name!r}"):
+                for remote in filter(None, (rule.remote_group for rule in group.rules)):
+                    self._groups.need(remote)

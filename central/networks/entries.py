@@ -1,32 +1,51 @@
-"""Reads what users write of networks and ports. Each error names the entry, the key and the cause.
+"""Reads what users declare. Each error names the entry, the key and the cause.
 
 An *entry* is a table of a file, or the body of a call. Reading one checks it by itself, and gives its values
 in the spelling of the records. What depends on other entries is left to the draft.
 """
 
 import difflib
-import ipaddress
 import itertools
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from ...wire.addresses import mac_of
 from ...wire.layout import MAX_TENANT
-from ...wire.links.networks import MAX_IPS, ROUTER_MAC, Ip, parsed_subnets
+from ...wire.links.networks import MAX_GROUPS, MAX_IPS, parsed_subnets
+from ...wire.links.routers import MAX_GATEWAYS, Route
+from ...wire.links.security_groups import SecurityRule
+from . import values as v
+from .catalog import KINDS, spoken
+from .values import Reader, reserved_range, several, shown, whole
 
-MAX_NETWORKS, MAX_PORTS = 16_384, 250_000
-_LABEL = r"[A-Za-z0-9](?:[A-Za-z0-9-]{0,61}[A-Za-z0-9])?"
+MAX_REMOTE_GROUPS = 16  # of one group. The switch tests them all within its limit of steps for a packet
 _LEAST_IPV6_MTU = 1280
 
 Entry = dict[str, Any]
-_Reader = Callable[[object], Any]
+Declarations = dict[str, list[Entry]]  # by kind
 
 
-class Declarations(NamedTuple):
-    networks: list[Entry]
-    ports: list[Entry]
+class _Shape(NamedTuple):
+    readers: dict[str, Reader]
+    required: tuple[str, ...]
+    check: Callable[[Entry], None] = lambda _: None
+
+    def read(self, given: dict[str, object]) -> Entry:
+        entry = {}
+        for key, value in given.items():
+            if key not in self.readers:
+                close = difflib.get_close_matches(key[:64], list(self.readers), 1)
+                hint = f"is it {close[0]!r}?" if close else f"there are {', '.join(self.readers)}"
+                raise ValueError(f"there is no key {shown(key)}; {hint}")
+            try:
+                entry[key] = self.readers[key](value)
+            except ValueError as error:
+                raise ValueError(f"{key}: {error}") from None
+        for key in self.required:
+            if key not in entry:
+                raise ValueError(f"it needs {key!r}")
+        self.check(entry)
+        return entry
 
 
 @contextmanager
@@ -38,60 +57,42 @@ def about(subject: str) -> Iterator[None]:
 
 
 def read_document(document: Mapping[str, object]) -> Declarations:
-    for key in document.keys() - _KINDS.keys():
-        raise ValueError(f"there are only [[network]] and [[port]] entries, and no {_shown(key)}")
-    return Declarations(_read_all("network", document, MAX_NETWORKS), _read_all("port", document, MAX_PORTS))
+    for key in document.keys() - KINDS.keys():
+        raise ValueError(f"there are only {', '.join(f'[[{kind}]]' for kind in KINDS)}, and no {shown(key)}")
+    return {kind: _read_all(kind, document.get(kind, [])) for kind in KINDS}
 
 
 def read_entry(kind: str, given: object, place: int | None = None) -> Entry:
-    readers, required = _KINDS[kind]
     if not isinstance(given, dict):
-        raise ValueError(f"{kind} {place} is not a table of keys")
-    entry = {}
+        raise ValueError(f"{spoken(kind)} {place} is not a table of keys")
     try:
-        for key, value in given.items():
-            if key not in readers:
-                close = difflib.get_close_matches(key[:64], list(readers), 1)
-                hint = f"is it {close[0]!r}?" if close else f"there are {', '.join(readers)}"
-                raise ValueError(f"there is no key {_shown(key)}; {hint}")
-            try:
-                entry[key] = readers[key](value)
-            except ValueError as error:
-                raise ValueError(f"{key}: {error}") from None
-        for key in required - entry.keys():
-            raise ValueError(f"it needs {key!r}")
-        if kind == "network":
-            _check_network(entry)
+        return _SHAPES[kind].read(given)
     except ValueError as error:
-        subject = _shown(given["name"]) if given.get("name") else f"number {place or 1}"
-        raise ValueError(f"{kind} {subject}: {error}") from None
-    return entry
+        subject = shown(given["name"]) if given.get("name") else f"number {place or 1}"
+        raise ValueError(f"{spoken(kind)} {subject}: {error}") from None
 
 
-def reserved_range(text: str) -> tuple[Ip, Ip]:
-    """The first and the last address of an address, a prefix, or FIRST-LAST."""
-    first, dash, last = text.partition("-")
-    if not dash:
-        prefix = ipaddress.ip_network(text)
-        return prefix[0], prefix[-1]
-    low, high = ipaddress.ip_address(first.strip()), ipaddress.ip_address(last.strip())
-    if low.version != high.version or int(low) > int(high):
-        raise ValueError(f"{_shown(text)} does not run from a lower address to a higher one")
-    return low, high
-
-
-def _read_all(kind: str, document: Mapping[str, object], most: int) -> list[Entry]:
-    given = document.get(kind, [])
+def _read_all(kind: str, given: object) -> list[Entry]:
     if not isinstance(given, list):
-        raise ValueError(f"write each {kind} as [[{kind}]], with two brackets")
-    if len(given) > most:
-        raise ValueError(f"there are {len(given):,} {kind}s, and the limit is {most:,}")
+        raise ValueError(f"write each {spoken(kind)} as [[{kind}]], with two brackets")
+    if len(given) > KINDS[kind]:
+        raise ValueError(f"there are {len(given):,} {spoken(kind)}s, and the limit is {KINDS[kind]:,}")
     entries: dict[str, Entry] = {}
     for place, one in enumerate(given, 1):
         entry = read_entry(kind, one, place)
-        if entries.setdefault(entry["name"], entry) is not entry:
-            raise ValueError(f"{kind} {entry['name']!r} is there twice, the second time as number {place}")
+        if entries.setdefault(name := entry["name"], entry) is not entry:
+            raise ValueError(f"{spoken(kind)} {name!r} is there twice, the second time as number {place}")
     return list(entries.values())
+
+
+def _tables(record: Callable[..., object], shape: _Shape, most: int) -> Reader:
+    def read(value: object) -> object:
+        if not isinstance(value, dict):
+            raise ValueError(f"{shown(value)} is not a table such as {{{shape.required[0]} = ...}}")
+        with about(shown(value)):
+            return record(**shape.read(value))
+
+    return several(read, most)
 
 
 def _check_network(entry: Entry) -> None:
@@ -110,127 +111,103 @@ def _check_network(entry: Entry) -> None:
         raise ValueError(f"mtu: IPv6 needs at least {_LEAST_IPV6_MTU}")
 
 
-def _shown(value: object) -> str:
-    text = repr(value)
-    return text if len(text) <= 140 else f"{text[:137]}..."
+def _check_rule(entry: Entry) -> None:
+    if "port" in entry and entry.get("protocol") not in ("tcp", "udp", "sctp"):
+        raise ValueError("a port needs the protocol tcp, udp or sctp")
 
 
-def _text(value: object) -> str:
-    if not isinstance(value, str):
-        raise ValueError(f"{_shown(value)} is not a text in quotes")
-    return value
+def _check_group(entry: Entry) -> None:
+    if (count := len({rule.remote_group for rule in entry.get("rules", ())} - {""})) > MAX_REMOTE_GROUPS:
+        raise ValueError(f"its rules name {count} groups, and the limit is {MAX_REMOTE_GROUPS}")
 
 
-def _name(value: object) -> str:
-    text = _text(value)
-    if not (1 <= len(text) <= 128 and text.isprintable() and text == text.strip()):
-        raise ValueError("a name is 1 to 128 printable characters, with no space at either end")
-    return text
+def _check_route(entry: Entry) -> None:
+    if (":" in entry["to"]) != (":" in entry["via"]):
+        raise ValueError("one is IPv4 and the other IPv6")
 
 
-def _flag(value: object) -> bool:
-    if not isinstance(value, bool):
-        raise ValueError(f"{_shown(value)} is neither true nor false")
-    return value
+def _check_router(entry: Entry) -> None:
+    if not entry["networks"]:
+        raise ValueError("it needs a network")
+    for one, other in itertools.combinations(entry.get("routes", ()), 2):
+        if one.to == other.to:
+            raise ValueError(f"it has two routes to {one.to}")
+    if len({":" in ip for ip in entry.get("ips", ())}) < len(entry.get("ips", ())):
+        raise ValueError("ips: it can have one of each family")
+    for key in ("ips", "mac", "gateways"):
+        if entry.get(key) and not entry.get("external"):
+            raise ValueError(f"{key!r} needs 'external'")
 
 
-def _whole(low: int, high: int) -> _Reader:
-    def read(value: object) -> int:
-        if type(value) is not int or not low <= value <= high:
-            raise ValueError(f"{_shown(value)} is not a whole number from {low:,} to {high:,}")
-        return value
-
-    return read
-
-
-def _list(read_one: _Reader, most: int) -> _Reader:
-    def read(value: object) -> tuple[Any, ...]:
-        values = value if isinstance(value, list | tuple) else [value]
-        if len(values) > most:
-            raise ValueError(f"there are {len(values):,}, and the limit is {most}")
-        return tuple(dict.fromkeys(map(read_one, values)))
-
-    return read
-
-
-def _ip(value: object) -> str:
-    text = _text(value).strip()
-    try:
-        if "%" not in text:
-            return str(ipaddress.IPv6Address(text) if ":" in text else ipaddress.IPv4Address(text))
-    except ValueError:
-        pass
-    hint = ": leave the prefix length out" * ("/" in text)
-    raise ValueError(f"{_shown(text)} is not an IP address{hint}")
-
-
-def _subnet(value: object) -> str:
-    text = _text(value).strip()
-    try:
-        interface = ipaddress.ip_interface(text if "/" in text and "%" not in text else "")
-    except ValueError:
-        raise ValueError(f"{_shown(text)} is not a prefix such as 10.1.0.0/24") from None
-    subnet, first = interface.network, interface.network[0]
-    if interface.ip != first:
-        raise ValueError(f"{text} has bits set past its prefix; is it {subnet}?")
-    if subnet.num_addresses < 4:
-        raise ValueError(f"{subnet} has no room for a router and a port")
-    # The first byte is 0 in IPv4's "this network", and in IPv6's loopback and its forms of IPv4 addresses.
-    is_special = first.is_multicast or first.is_loopback or first.is_link_local or not first.packed[0]
-    if is_special or subnet.prefixlen < 8:
-        raise ValueError(f"{subnet} is not a range of ordinary unicast addresses")
-    return str(subnet)
-
-
-def _reserved(value: object) -> str:
-    try:
-        low, high = reserved_range(text := _text(value).strip())
-    except ValueError:
-        raise ValueError(f"{_shown(value)} is not an address, a prefix, or FIRST-LAST") from None
-    return str(low) if low == high else f"{low}-{high}" if "-" in text else str(ipaddress.ip_network(text))
-
-
-def _mac(value: object) -> str:
-    if (mac := mac_of(_text(value)[:64])) == ROUTER_MAC:
-        raise ValueError(f"{mac.hex(':')} is the router's")
-    return mac.hex(":")
-
-
-def _domain_name(value: object) -> str:
-    text = _text(value).removesuffix(".")
-    if text and not (len(text) <= 120 and re.fullmatch(rf"{_LABEL}(?:\.{_LABEL})*", text)):
-        raise ValueError(f"{_shown(text)} is not up to 120 letters, digits and dashes, with dots between")
-    return text
-
-
-_EDGES = _list(_name, 256)
-_KINDS: dict[str, tuple[dict[str, _Reader], set[str]]] = {  # each key's reader, and the keys that are needed
-    "network": (
+_EDGES = several(v.read_name, 256)
+_RULE = _Shape(
+    {
+        "direction": v.read_direction,
+        "protocol": v.read_protocol,
+        "port": v.read_ports,
+        "remote": v.read_remote,
+    },
+    ("direction",),
+    _check_rule,
+)
+_ROUTE = _Shape({"to": v.read_prefix, "via": v.read_ip}, ("to", "via"), _check_route)
+_SHAPES = {
+    "network": _Shape(
         {
-            "name": _name,
-            "subnets": _list(_subnet, 16),
-            "tenant": _whole(1, MAX_TENANT),
-            "dhcp": _flag,
-            "gateways": _list(_ip, 16),
-            "dns": _list(_ip, 8),
-            "domain": _domain_name,
-            "mtu": _whole(576, 65_000),
-            "lease": _whole(4, 365 * 86_400),
-            "reserved": _list(_reserved, 256),
+            "name": v.read_name,
+            "subnets": several(v.read_subnet, 16),
+            "tenant": whole(1, MAX_TENANT),
+            "dhcp": v.read_flag,
+            "gateways": several(v.read_ip, 16),
+            "dns": several(v.read_ip, 8),
+            "domain": v.read_domain_name,
+            "mtu": whole(576, 65_000),
+            "lease": whole(4, 365 * 86_400),
+            "reserved": several(v.read_reserved, 256),
             "edges": _EDGES,
+            "external": v.read_flag,
         },
-        {"name", "subnets"},
+        ("name", "subnets"),
+        _check_network,
     ),
-    "port": (
+    "security_group": _Shape(
+        {"name": v.read_group_name, "rules": _tables(SecurityRule, _RULE, 256)}, ("name",), _check_group
+    ),
+    "port": _Shape(
         {
-            "name": _name,
-            "network": _name,
-            "mac": _mac,
-            "ips": _list(_ip, MAX_IPS),
-            "locked": _flag,
-            "hostname": _domain_name,
+            "name": v.read_name,
+            "network": v.read_name,
+            "mac": v.read_mac,
+            "ips": several(v.read_ip, MAX_IPS),
+            "locked": v.read_flag,
+            "security_groups": several(v.read_name, MAX_GROUPS),
+            "hostname": v.read_domain_name,
             "edges": _EDGES,
         },
-        {"name", "network"},
+        ("name", "network"),
+    ),
+    "router": _Shape(
+        {
+            "name": v.read_name,
+            "networks": several(v.read_name, 64),
+            "routes": _tables(Route, _ROUTE, 64),
+            "external": v.read_optional_name,
+            "nat": v.read_flag,
+            "ips": several(v.read_ip, 2),
+            "mac": v.read_mac,
+            "gateways": several(v.read_name, MAX_GATEWAYS),
+        },
+        ("name", "networks"),
+        _check_router,
+    ),
+    "floating_ip": _Shape(
+        {
+            "name": v.read_name,
+            "network": v.read_name,
+            "ip": v.read_ip,
+            "port": v.read_optional_name,
+            "port_ip": v.read_ip,
+        },
+        ("name", "network"),
     ),
 }

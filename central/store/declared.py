@@ -1,4 +1,4 @@
-"""Declared networks and ports in a store, as a log of changes.
+"""What is declared, in a store, as a log of changes.
 
 A change may be far larger than one transaction of etcd. So it is written as *pages* past the end of the log,
 where they mean nothing yet, and takes effect with the last transaction, which moves the *head*. Each
@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping
 import msgspec
 
 from ...wire.links.messages import Count, Record
-from ..networks.catalog import FIRST_TENANT, Change
+from ..networks.catalog import FIRST_TENANT, KINDS, Change
 from .store import MAX_BYTES, Store, write_all
 
 FORMAT = 1
@@ -51,7 +51,7 @@ def pages_of(change: Change) -> Iterator[bytes]:
     if len(page := msgspec.json.encode(change)) <= MAX_BYTES // 2:
         yield page
         return
-    for field in ("gone_ports", "gone_networks", "networks", "ports"):
+    for field in (f"{gone}{kind}s" for gone in ("gone_", "") for kind in KINDS):
         items = getattr(change, field)
         for half in filter(None, (items[: len(items) // 2], items[len(items) // 2 :])):
             yield from pages_of(Change(**{field: half}))

@@ -17,6 +17,8 @@ _LIMITS = {
     "port_addresses": "MAC and IP addresses that are learned on one port",
     "tenant_addresses": "the same for all of a tenant's ports",
     "host_timeout": "seconds without a frame after which a learned host is forgotten",
+    "port_connections": "connections that are tracked for one port with security groups",
+    "router_connections": "the same for one router's NAT, on a gateway",
 }
 
 
@@ -29,12 +31,28 @@ def _endpoint(text: str) -> tuple[str, int] | None:
     return None if text == "none" else (ipv4(host), whole(1, 65_535)(port) if colon else API_PORT)
 
 
+def externals(text: str) -> dict[str, str]:
+    pairs = [pair.strip().rpartition("=")[::2] for pair in text.split(",") if pair.strip()]
+    if not all(network and bridge for network, bridge in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NETWORK=BRIDGE, or several with commas")
+    if any(len(set(names)) < len(pairs) for names in zip(*pairs, strict=True)):
+        raise argparse.ArgumentTypeError("each external network needs one bridge, which is its own")
+    return {common.name(network): common.name(bridge) for network, bridge in pairs}
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--name", type=common.name, help="this edge's name, unique in the network")
     add("--tunnel-ip", type=ipv4, metavar="IP", help="this machine's address for tunnels and peer links")
     add("--central", type=_addresses, metavar="IP[,IP...]", help="where central listens")
     add("--bridge", type=common.name, default="br-int", help="adopted, or else created (default: br-int)")
+    add(
+        "--external",
+        type=externals,
+        default={},
+        metavar="NETWORK=BRIDGE[,...]",
+        help="be a gateway to these external networks, through these bridges",
+    )
     add(
         "--datapath",
         choices=("system", "netdev"),
@@ -80,7 +98,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     args = common.resolve(args, add_arguments, "name", "tunnel_ip", "central")
     config = Config(
-        Plan(args.name, args.bridge, args.tunnel_ip, args.central, args.datapath, common.pki_folder(args)),
+        Plan(
+            args.name,
+            args.bridge,
+            args.tunnel_ip,
+            args.central,
+            args.datapath,
+            common.pki_folder(args),
+            externals=args.external,
+        ),
         common.state_dir(args, "edge"),
         switch_rundir(),
         args.gfib,

@@ -30,6 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tunnel-ip", type=ipv4, metavar="IP", help="check this machine as an edge")
     add("--central", type=_addresses, default=[], metavar="IP[,IP...]", help="controllers to try")
     add("--bridge", type=common.name, default="br-int", help="default: br-int")
+    add(
+        "--external",
+        type=edge.externals,
+        default={},
+        metavar="NETWORK=BRIDGE[,...]",
+        help="check it as a gateway",
+    )
     add("--datapath", choices=("system", "netdev"), help="the one wanted for a new bridge")
     add("--gfib", choices=("auto", "native", "agent"), default="auto")
     add("--tenant-mtu", type=whole(68, 65_000), default=1450, metavar="BYTES", help="default: 1450")

@@ -15,6 +15,7 @@ from ...wire.layout import VXLAN_OVERHEAD
 from ...wire.tls.signatures import certified_in
 from .finding import Finding
 from .offload import check_offloads
+from .routing import check_externals, check_tracking
 
 OLDEST_TRIED = (3, 1)
 _TIMEOUT = 5.0
@@ -54,6 +55,9 @@ def check_switch(rundir: Path, args: argparse.Namespace, needed: bool) -> Iterat
     ]
     if args.bridge in bridges and bridges[args.bridge].datapath_type == "netdev" and address:
         yield from _check_tunnel_bridge(address, {row.name for row in in_userspace if row.type})
+    yield from check_externals(tables, args.bridge, args.external)
+    if args.bridge in bridges:
+        yield from check_tracking(rundir, bridges[args.bridge].datapath_type == "netdev")
     yield from check_offloads([row.name for row in in_userspace if row.type in ("", "system")])
 
 

@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Iterator
 
 from ...lab.attach import attach
-from ...lab.drills import cluster, edges, fabric, half_failures, headless, tenants
+from ...lab.drills import cluster, edges, fabric, gateways, half_failures, headless, tenants
 from ...lab.drills.chaos import chaos_spec, run_chaos
 from ...lab.drills.frame import Result, perform
 from ...lab.network import Lab
@@ -17,7 +17,13 @@ from ..values import number, whole
 from .lab import add_switch_arguments
 
 DRILLS = (
-    edges.DRILLS | headless.DRILLS | tenants.DRILLS | half_failures.DRILLS | cluster.DRILLS | fabric.DRILLS
+    edges.DRILLS
+    | headless.DRILLS
+    | tenants.DRILLS
+    | gateways.DRILLS
+    | half_failures.DRILLS
+    | cluster.DRILLS
+    | fabric.DRILLS
 )
 
 

@@ -17,11 +17,9 @@ _MOST_LINES = 200  # unless with --check
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "file", metavar="FILE", help="TOML with [[network]] and [[port]] entries, or the same in a .json file"
-    )
+    add("file", metavar="FILE", help="TOML with entries such as [[network]], or the same in a .json file")
     add("--check", action="store_true", help="show what would change, and change nothing")
-    add("--prune", action="store_true", help="delete the networks and ports that the file lacks")
+    add("--prune", action="store_true", help="delete all that the file lacks")
     add("--force", action="store_true", help="even if that cuts off a port that is in use")
     add_api_arguments(parser)
 

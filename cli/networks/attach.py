@@ -41,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--mac", help="for a new port (default: one is allocated)")
     add("--ips", **several("IP", "the same"))
+    add("--security-groups", **several("NAME", "for a new port (default: none, so it is not filtered)"))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -50,7 +51,11 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("a declared port has its own addresses, so --mac and --ips go only with a new one")
     (path, owner), agent = namespace_of(args), attachment.Agent(args.agent)
     name = devices.check_name(args.interface) if args.interface else _free_interface(path, owner)
-    wanted = {key: value for key in ("network", "port", "mac", "ips") if (value := getattr(args, key))}
+    wanted = {
+        key: value
+        for key in ("network", "port", "mac", "ips", "security_groups")
+        if (value := getattr(args, key))
+    }
     wanted |= {} if "/" in args.netns else {"hostname": args.netns}
     attached = attachment.attach(agent, devices.device_for(owner, name), devices.Guest(name, path), wanted)
     if args.json:

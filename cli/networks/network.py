@@ -17,9 +17,10 @@ _NETWORK = Resource(
         "lease": {"type": int, "metavar": "SECONDS", "help": "default: 3600"},
         "reserved": several("RANGE", "addresses, prefixes or FIRST-LAST that are never allocated"),
         "edges": several("PATTERN", "the edges that may have its ports (default: *)"),
+        "external": SWITCH | {"help": "whether it is a network outside, which gateways reach (default: no)"},
     },
     "subnets",
-    ("name", "tenant", "subnets", "dhcp", "ports"),
+    ("name", "tenant", "subnets", "dhcp", "ports", "router"),
 )
 
 

@@ -11,11 +11,12 @@ _PORT = Resource(
         "mac": {"help": "default: one is allocated"},
         "ips": several("IP", "default: one of each family is allocated"),
         "locked": SWITCH | {"help": "whether it may send from these addresses only (default: yes)"},
+        "security_groups": several("NAME", "default: none, so it is not filtered"),
         "hostname": {"help": "for DHCP (default: made from its name)"},
         "edges": several("PATTERN", "the edges that may bind it (default: *)"),
     },
     "network",
-    ("name", "network", "mac", "ips", "hostname", "bound"),
+    ("name", "network", "mac", "ips", "hostname", "security_groups", "bound"),
 )
 
 

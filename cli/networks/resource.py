@@ -1,10 +1,11 @@
-"""What `lazyctrl network` and `lazyctrl port` share: list, show, create, set and delete."""
+"""What the commands for each kind of entry share: list, show, create, set and delete."""
 
 import argparse
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
+from ...central.networks.catalog import spoken
 from ...wire.http.client import fetch
 from ..operate.status import add_api_arguments, post
 from ..output import print_json, print_table, printable
@@ -17,24 +18,36 @@ SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 class _Extend(argparse.Action):
     def __call__(self, _: object, args: argparse.Namespace, text: Any, __: object = None) -> None:
         words = [word.strip() for word in text.split(",") if word.strip()]
-        setattr(args, self.dest, (getattr(args, self.dest) or []) + words)
+        try:
+            setattr(args, self.dest, (getattr(args, self.dest) or []) + list(map(self.const, words)))
+        except ValueError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
 
 
-def several(metavar: str, meaning: str) -> dict[str, Any]:
+def several(metavar: str, meaning: str, read: Callable[[str], object] = str) -> dict[str, Any]:
     """A flag that takes a list with commas, or comes several times. An empty text gives an empty list."""
-    return {"action": _Extend, "metavar": f"{metavar}[,...]", "help": meaning}
+    return {"action": _Extend, "const": read, "metavar": f"{metavar}[,...]", "help": meaning}
 
 
 class Resource(NamedTuple):
     kind: str
     flags: Flags
-    required: str  # the key that `create` needs
+    required: str  # the key that `create` needs, if any
     columns: tuple[str, ...]
+    spell: Callable[[dict[str, Any]], str] = str  # a table in a list, as its flag takes it
+
+    @property
+    def _words(self) -> str:
+        return spoken(self.kind)
+
+    @property
+    def _path(self) -> str:
+        return f"/{self.kind.replace('_', '-')}s"
 
     def add_actions(self, parser: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser]:
         actions, parsers = parser.add_subparsers(metavar="ACTION", required=True), {}
         summaries: dict[str, tuple[Callable[[argparse.Namespace], None], str]] = {
-            "list": (self._list, f"list the {self.kind}s"),
+            "list": (self._list, f"list the {self._words}s"),
             "show": (self._show, "show one"),
             "create": (self._put, "declare a new one"),
             "set": (self._put, "change some of its keys"),
@@ -46,7 +59,9 @@ class Resource(NamedTuple):
             if verb != "list":
                 own.add_argument("name", metavar="NAME")
             for key, how in self.flags.items() if verb in ("create", "set") else ():
-                own.add_argument(f"--{key}", required=(verb, key) == ("create", self.required), **how)
+                own.add_argument(
+                    f"--{key.replace('_', '-')}", required=(verb, key) == ("create", self.required), **how
+                )
             if verb in ("set", "delete"):
                 own.add_argument("--force", action="store_true", help="even if that cuts off a port in use")
             add_api_arguments(own)
@@ -55,7 +70,7 @@ class Resource(NamedTuple):
 
     def get(self, args: argparse.Namespace, **query: str | None) -> Any:
         asked = urlencode({key: value for key, value in query.items() if value is not None})
-        return fetch(args.api, f"/{self.kind}s?{asked}", timeout=90)
+        return fetch(args.api, f"{self._path}?{asked}", timeout=90)
 
     def _list(self, args: argparse.Namespace) -> None:
         answer = self.get(args, network=getattr(args, "network", None))
@@ -63,7 +78,8 @@ class Resource(NamedTuple):
             print_json(answer)
         else:
             print_table(
-                self.columns, ([_cell(one[key]) for key in self.columns] for one in answer[f"{self.kind}s"])
+                self.columns,
+                ([self._cell(one[key]) for key in self.columns] for one in answer[f"{self.kind}s"]),
             )
 
     def _show(self, args: argparse.Namespace) -> None:
@@ -72,27 +88,32 @@ class Resource(NamedTuple):
     def _put(self, args: argparse.Namespace) -> None:
         given = {key: value for key in self.flags if (value := getattr(args, key)) is not None}
         if args.verb == "set":
-            for key in set(args.reset or ()).difference(self.flags):
+            for key in (reset := {key.replace("-", "_") for key in args.reset or ()}).difference(self.flags):
                 raise ValueError(f"there is no key {key!r} to reset; there are {', '.join(self.flags)}")
-            given = dict.fromkeys(args.reset or ()) | given | {"force": args.force}
-        self._print(args, post(args, f"/{self.kind}s/{args.verb}", name=args.name, **given))
+            given = dict.fromkeys(reset) | given | {"force": args.force}
+        self._print(args, post(args, f"{self._path}/{args.verb}", name=args.name, **given))
 
     def _delete(self, args: argparse.Namespace) -> None:
-        answer = post(args, f"/{self.kind}s/delete", name=args.name, force=args.force)
+        answer = post(args, f"{self._path}/delete", name=args.name, force=args.force)
         if args.json:
             print_json(answer)
         else:
-            print(printable(f"deleted {self.kind} {answer['deleted']}"))
+            print(printable(f"deleted {self._words} {answer['deleted']}"))
 
     def _print(self, args: argparse.Namespace, record: dict[str, Any]) -> None:
         if args.json:
             print_json(record)
         else:
-            rows = ((key, _cell(value)) for key, value in record.items() if key != "name" and _cell(value))
-            print_table((self.kind, record["name"]), rows)
+            rows = (
+                (key, self._cell(value))
+                for key, value in record.items()
+                if key != "name" and self._cell(value)
+            )
+            print_table((self._words, record["name"]), rows)
 
-
-def _cell(value: object) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    return " ".join(value) if isinstance(value, list) else str(value or "")
+    def _cell(self, value: object) -> str:
+        if isinstance(value, bool):
+            return str(value).lower()
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            return ", ".join(map(self.spell, value))
+        return " ".join(value) if isinstance(value, list) else str(value or "")

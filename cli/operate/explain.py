@@ -13,15 +13,16 @@ from .status import add_api_arguments
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("src", metavar="SRC", help="the sender's IP or MAC address")
-    add("dst", metavar="DST", help="the receiver's")
+    add("dst", metavar="DST", help="the receiver's. One of the two may be outside")
     add("--tenant", type=whole(1, MAX_TENANT), metavar="N", help="needed where tenants share the addresses")
+    add("--network", metavar="NAME", help="the same by name: the sender's, or from outside the receiver's")
     add("--protocol", help="tcp, udp, sctp, icmp, icmpv6 or a number (default: a ping, or tcp with --port)")
     add("--port", type=whole(0, 65_535), metavar="N", help="the destination port")
     add_api_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    given = {key: getattr(args, key) for key in ("src", "dst", "tenant", "protocol", "port")}
+    given = {key: getattr(args, key) for key in ("src", "dst", "tenant", "network", "protocol", "port")}
     query = urlencode({key: value for key, value in given.items() if value is not None}, errors="replace")
     answer = fetch(args.api, f"/explain?{query}")
     if args.json:

@@ -35,6 +35,8 @@ class Attaching:
         """Returns once the port is live. If it fails, nothing is left of it."""
         device = _device(arguments)
         if "port" in arguments:
+            if arguments.get("security_groups"):  # or the guest would be believed to have them
+                raise ValueError("a declared port has its own security groups")
             ids = {ID_KEY: msgspec.convert(arguments["port"], Text), ATTACHED_KEY: "null"}
         else:
             ids = {ID_KEY: device, ATTACHED_KEY: msgspec.json.encode(_request(arguments)).decode()}
@@ -118,9 +120,8 @@ def _request(arguments: dict[str, Any]) -> Request:
     """Central checks the rest. Its addresses are spelled as central will, which compares them as texts."""
     request = msgspec.convert(arguments, Request)
     ips = request.ips and tuple(dict.fromkeys(str(ipaddress.ip_address(ip.strip())) for ip in request.ips))
-    return Request(
-        request.network, request.mac and mac_of(request.mac).hex(":"), ips, host_name(request.hostname)
-    )
+    mac = request.mac and mac_of(request.mac).hex(":")
+    return msgspec.structs.replace(request, mac=mac, ips=ips, hostname=host_name(request.hostname))
 
 
 def _device(arguments: dict[str, Any]) -> str:

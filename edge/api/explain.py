@@ -9,24 +9,27 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from ...bloom import mac_key
+from ...bloom import address_key
 from ...wire import frames
-from ...wire.addresses import mac_of
-from ...wire.layout import TENANT, Table, destination
+from ...wire.addresses import BY_ADDRESS, ROUTER_MAC, mac_of
+from ...wire.layout import Table, destination, destination_in
 from ...wire.links.messages import Policy
+from ...wire.links.networks import Ip
 from ...wire.openflow import fields
 from ...wire.openflow.messages import Flow
 from ..core import Edge
 from ..fabric.flowsets import FlowSets
+from ..firewall.firewall import Opening
 from ..forwarding.cache import CacheKey
 from ..forwarding.gfib_rules import is_screened_out
 from ..forwarding.rules import first_peer
 
-Ip = ipaddress.IPv4Address | ipaddress.IPv6Address
-
 
 class Packet(NamedTuple):
-    """The first of its connection. Without IP addresses it is a bare Ethernet frame."""
+    """The first of its connection. Without IP addresses it is a bare Ethernet frame.
+
+    One that comes from `ROUTER_MAC` has just come in through a gateway.
+    """
 
     tenant: int
     source: bytes
@@ -71,38 +74,47 @@ def explain(edge: Edge, packet: Packet, flows: Collection[Flow], egress: int) ->
 
     Edges go by address, since only central has all names.
     """
-    source = edge.lfib.hosts.get((packet.tenant, packet.source))
-    if source is None:
+    source, is_inbound = edge.lfib.hosts.get((packet.tenant, packet.source)), packet.source == ROUTER_MAC
+    if source is None and not is_inbound:
         raise ValueError("the source has just left its edge")
-    entries = enumerate(edge.config.settings.policy, 1)
+    entries = enumerate(() if is_inbound else edge.config.settings.policy, 1)
     number, action = next(((n, entry.action) for n, entry in entries if packet.fits(entry)), (None, "allow"))
-    target = edge.lfib.hosts.get((packet.tenant, packet.target))
-    gfib = edge.filters.gfib
-    host = packet.tenant, packet.target
-    screened = not edge.switch.native and is_screened_out(
-        gfib, edge.filters.adverts, edge.lfib.tenants(), host
-    )
-    filters = () if screened else gfib.lookup(mac_key(*host))
+    groups = judgement(edge, packet, outward=True) if source else None
+    is_excluded = edge.config.settings.excludes(packet.tenant, packet.source)
+    route, stop = None, None
+    if packet.target == ROUTER_MAC and packet.ips:
+        route, stop, packet = _routed(edge, packet)
+    if source and _is_spoofed(packet, source.port.lock or ()):
+        stop = "locked"
+    elif groups and not groups["allowed"]:
+        stop = "filtered"
+    elif action == "deny":
+        stop = "denied"
+    host, gfib = (packet.tenant, packet.target), edge.filters.gfib
+    target = edge.lfib.hosts[found] if (found := edge.lfib.find(host)) else None
+    tenants = edge.lfib.tenants() | edge.lfib.routing.tenants
+    screened = not edge.switch.native and is_screened_out(gfib, edge.filters.adverts, tenants, host)
+    filters = () if screened else gfib.lookup(address_key(*host))
     ruled = _ruled(packet, flows, Table.INSPECTED if action == "central" else Table.CENTRAL)
     peers: tuple[int, ...] = ()
-    if _is_spoofed(packet, source.port.lock or ()):
-        cause = "locked"
-    elif action == "deny":
-        cause = "denied"
+    if stop is not None:
+        cause = stop
     elif action == "central":
         cause, peers = "inspected", ruled
-    elif sharers := edge.conflicts.sharers.get((packet.tenant, packet.target)):
+    elif sharers := edge.conflicts.sharers.get(host):
         cause, peers = "shared", tuple(sorted(sharers))
     elif target is not None:
         cause = "local"
     else:
-        cause, peers = _remote(edge, packet, ruled, gfib.receivers(filters))
+        cause, peers = _remote(edge, packet, ruled, gfib.receivers(filters), is_excluded)
         noted = _noted(packet, flows)
         if noted and (cause == "unmatched" or (cause == "matched" and not edge.switch.native)):
             cause, peers = "noted", noted
     return {
-        "port": source.port.name,
+        "port": source and source.port.name,
+        "groups": groups,
         "policy": number and {"entry": number, "action": action},
+        "route": route,
         "cause": cause,
         "peers": peers,
         "target_port": target and target.port.name,
@@ -113,6 +125,35 @@ def explain(edge: Edge, packet: Packet, flows: Collection[Flow], egress: int) ->
         "detours": list(edge.paths.via.items()),
         "fabric": _routes_to(edge.fabric.flow_sets, edge.address, egress),
     }
+
+
+def judgement(edge: Edge, packet: Packet, outward: bool) -> dict[str, object] | None:
+    """Of the security groups of the port that the packet leaves, or else enters."""
+    host = edge.lfib.hosts.get((packet.tenant, packet.source if outward else packet.target))
+    if host is None or not packet.ips:
+        return None
+    return edge.firewall.judge(
+        host.port.number, Opening(outward, packet.ips[outward], packet.protocol, packet.port)
+    )
+
+
+def _routed(edge: Edge, packet: Packet) -> tuple[dict[str, object] | None, str | None, Packet]:
+    """The route, the cause if it goes to no host, and the packet as the other network looks it up."""
+    router, target = edge.routers.by_tenant.get(packet.tenant), packet.ips[1]
+    if router is None:
+        return None, "no_router", packet
+    if target in router.inside_ips or (hop := router.hop_to(target)) is None:
+        return {"router": router.name}, "router" if target in router.inside_ips else "no_route", packet
+    route: dict[str, object] = {
+        "router": router.name,
+        "prefix": str(hop.prefix),
+        "via": hop.via and str(hop.via),
+    }
+    route |= {"network": hop.network.name, "tenant": hop.network.tenant}
+    if hop.network.external:
+        return route | {"gateway": edge.gateway.active(router)}, "gateway", packet
+    address = target.packed if hop.mac == BY_ADDRESS else hop.mac
+    return route, None, packet._replace(tenant=hop.network.tenant, target=address)
 
 
 def _is_spoofed(packet: Packet, allowed: tuple[bytes, ...]) -> bool:
@@ -127,7 +168,7 @@ def _ruled(packet: Packet, flows: Iterable[Flow], table: Table) -> tuple[int, ..
     connections = b"", packet.connection()
     for flow in sorted((flow for flow in flows if flow.table == table), key=lambda flow: -flow.priority):
         values = fields.Values(flow.match)
-        is_for_host = (values[TENANT], values.raw(fields.ETH_DST)) == (packet.tenant, packet.target)
+        is_for_host = destination_in(values) == (packet.tenant, packet.target)
         if is_for_host and frames.connection_in(values) in connections:
             return (flow.cookie,)
     return ()
@@ -140,12 +181,12 @@ def _noted(packet: Packet, flows: Iterable[Flow]) -> tuple[int, ...]:
 
 
 def _remote(
-    edge: Edge, packet: Packet, ruled: tuple[int, ...], filters: tuple[int, ...]
+    edge: Edge, packet: Packet, ruled: tuple[int, ...], filters: tuple[int, ...], is_excluded: bool
 ) -> tuple[str, tuple[int, ...]]:
     def cached(connection: bytes | None) -> tuple[int, ...] | None:
         return edge.cache.peers(CacheKey(packet.tenant, packet.target, connection))
 
-    if edge.config.settings.excludes(packet.tenant, packet.source):
+    if is_excluded:
         return "excluded", ruled
     host = packet.tenant, packet.target
     if (corrected := cached(None)) is not None:

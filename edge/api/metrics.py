@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ...wire.http.metrics import Family, counter, gauge
+from ...wire.http.metrics import Family, counter, gauge, labelled
 
 _COUNTERS = {
     "packets": "Tenants' frames that the switch has sent to the agent.",
@@ -19,6 +19,12 @@ _COUNTERS = {
     "dhcp_over_budget": "Those left out, because their port has asked too often.",
     "searches": "Hosts that it has looked for without central.",
     "sought_frames": "Frames that it then gave to all of a tenant's edges, since none claimed their host.",
+    "router_answers": "Pings that its routers have answered.",
+    "router_errors": "ICMP errors that they have sent.",
+    "router_over_budget": "Answers and errors left out, because their port or router has had too many.",
+    "fragmented": "Packets that they have cut into fragments.",
+    "takeovers": "Times that it has taken another gateway's place.",
+    "denied": "Packets that no rule of a security group has allowed, as last read from the switch.",
 }
 
 
@@ -42,6 +48,11 @@ def agent_families(status: dict[str, Any]) -> Iterator[Family]:
     yield gauge("agent_unheard_peers", "Peers whose keep-alives are missing.", len(status["unheard"]))
     yield gauge("agent_detours", "Peers that are reached through another edge.", len(status["detours"]))
     yield gauge("agent_warnings", "Those that `lazyctrl status` shows for it.", len(status["warnings"]))
+    yield gauge("agent_routers", "Routers that it routes with.", len(status["routers"]))
+    yield gauge("agent_routers_served", "Those whose active gateway it is.", len(status["serves"]))
+    yield gauge("agent_filtered_ports", "Ports that have security groups.", len(status["security_groups"]))
+    connections = labelled("zone", status["connections"])
+    yield gauge("agent_connections", "Tracked connections of a port or a router.", connections)
     for key, meaning in _COUNTERS.items():
         yield counter(f"agent_{key}", meaning, counters[key])
     if fabric := status["fabric"]:

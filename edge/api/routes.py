@@ -14,7 +14,7 @@ from ...wire.openflow import messages as openflow
 from ...wire.openflow.switch import Switch
 from ...wire.tls.security import Security
 from ..core import Edge
-from .explain import Packet, explain
+from .explain import Packet, explain, judgement
 from .metrics import agent_families
 
 Status = Callable[[], dict[str, Any]]
@@ -48,6 +48,8 @@ async def answer(question: m.Question, edge: Edge, bridge: Switch | None, status
             document = json.dumps(status()).encode()
         elif question.route == "/explain":
             document = json.dumps(await _explain(question.query, edge, bridge)).encode()
+        elif question.route == "/judge":
+            document = json.dumps(judgement(edge, Packet.of(question.query), outward=False)).encode()
         else:
             raise ValueError(f"its release does not know {question.route}")
         if len(document) > MAX_FRAME // 2:

@@ -17,6 +17,7 @@ def describe(edge: Edge) -> dict[str, object]:
         "mode": edge.config.settings.mode,
         "gfib": "native" if edge.switch.native else "agent",
         "switch": edge.switch.up,
+        "connections": {zone.owner: edge.switch.connections.get(n, 0) for n, zone in edge.zones().items()},
         "known_edges": len(edge.config.roster),
         **{key: value for part in edge.parts for key, value in part.status().items()},
         "counters": counters | {"flow_mods": edge.counts["flow_mods"]},

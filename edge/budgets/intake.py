@@ -43,17 +43,21 @@ class Intake(Part):
         port = self._lfib.ports.get(context.in_port)
         if port is not None and port.tenant == context.tenant:
             return True
+        if context.has(Flag.ROUTED):
+            return (
+                context.tenant in self._lfib.routing.tenants or context.tenant in self._lfib.routing.external
+            )
         return context.reason == Reason.BOUNCE or (
             context.reason == Reason.NEIGHBOR and context.has(Flag.TUNNELED)
         )
 
     def rules(self) -> Iterable[Rule]:
-        yield from rules.limit_rules(self._lfib.ports_by_tenant(), self._limits)
+        yield from rules.limit_rules(self._lfib.ports_by_reached_tenant(), self._limits)
         for tenant in self._with_guests():
             yield from rules.request_rules(tenant)
 
     def meters(self) -> Mapping[int, Meter]:
-        found = rules.meters(self._lfib.ports_by_tenant(), self._limits, self._switch.userspace)
+        found = rules.meters(self._lfib.ports_by_reached_tenant(), self._limits, self._switch.userspace)
         for tenant in self._with_guests():
             found |= rules.request_meters(tenant, self._limits)
         return found
@@ -66,7 +70,7 @@ class Intake(Part):
 
     def _with_guests(self) -> Iterable[int]:
         """The tenants whose misses bring guests on demand: all, or none."""
-        return self._lfib.ports_by_tenant() if self._config.settings.has_guests else ()
+        return self._lfib.ports_by_reached_tenant() if self._config.settings.has_guests else ()
 
     def _is_within_budget(self, context: Context, now: float) -> bool:
         """For the kernel datapath, which meters an offloaded frame once and then passes on its segments."""

@@ -59,6 +59,9 @@ class Budget(IntEnum):
     LANE_REQUESTS = 13  # by lane
     TENANT_REQUEST_BYTES = 14
     TENANT_REQUESTS = 15
+    ROUTER_ECHOES = 16  # these three by router, on its gateway
+    ROUTER_ERRORS = 17
+    ROUTER_NEXT_HOPS = 18
 
     def of(self, owner: int = 0) -> int:
         return self << 24 | owner
@@ -168,6 +171,7 @@ def _fixed(largest: int) -> list[Rule]:
         rule(LimitPortBytes.BOUNCE, REASON(Reason.BOUNCE), Table.LIMIT_TENANT_BYTES),
         rule(LimitPortBytes.TUNNELED_NOTICE, Flag.NOTICE.match(), Table.LIMIT_TENANT),
         rule(LimitPortBytes.THROTTLED, Flag.THROTTLED.match() + FOR_CENTRAL),
+        rule(LimitPortBytes.ROUTED, Flag.ROUTED.match(), Table.LIMIT_TENANT_BYTES),  # from no tenant's port
         rule(LimitTenant.AGENTS_SIGNAL, TENANT(0) + signal, Table.PUNT, meter=Budget.AGENTS_SIGNALS.of()),
         rule(LimitTenant.ABSENT_TENANTS_SIGNAL, signal, Table.PUNT, meter=Budget.ABSENT_TENANTS_SIGNALS.of()),
         rule(Punt.CENTRAL, FOR_CENTRAL, *TO_CENTRAL),

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from ...wire.links import messages as m
+from ..gateway.gateway import Gateway
 from ..group.guests import Guests
 from ..group.member import Member
 from ..hosts.announcer import Announcer
@@ -30,6 +31,7 @@ class KeepAliveSender(Part):
         paths: DataPaths,
         control: ControlLink,
         guests: Guests,
+        gateway: Gateway,
         warnings: Callable[[], list[str]],
     ) -> None:
         super().__init__(common)
@@ -38,6 +40,7 @@ class KeepAliveSender(Part):
         self._paths = paths
         self._control = control
         self._guests = guests
+        self._gateway = gateway
         self._read_warnings = warnings
         self._warnings: tuple[str, ...] = ()
         self._pressure = 0.0
@@ -74,6 +77,7 @@ class KeepAliveSender(Part):
             stall=self._switch.longest_stall(now),
             warnings=self._warnings,
             doubted=self._member.doubted(),
+            serves=tuple(self._gateway.serving),
         )
         if always or keepalive != self._last:
             self._last = keepalive

@@ -54,6 +54,7 @@ class DataPaths(Part):
         self._has_been_idle = False
         self._busy_at: float | None = None  # the last tick with traffic
         self._routed: frozenset[int] = frozenset()
+        self._gateways: frozenset[int] = frozenset()
         floods.changed.listen(self._choose_watched)
         peering.flows_reported.listen(self.use)
         requests.routed.listen(self.use)
@@ -93,6 +94,11 @@ class DataPaths(Part):
     def set_routed(self, edges: Iterable[int]) -> None:
         """The edges that exact rules send to: central's, and the agent's own."""
         self._routed = self._config.roster.intersection(edges) - {self._address}
+        self._choose_watched()
+
+    def set_gateways(self, edges: Iterable[int]) -> None:
+        """The active ones of this edge's routers."""
+        self._gateways = frozenset(edges) - {self._address}
         self._choose_watched()
 
     def signal(self, sender: int, signal: Signal, now: float) -> None:
@@ -165,7 +171,7 @@ class DataPaths(Part):
         if not self._probes.busy:
             return []
         watched = self._probes.missed
-        edges = dict.fromkeys((*reversed(self._used), *sorted(self._routed)))
+        edges = dict.fromkeys((*reversed(self._used), *sorted(self._routed | self._gateways)))
         return [edge for edge in edges if edge in watched][:BUSY_BUDGET]
 
     def _healthy(self) -> list[int]:
@@ -183,7 +189,7 @@ class DataPaths(Part):
             edge: None for edge in self._used if edge in self._config.roster and edge != self._address
         }
         needed = self._filters.peers.union(
-            assignment.ring if assignment else (), self._routed, self._used, self.via
+            assignment.ring if assignment else (), self._routed, self._gateways, self._used, self.via
         )
         wanted = needed.union(*self._floods.edges.values())
         self._probes.watch(wanted if len(wanted) <= BUSY_BUDGET else needed)

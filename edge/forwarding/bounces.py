@@ -12,7 +12,8 @@ bounced.
 from collections import Counter
 from dataclasses import dataclass, field
 
-from ...bloom import mac_key
+from ...bloom import address_key
+from ...wire import frames
 from ...wire.budgets import Quota
 from ...wire.timers import Timers
 from ..group.filters import Filters
@@ -61,7 +62,7 @@ class Bounces:
 
     def bounced(self, frame: Frame, bouncer: int, now: float) -> None:
         self.count += 1
-        host = frame.tenant, frame.data[:6]
+        host = frame.tenant, frames.routed_to(frame.data)
         inquiry = self._inquiries.get(host)
         if inquiry is None or self._bounces_again(host, inquiry, bouncer, now):
             if inquiry is None and not self._room.take(frame.tenant):
@@ -90,20 +91,20 @@ class Bounces:
     def recheck(self, peers: list[int]) -> None:
         """These peers' hosts have changed, so a correction that one of their filters matches is in doubt."""
         for host in self._cache.corrections:
-            matching = self._filters.gfib.lookup(mac_key(*host))
+            matching = self._filters.gfib.lookup(address_key(*host))
             self._outbox.signal(WhoHas(*host), [peer for peer in peers if peer in matching])
 
     def _bounces_again(self, host: HostKey, inquiry: _Inquiry, bouncer: int, now: float) -> bool:
         """Whether the frame went there after the inquiry, as to a new host whose rule was not in yet."""
         if inquiry.owner is None or bouncer in inquiry.tried:
             return inquiry.owner == bouncer
-        key = mac_key(*host)
+        key = address_key(*host)
         return bouncer in self._filters.gfib.lookup(key) or not self._filters.matched_lately(
             bouncer, key, now
         )
 
     def _open(self, host: HostKey, bouncer: int, now: float) -> _Inquiry:
-        others = set(self._filters.gfib.lookup(mac_key(*host))) - {bouncer}
+        others = set(self._filters.gfib.lookup(address_key(*host))) - {bouncer}
         exact = self._cache.corrections.get(host) == bouncer
         inquiry = self._inquiries[host] = _Inquiry(frozenset({*others, bouncer}), others, exact)
 
@@ -124,7 +125,7 @@ class Bounces:
 
     def _close(self, host: HostKey, inquiry: _Inquiry, owner: int, now: float) -> None:
         inquiry.owner = owner
-        if self._filters.gfib.lookup(mac_key(*host)):
+        if self._filters.gfib.lookup(address_key(*host)):
             self._cache.correct(host, owner)
         for frame, bouncer in inquiry.held:
             self._held_bytes.add(frame.tenant, -len(frame.data))
@@ -144,6 +145,8 @@ class Bounces:
         elif (
             inquiry.exact
             or not self._filters.on_demand.isdisjoint((bouncer, inquiry.owner))
-            or not self._filters.matched_lately(bouncer, mac_key(frame.tenant, frame.data[:6]), now)
+            or not self._filters.matched_lately(
+                bouncer, address_key(frame.tenant, frames.routed_to(frame.data)), now
+            )
         ):
             self._outbox.tunnel(frame, (inquiry.owner,))

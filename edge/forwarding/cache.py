@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...bloom import GroupFib, mac_key
+from ...bloom import GroupFib, address_key
 from ...wire.budgets import Quota
 from ..hosts.ports import HostKey
 
@@ -20,7 +20,7 @@ OUTSIDE = 0  # as a correction: no peer has the host, so central must be asked
 
 class CacheKey(NamedTuple):
     tenant: int
-    mac: bytes
+    mac: bytes  # or the IP address of routed frames
     connection: bytes | None  # a match, empty for all connections; None names the correction
 
 
@@ -96,7 +96,7 @@ class Cache:
         if host in self.corrections:
             return self._corrected(host)
         destination = self._destinations.get(host)
-        peers = destination.peers if destination else gfib.receivers(gfib.lookup(mac_key(*host)))
+        peers = destination.peers if destination else gfib.receivers(gfib.lookup(address_key(*host)))
         if peers and (destination is None or connection not in destination.connections):
             self.flows.update(peers)
             self.keep(host, connection, peers)
@@ -150,7 +150,7 @@ class Cache:
                 del self._unrefreshed[tenant]
 
     def _refresh(self, host: HostKey, gfib: GroupFib[int]) -> None:
-        matching = gfib.lookup(mac_key(*host))
+        matching = gfib.lookup(address_key(*host))
         peers, destination = gfib.receivers(matching), self._destinations.get(host)
         if destination is not None and (peers != destination.peers or not peers):
             destination.peers = peers

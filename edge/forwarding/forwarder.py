@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 
 from ...wire import frames
+from ...wire.addresses import ROUTER_MAC
 from ...wire.layout import Context, Flag, Reason, Table
 from ...wire.links import messages as m
 from ...wire.openflow.actions import CONTROLLER
@@ -65,7 +66,7 @@ class Forwarder(Part):
             self._bounces.answered((signal.tenant, signal.mac), sender, signal.here, now)
 
     def configure(self, message: m.Message, now: float) -> None:
-        if isinstance(message, m.Flood):
+        if isinstance(message, m.Flood) and not self._lfib.routing.covers(message.tenant, message.frame):
             self._flood(message)
         elif isinstance(message, m.Assignment):
             if self._rules_by not in (None, message.settings.rules):
@@ -101,7 +102,9 @@ class Forwarder(Part):
         lazy = settings.mode == "lazy"
         native = lazy and self._switch.native
         yield from rules.fixed_rules(lazy=lazy, native=native, per_flow=settings.rules == "flow")
-        gfib, tenants = self._filters.gfib, sorted(self._lfib.tenants())
+        gfib, tenants = self._filters.gfib, sorted(self._lfib.tenants() | self._lfib.routing.tenants)
+        if lazy and self._lfib.routing.tenants:
+            yield from rules.routed_rules(native=native, per_flow=settings.rules == "flow")
         if lazy:
             yield from (
                 filter_rules(gfib, tenants) if native else screen_rules(gfib, self._filters.adverts, tenants)
@@ -141,11 +144,11 @@ class Forwarder(Part):
 
     def _miss(self, frame: Frame, flags: int, now: float) -> None:
         """One that is SENT has followed a note in the switch, and bounces if that was wrong."""
-        host, sent = (frame.tenant, frame.data[:6]), bool(flags & Flag.SENT.bit)
+        host, sent = (frame.tenant, frames.routed_to(frame.data)), bool(flags & Flag.SENT.bit)
         sharers = sorted(self._conflicts.sharers.get(host, ()))
-        if host in self._lfib.hosts and not sent:
+        if (is_local := self._lfib.find(host) is not None) and not sent:
             self._delivery.deliver(frame)
-        if sharers or host in self._lfib.hosts:
+        if sharers or is_local:
             self._outbox.tunnel(frame, () if sent else sharers)
             return
         connection = frames.connection(frame.data) if self._config.settings.rules == "flow" else b""
@@ -161,16 +164,18 @@ class Forwarder(Part):
     def _bounce(self, frame: Frame, bouncer: int, now: float) -> None:
         data = frame.data[:6] + bytes((frame.data[6] & 0xFE,)) + frame.data[7:]
         source = self._lfib.hosts.get((frame.tenant, data[6:12]))
-        if source is None or data[0] & 1:
+        is_routed = data[6:12] == ROUTER_MAC and self._lfib.routing.covers(frame.tenant, data)
+        if not (source or is_routed) or data[0] & 1:
             return
-        frame, host = Frame(data, frame.tenant, source.port.number), (frame.tenant, data[:6])
+        frame = Frame(data, frame.tenant, source.port.number if source else CONTROLLER)
+        host = frame.tenant, frames.routed_to(data)
         sharers = self._conflicts.sharers
         if bouncer in sharers.get(host, ()):
             self._conflicts.drop_sharer(host, bouncer)
             if host in sharers or host in self._lfib.hosts:
                 return  # they have had their copies
         self._notes.forget(host, bouncer)
-        if host in self._lfib.hosts or host in sharers:
+        if self._lfib.find(host) or host in sharers:
             self._miss(frame, 0, now)
         else:
             self._bounces.bounced(frame, bouncer, now)

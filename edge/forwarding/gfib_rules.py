@@ -14,17 +14,19 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import lru_cache
 
 from ...bloom import MAX_BYTES, BloomFilter, GroupFib
+from ...wire.addresses import is_routed
 from ...wire.layout import FLAGS, KEY, PEER, TENANT, WORK, Flag, Table
 from ...wire.links.messages import Advert
 from ...wire.openflow import actions
 from ...wire.openflow.actions import move, set_field
 from ...wire.openflow.fields import ETH_DST
 from ..hosts.ports import HostKey
+from ..pipeline.bitmaps import COLUMN_BITS, halving, pick
 from ..pipeline.rules import UNICAST, Rule, all_of, rule
 from ..pipeline.tables import Filter, Gfib, Halve, Hit, Matched, Screen
 
 _BATCH = 32  # the bits of a register
-_COLUMN_BITS, _ROW_BITS = 7, 6
+_ROW_BITS = 6
 _GONE = all_of(Flag.SENT, Flag.IN_TURN) + UNICAST
 _FIXED = (
     rule(Filter.ALREADY_SENT, _GONE),
@@ -37,7 +39,7 @@ _Batch = tuple[tuple[int, BloomFilter], ...]  # its first peer names it
 
 
 def filter_rules(gfib: GroupFib[int], tenants: Collection[int]) -> Iterator[Rule]:
-    """For the tenants that have ports here."""
+    """For the tenants that have ports here, or that this edge routes to."""
     yield from _FIXED
     tenants_of = defaultdict(list)
     for tenant in tenants:
@@ -71,7 +73,7 @@ def is_screened_out(
     gfib: GroupFib[int], adverts: Mapping[int, Advert], tenants: Collection[int], host: HostKey
 ) -> bool:
     """Whether those rules send a frame for this host straight to central."""
-    endings = _endings(gfib, adverts, tenants)
+    endings = None if len(host[1]) != 6 or is_routed(host[1]) else _endings(gfib, adverts, tenants)
     return not gfib.of_tenant(host[0]) or (
         endings is not None and not _places((host[1][4:],)) <= _places(endings)
     )
@@ -89,7 +91,7 @@ def _endings(
 def _places(endings: Iterable[bytes]) -> set[int]:
     """In the bitmap."""
     numbers = (number for packed in endings for number in struct.unpack_from(f"!{len(packed) // 2}H", packed))
-    return {number % 2 ** (_ROW_BITS + _COLUMN_BITS) for number in numbers}
+    return {number % 2 ** (_ROW_BITS + COLUMN_BITS) for number in numbers}
 
 
 def _batches(filters: Iterable[tuple[int, BloomFilter]]) -> Iterator[_Batch]:
@@ -128,25 +130,14 @@ def _try_all(tenant: int, batches: tuple[int, ...], in_turn: frozenset[int]) -> 
 
 @lru_cache(maxsize=1)
 def _bitmap(endings: tuple[bytes, ...]) -> list[Rule]:
-    """Each step keeps the half of the row that one bit of the address names, until one bit is left."""
     rows: defaultdict[int, int] = defaultdict(int)
     for place in _places(endings):
-        rows[place >> _COLUMN_BITS] |= 1 << place % 2**_COLUMN_BITS
-    steps = range(_COLUMN_BITS - 1, -1, -1)
-    pick = b"".join(set_field(WORK, step) + actions.resubmit(Table.HALVE) for step in steps)
-    pick += move(KEY, FLAGS, 1, Flag.MAY_MATCH) + set_field(KEY, 0)
-    mask = 2**_ROW_BITS - 1 << _COLUMN_BITS
+        rows[place >> COLUMN_BITS] |= 1 << place % 2**COLUMN_BITS
+    mask, test = 2**_ROW_BITS - 1 << COLUMN_BITS, pick(KEY, Table.HALVE, Flag.MAY_MATCH)
     return [
         *(
-            rule(Screen.ROW, ETH_DST(row << _COLUMN_BITS, mask), set_field(KEY, bits), pick)
+            rule(Screen.ROW, ETH_DST(row << COLUMN_BITS, mask), set_field(KEY, bits), test)
             for row, bits in rows.items()
         ),
-        *(
-            rule(
-                Halve.UPPER,
-                WORK(step) + ETH_DST(1 << step, 1 << step),
-                move(KEY, KEY, 1 << step, 0, 1 << step),
-            )
-            for step in steps
-        ),
+        *halving(Halve.UPPER, ETH_DST, KEY),
     ]

@@ -3,23 +3,24 @@
 from collections.abc import Iterator
 from functools import lru_cache
 
-from ...bloom import MAC_PREFIX
+from ...bloom import MAC_PREFIX, V4_PREFIX
 from ...wire import frames
+from ...wire.addresses import BY_ADDRESS
 from ...wire.layout import (
     KEY,
     PEER,
-    TENANT,
     Flag,
     Reason,
     Table,
     destination,
+    destination_in,
     to_peer,
 )
 from ...wire.openflow import fields
 from ...wire.openflow.actions import move, set_field
 from ...wire.openflow.fields import ETH_DST, ETH_TYPE
 from ...wire.openflow.messages import Flow
-from ..pipeline.rules import MULTICAST, Rule, all_of, is_of, look_up, punt, rule
+from ..pipeline.rules import MULTICAST, TO_RESERVED, Rule, all_of, is_of, look_up, punt, rule
 from ..pipeline.tables import (
     Ask,
     Cache,
@@ -28,6 +29,8 @@ from ..pipeline.tables import (
     Follow,
     Forward,
     Lfib,
+    Priority,
+    Screen,
     Unmatched,
 )
 from .cache import OUTSIDE, CacheKey
@@ -38,11 +41,24 @@ def fixed_rules(*, lazy: bool, native: bool, per_flow: bool) -> list[Rule]:
     return [*_forward(), *(_lookup(native, per_flow) if lazy else _all_to_central())]
 
 
+@lru_cache(maxsize=1)
+def routed_rules(*, native: bool, per_flow: bool) -> list[Rule]:
+    """In lazy mode, on an edge that has a router."""
+    if not native:
+        return [rule(Screen.ROUTED, TO_RESERVED, Flag.MAY_MATCH.raised())]
+    rules: list[Rule] = []
+    for kind, prefix in ((fields.IPV4, V4_PREFIX), (fields.IPV6, b"")):
+        lookup = look_up(prefix, fields.ADDRESSES[kind][1]), Table.GFIB, Table.UNMATCHED
+        priorities = Decide.ROUTED, Decide.ROUTED_BY_PORTS
+        rules += _by_connection(priorities, PEER(0) + ETH_DST(BY_ADDRESS), kind, lookup, per_flow)
+    return rules
+
+
 def cached_rule(key: CacheKey, peers: tuple[int, ...], idle: int) -> Rule:
     """With no peers it leaves the frame to central."""
     steps = tuple(map(to_peer, peers)) or (Flag.SKIP_GFIB.raised(), Table.CENTRAL, Table.DECIDE)
     priority = Cache.CORRECTION if key.connection is None else Cache.LOOKUP
-    return rule(priority, destination(key.tenant, key.mac) + (key.connection or b""), *steps, idle=idle)
+    return rule(priority, destination(key.tenant, key.mac, key.connection or b""), *steps, idle=idle)
 
 
 def cache_key(flow: Flow) -> CacheKey | None:
@@ -51,7 +67,7 @@ def cache_key(flow: Flow) -> CacheKey | None:
         return None
     values = fields.Values(flow.match)
     connection = frames.connection_in(values) if flow.priority == Cache.LOOKUP else None
-    return CacheKey(values[TENANT], values.raw(ETH_DST), connection)
+    return CacheKey(*destination_in(values), connection)
 
 
 def first_peer(flow: Flow) -> int:
@@ -97,10 +113,22 @@ def _lookup(native: bool, per_flow: bool) -> Iterator[Rule]:
 def _native_lookup(per_flow: bool) -> Iterator[Rule]:
     lookup = look_up(MAC_PREFIX, ETH_DST), Table.GFIB, Table.UNMATCHED
     yield rule(Decide.MISS, PEER(0), *lookup)
-    # The switch counts new datapath flows. Reading a connection's fields gives each connection its own.
-    for kind, addresses in fields.ADDRESSES.items() if per_flow else ():
-        read = b"".join(move(field, KEY) for field in (fields.IP_PROTO, *addresses))
-        yield rule(Decide.MISS_BY_ADDRESSES, PEER(0) + ETH_TYPE(kind), read, *lookup)
-        for protocol, ports in fields.PORTS.items():
-            match = PEER(0) + ETH_TYPE(kind) + fields.IP_PROTO(protocol)
-            yield rule(Decide.MISS_BY_PORTS, match, read, *(move(port, KEY) for port in ports), *lookup)
+    for kind in fields.ADDRESSES if per_flow else ():
+        yield from _by_connection(
+            (Decide.MISS_BY_ADDRESSES, Decide.MISS_BY_PORTS), PEER(0), kind, lookup, True
+        )
+
+
+def _by_connection(
+    priorities: tuple[Priority, Priority],
+    match: bytes,
+    kind: int,
+    lookup: tuple[bytes | Table, ...],
+    per_flow: bool,
+) -> Iterator[Rule]:
+    """The switch counts new datapath flows. Reading a connection's fields gives each connection its own."""
+    read = b"".join(move(field, KEY) for field in (fields.IP_PROTO, *fields.ADDRESSES[kind])) * per_flow
+    yield rule(priorities[0], match + ETH_TYPE(kind), read, *lookup)
+    for protocol, ports in fields.PORTS.items() if per_flow else ():
+        with_ports = match + ETH_TYPE(kind) + fields.IP_PROTO(protocol)
+        yield rule(priorities[1], with_ports, read, *(move(port, KEY) for port in ports), *lookup)

@@ -119,6 +119,8 @@ class WayRound(Part):
         return claims
 
     def _take(self, context: Context, data: bytes, now: float) -> None:
+        if self._lfib.routing.covers(context.tenant, data):
+            return  # edge/routing/search.py has it
         frame, host = Frame(data, context.tenant, context.in_port), (context.tenant, data[:6])
         held = [] if context.has(Flag.SENT) else [frame]
         if context.reason == Reason.RESOLVE:

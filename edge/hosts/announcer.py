@@ -44,6 +44,7 @@ class Announcer(Part):
         self._has_turn = False  # the pacer has let the L-FIB's changes through
         self._is_assigned = False
         peering.advertise(self.advert)
+        lfib.rerouted.listen(self._publisher.mark_stale)
 
     @property
     def version(self) -> int:
@@ -91,8 +92,9 @@ class Announcer(Part):
         if (self._pacer.deferred or (changed and not self._has_turn)) and self._pacer.allows(changed, now):
             self._has_turn = bool(self._lfib.changed)
             self._learner.take_turn(now)
-            # The patched switch also has a filter of the local IP addresses.
-            if self._pacer.take_deferred() or (self._has_turn and self._switch.native):
+            # Routed IP addresses have rules, and the patched switch has a filter of all local ones.
+            needs_ips = self._switch.native or not changed.isdisjoint(self._lfib.routing.tenants)
+            if self._pacer.take_deferred() or (self._has_turn and needs_ips):
                 self._switch.mark_rules_stale()
         if self._switch.is_current:
             self._publish()

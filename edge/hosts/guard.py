@@ -17,13 +17,14 @@ _ROUTER_ADVERTISEMENT, _REDIRECT = 134, 137
 
 def guard_rules(port: Port, ips: tuple[bytes, ...] | None) -> Iterator[Rule]:
     """With no lock all passes, and with no MAC address nothing. With no IPs only the MAC is checked."""
+    onward = Table.LEAVE if port.filtered else Table.SOURCE
     if ips is None:
-        yield rule(Guard.OWN_ADDRESS, fields.IN_PORT(port.number), Table.SOURCE)
+        yield rule(Guard.OWN_ADDRESS, fields.IN_PORT(port.number), onward)
     if port.mac is None or ips is None:
         return
     own = fields.IN_PORT(port.number) + fields.ETH_SRC(port.mac)
     if not ips:
-        yield rule(Guard.OWN_ADDRESS, own, Table.SOURCE)
+        yield rule(Guard.OWN_ADDRESS, own, onward)
         return
     own += fields.VLAN_VID(0)  # a second tag would hide the addresses
     icmp = own + ETH_TYPE(IPV6) + IP_PROTO(fields.ICMPV6)
@@ -41,11 +42,11 @@ def guard_rules(port: Port, ips: tuple[bytes, ...] | None) -> Iterator[Rule]:
     allowed += [
         icmp + fields.IPV6_SRC(0) + fields.ICMPV6_TYPE(kind) for kind in (SOLICITATION, *_LISTENER_REPORTS)
     ]
-    yield from (rule(Guard.OWN_ADDRESS, match, Table.SOURCE) for match in allowed)
+    yield from (rule(Guard.OWN_ADDRESS, match, onward) for match in allowed)
     for kind in (ADVERTISEMENT, _ROUTER_ADVERTISEMENT, _REDIRECT):
         yield rule(Guard.OTHER_ADVERTISEMENT, icmp + fields.ICMPV6_TYPE(kind))
     for ip in sixes:
         claim = icmp + fields.ICMPV6_TYPE(ADVERTISEMENT) + fields.ND_TARGET(ip)
         yield from (
-            rule(Guard.OWN_ADVERTISEMENT, claim + fields.IPV6_SRC(source), Table.SOURCE) for source in sixes
+            rule(Guard.OWN_ADVERTISEMENT, claim + fields.IPV6_SRC(source), onward) for source in sixes
         )

@@ -81,7 +81,7 @@ class Learner(Part):
     def signal(self, sender: int, signal: Signal, now: float) -> None:
         match signal:
             case WhoHas(tenant, mac):
-                self._outbox.signal(Has(tenant, mac, (tenant, mac) in self._lfib.hosts), (sender,))
+                self._outbox.signal(Has(tenant, mac, self._lfib.find((tenant, mac)) is not None), (sender,))
             case Claim(tenant, mac, active, standing):
                 self._conflicts.claimed((tenant, mac), sender, standing, active, now)
             case Shares():

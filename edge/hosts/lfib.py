@@ -10,9 +10,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from ...wire.addresses import alias_of
 from ...wire.budgets import Buckets, Quota
 from ...wire.links.messages import Host, Standing
-from .ports import HostKey, Limits, Port
+from ...wire.notifier import Notifier
+from .ports import HostKey, Limits, Port, Routing
 
 MAX_ADDRESSES = 65_536
 RESTLESS = 10.0  # an address that comes back twice in this many seconds is taken to be in two places
@@ -51,6 +53,8 @@ class LocalFib:
         self.changed: set[HostKey] = set()
         self.changed_tenants: set[int] = set()
         self.refused = 0
+        self.routing = Routing()
+        self.rerouted: Notifier[[]] = Notifier()
         self._limits = limits
         self._by_tenant: dict[int, tuple[int, ...]] | None = None
         self._holders: dict[tuple[int, bytes], bytes] = {}
@@ -75,10 +79,38 @@ class LocalFib:
             self._by_tenant = {tenant: tuple(numbers) for tenant, numbers in found.items()}
         return self._by_tenant
 
+    def ports_by_reached_tenant(self) -> dict[int, tuple[int, ...]]:
+        """The same, with each other tenant whose frames this edge sends."""
+        return (
+            dict.fromkeys(sorted(self.routing.tenants | self.routing.external), ()) | self.ports_by_tenant()
+        )
+
+    def set_routing(self, routing: Routing) -> None:
+        before, self.routing = self.routing, routing
+        for (tenant, _), ip in before.next_hops.items() ^ routing.next_hops.items():
+            if (tenant, ip) in self._holders:
+                self._note((tenant, self._holders[tenant, ip]))
+        if routing != before:
+            self.rerouted.notify()
+
+    def find(self, key: HostKey) -> HostKey | None:
+        """The local host that a frame for this address goes to, routed or not."""
+        tenant, address = key[0], self.routing.next_hops.get(key, key[1])
+        if len(address) == 6:
+            return key if key in self.hosts else None
+        mac = self._holders.get((tenant, address)) if tenant in self.routing.tenants else None
+        return None if mac is None else (tenant, mac)
+
+    def aliases(self, key: HostKey) -> tuple[bytes, ...]:
+        """Of those of a host's addresses that are next hops."""
+        next_hops = self.routing.next_hops
+        ips = self.hosts[key].ips if next_hops else ()
+        return tuple(alias_of(ip) for ip in ips if next_hops.get((key[0], alias_of(ip))) == ip)
+
     def record(self, key: HostKey) -> Host:
         entry = self.hosts[key]
         locked = sum(self._is_locked(key[0], ip) for ip in entry.ips) if entry.port.declared_ips else 0
-        return Host(*key, tuple(entry.ips), entry.heard, self.standing(key), locked)
+        return Host(*key, tuple(entry.ips), entry.heard, self.standing(key), locked, self.aliases(key))
 
     def standing(self, key: HostKey) -> Standing:
         entry = self.hosts[key]

@@ -1,11 +1,13 @@
 """A tenant's port, and what it may cost its edge."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
+from ...wire.addresses import is_routed
 from ...wire.links.messages import Standing
 from ...wire.links.networks import Request
 
-HostKey = tuple[int, bytes]  # tenant and MAC
+HostKey = tuple[int, bytes]  # tenant and MAC, or for a routed frame its IP address
 
 
 class Port(NamedTuple):
@@ -16,6 +18,7 @@ class Port(NamedTuple):
     lock: tuple[bytes, ...] | None = None  # if it may send as that host only: from which IP addresses, or any
     ips: tuple[bytes, ...] = ()  # that central's record gives that host
     served: bool = False  # the agent answers its DHCP
+    filtered: bool = False  # it has security groups
 
     @property
     def declared_ips(self) -> tuple[bytes, ...]:
@@ -37,6 +40,26 @@ class Plug(NamedTuple):
     attached: bool = False  # by a plug-in, which gives the guest its addresses and routes itself
 
 
+class Routing(NamedTuple):
+    """What this edge's routers mean for the other parts."""
+
+    tenants: frozenset[int] = frozenset()  # their networks, with ports here or not
+    external: frozenset[int] = frozenset()  # the tenants of the networks that it is a gateway to
+    next_hops: Mapping[HostKey, bytes] = {}  # the IP address of each alias
+
+    def covers(self, tenant: int, frame: bytes) -> bool:
+        """Whether a frame is on its way from one of these routers to a host."""
+        return tenant in self.tenants and is_routed(frame[:6])
+
+
+class Uplink(NamedTuple):
+    """The way to an external network."""
+
+    number: int  # of the patch port, or 0 while that is missing
+    devices: tuple[str, ...] = ()  # by which its bridge leaves the machine
+    has_carrier: bool = True
+
+
 class Stack(NamedTuple):
     """Where the edge's own network stack has addresses."""
 
@@ -54,3 +77,5 @@ class Limits(NamedTuple):
     host_timeout: int = 300
     tenant_mtu: int = 1450
     filters: int = 1000  # the most that the edge will hold
+    port_connections: int = 32_768
+    router_connections: int = 131_072

@@ -39,9 +39,8 @@ class Publisher:
         tenants = tuple(sorted(self._lfib.tenants()))
         hiding = {port.tenant for port in self._lfib.ports.values() if port.lock is None}
         closed = tuple(tenant for tenant in tenants if tenant not in hiding)
-        advert = replace(
-            self.advert, filter=encoded, tenants=tenants, endings=self._endings(settings), closed=closed
-        )
+        advert = replace(self.advert, filter=encoded, tenants=tenants, endings=self._endings(settings))
+        advert = replace(advert, closed=closed, routed=tuple(sorted(self._lfib.routing.tenants)))
         if advert == self.advert and not changed:
             return None
         self.version += 1
@@ -98,4 +97,5 @@ class Publisher:
         for (tenant, mac), entry in self._lfib.hosts.items():
             if not settings.excludes(tenant, mac):
                 keys += [mac_key(tenant, mac), *(ip_key(tenant, ip) for ip in entry.ips)]
+                keys += [mac_key(tenant, alias) for alias in self._lfib.aliases((tenant, mac))]
         return keys

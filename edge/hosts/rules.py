@@ -1,15 +1,15 @@
 """The rules for ports and their hosts: which tenant a port is in, who may send from it, and delivery."""
 
 import itertools
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import lru_cache
 
 from ...wire.layout import DETOUR_PORT, FLAGS, TENANT, VXLAN_PORT, Flag, Reason, Table, destination, to_peer
 from ...wire.links.messages import Settings
 from ...wire.openflow import actions
-from ...wire.openflow.actions import output, set_field
+from ...wire.openflow.actions import set_field
 from ...wire.openflow.fields import ETH_DST, ETH_SRC, ETH_TYPE, IN_PORT, IP_PROTO, IPV4, PORTS, UDP
-from ..pipeline.rules import BOUNCED, Rule, punt, rule
+from ..pipeline.rules import BOUNCED, Rule, deliver, punt, rule
 from ..pipeline.tables import Alive, Classify, FloodLocal, Lfib, Source
 from .guard import guard_rules
 from .lfib import LocalFib
@@ -34,13 +34,16 @@ def host_rules(
         if not entry.others and key not in sharers:
             yield from _host(entry.port, key[1], timeout, active=entry.active, **state)
             continue
+        ports = (entry.port, *(lfib.ports[number] for number in entry.others))
         # Each place of a shared address is kept only by speaking.
-        yield rule(Lfib.HOST, destination(*key), _deliver((entry.port.number, *entry.others)))
-        for port in (entry.port, *(lfib.ports[number] for number in entry.others)):
+        yield rule(Lfib.HOST, destination(*key), *map(deliver, ports))
+        for port in ports:
             yield from _source(port, key[1], b"", timeout, active=entry.active or port != entry.port, **state)
     for key, edges in sharers.items():
         held = lfib.hosts.get(key)
-        local = _deliver((held.port.number, *held.others)) if held else b""
+        local = (
+            b"".join(deliver(lfib.ports[one]) for one in (held.port.number, *held.others)) if held else b""
+        )
         from_here = destination(*key) + FLAGS(0, Flag.TUNNELED.bit | Flag.FINAL.bit)
         yield rule(Lfib.SHARED, from_here, local, *map(to_peer, sorted(edges)))
 
@@ -55,13 +58,9 @@ def false_tunnel_rules(ports: Iterable[Port], stack: Stack) -> Iterator[Rule]:
             yield rule(priority, destination(tenant, mac) + udp + udp_port(number))
 
 
-def _deliver(numbers: Sequence[int]) -> bytes:
-    return b"".join(map(output, numbers))
-
-
 @lru_cache(maxsize=4096)
 def _port(port: Port) -> list[Rule]:
-    is_guarded = port.served or port.lock is not None
+    is_guarded = port.served or port.filtered or port.lock is not None
     onward = Table.SERVE if port.served else Table.GUARD if is_guarded else Table.SOURCE
     return [
         rule(Classify.PORT, IN_PORT(port.number), set_field(TENANT, port.tenant), onward),
@@ -73,15 +72,15 @@ def _port(port: Port) -> list[Rule]:
 def _host(
     port: Port, mac: bytes, timeout: int, *, active: bool, admitted: bool, excluded: bool
 ) -> list[Rule]:
-    match, deliver = destination(port.tenant, mac), output(port.number)
+    match = destination(port.tenant, mac)
     state = {"active": active, "admitted": admitted, "excluded": excluded}
     if port.mac == mac:
-        return [rule(Lfib.HOST, match, deliver), *_source(port, mac, b"", 0, **state)]
+        return [rule(Lfib.HOST, match, deliver(port)), *_source(port, mac, b"", 0, **state)]
     # A learned host is kept by frames in either direction, so a rule that both count on has its timeout.
     alive = actions.clone(set_field(ETH_DST, mac) + actions.resubmit(Table.ALIVE))
     return [
         rule(Alive.HOST, match, idle=timeout),
-        rule(Lfib.HOST, match, Table.ALIVE, deliver),
+        rule(Lfib.HOST, match, Table.ALIVE, deliver(port)),
         *_source(port, mac, alive, 0, **state),
     ]
 

@@ -68,7 +68,8 @@ class Bindings(Part):
             ips = tuple(one.ip.packed for one in addressing.addresses)
             network, lock = binding.network, ips if binding.port.locked else None
             if plug.number:
-                yield Port(plug.name, plug.number, network.tenant, addressing.mac, lock, ips, network.dhcp)
+                roles = network.dhcp, bool(binding.port.security_groups)
+                yield Port(plug.name, plug.number, network.tenant, addressing.mac, lock, ips, *roles)
 
     def bound(self) -> Iterator[tuple[Plug, Bound]]:
         return ((plug, bound) for plug in self._plugs if (bound := self._wanted[plug.id].bound))

@@ -8,7 +8,7 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
-from ...wire.links.networks import ROUTER_MAC
+from ...wire.addresses import ROUTER_MAC
 from .addressing import Addressing
 from .packets import ROUTER_LINK_LOCAL, icmpv6_frame, udp_frame
 

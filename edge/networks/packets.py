@@ -6,8 +6,8 @@ Checksums are not checked: the kernel datapath hands over frames whose sender ha
 import struct
 from typing import NamedTuple
 
-from ...wire.links.networks import ROUTER_MAC
-from ...wire.openflow.fields import ICMPV6, IPV4, IPV6, UDP
+from ...wire.addresses import ROUTER_MAC
+from ...wire.openflow.fields import ICMP, ICMPV6, IPV4, IPV6, UDP
 
 BROADCAST = b"\xff" * 6
 ROUTER_LINK_LOCAL = bytes.fromhex("fe80 0000 0000 0000 004c 43ff fe00 0100")  # made from its MAC address
@@ -37,40 +37,27 @@ def read_packet(frame: bytes) -> Packet | None:
 
 def udp_frame(mac: bytes, source: bytes, target: bytes, ports: tuple[int, int], payload: bytes) -> bytes:
     datagram = struct.pack("!4H", *ports, 8 + len(payload), 0) + payload
-    return _ip_frame(mac, source, target, UDP, datagram, checksum_at=6)
+    return mac + ROUTER_MAC + _ip_packet(source, target, UDP, datagram, checksum_at=6)
 
 
 def icmpv6_frame(mac: bytes, target: bytes, message: bytes) -> bytes:
-    return _ip_frame(mac, ROUTER_LINK_LOCAL, target, ICMPV6, message, checksum_at=2)
+    return mac + ROUTER_MAC + icmp_packet(ROUTER_LINK_LOCAL, target, message)
 
 
-def _ip_frame(
-    mac: bytes, source: bytes, target: bytes, protocol: int, body: bytes, checksum_at: int
-) -> bytes:
-    checksum = _checksum(source + target + struct.pack("!HH", protocol, len(body)) + body)
-    body = body[:checksum_at] + checksum + body[checksum_at + 2 :]
+def icmp_packet(source: bytes, target: bytes, message: bytes) -> bytes:
+    """Of either family, with its Ethernet type. The message's checksum must be zero."""
+    return _ip_packet(source, target, ICMP if len(source) == 4 else ICMPV6, message, checksum_at=2)
+
+
+def _ip_packet(source: bytes, target: bytes, protocol: int, body: bytes, checksum_at: int) -> bytes:
+    pseudo_header = b"" if protocol == ICMP else source + target + struct.pack("!HH", protocol, len(body))
+    body = body[:checksum_at] + checksum(pseudo_header + body) + body[checksum_at + 2 :]
     if len(source) == 16:
-        return (
-            mac
-            + ROUTER_MAC
-            + struct.pack("!HIHBB", IPV6, 6 << 28, len(body), protocol, 255)
-            + source
-            + target
-            + body
-        )
+        return struct.pack("!HIHBB", IPV6, 6 << 28, len(body), protocol, 255) + source + target + body
     head = struct.pack("!BxHIBB", 0x45, 20 + len(body), 0, 64, protocol)
-    return (
-        mac
-        + ROUTER_MAC
-        + IPV4.to_bytes(2)
-        + head
-        + _checksum(head + source + target)
-        + source
-        + target
-        + body
-    )
+    return IPV4.to_bytes(2) + head + checksum(head + source + target) + source + target + body
 
 
-def _checksum(data: bytes) -> bytes:
+def checksum(data: bytes) -> bytes:
     """Never 0, which UDP takes for none."""
     return (0xFFFF - int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF).to_bytes(2)

@@ -10,12 +10,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ...wire import frames
+from ...wire.addresses import ROUTER_MAC
 from ...wire.budgets import Buckets
 from ...wire.layout import TENANT, Context, Reason, Table
-from ...wire.links.networks import ROUTER_MAC
 from ...wire.openflow import fields
 from ...wire.openflow.actions import CONTROLLER
-from ...wire.openflow.fields import ETH_DST, ETH_TYPE, ICMPV6, IP_PROTO, IPV4, IPV6, PORTS, UDP, VLAN_VID
+from ...wire.openflow.fields import ETH_TYPE, ICMPV6, IP_PROTO, IPV4, IPV6, PORTS, UDP, VLAN_VID
+from ..hosts.lfib import LocalFib
 from ..outbox import Frame, Inject
 from ..part import Common, Part
 from ..pipeline.rules import ARP, Rule, punt, rule
@@ -38,9 +39,10 @@ class _Served(NamedTuple):
 class Server(Part):
     reasons = (Reason.SERVICE,)
 
-    def __init__(self, common: Common, bindings: Bindings) -> None:
+    def __init__(self, common: Common, bindings: Bindings, lfib: LocalFib) -> None:
         super().__init__(common)
         self._bindings = bindings
+        self._lfib = lfib
         self._served: dict[int, _Served] = {}  # by port number
         self._advertised: dict[int, float] = {}  # when, by port number
         self._budgets = Buckets()
@@ -82,7 +84,8 @@ class Server(Part):
         if self._served:
             yield from _FIXED
         for tenant, port, _ in self._served.values():
-            yield from (_server_rule(tenant, one.subnet[1].packed) for one in port.of_version(4))
+            if tenant not in self._lfib.routing.tenants:  # a router answers for its own address
+                yield from (_server_rule(tenant, one.subnet[1].packed) for one in port.of_version(4))
 
     def counters(self) -> Mapping[str, int]:
         return {key: self._counts[key] for key in ("dhcp_answers", "dhcp_over_budget")}
@@ -128,6 +131,5 @@ _REQUESTS = (
 )
 _FIXED = (
     *(rule(Serve.REQUEST, match, punt(Reason.SERVICE)) for match in _REQUESTS),
-    rule(Serve.NO_ROUTER, ETH_DST(ROUTER_MAC)),  # or each would be flooded, as for an unknown host
     rule(Serve.OTHER, b"", Table.GUARD),
 )

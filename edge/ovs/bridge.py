@@ -26,12 +26,15 @@ from ..budgets.rules import lanes, oversized
 from ..core import Edge
 from ..fabric.flowsets import READING
 from ..fabric.rules import GROUP, buckets, byte_counts
+from ..firewall.tables import Verdict
 from ..headless import lease
 from ..hosts.ports import Port
 from ..neighbors import notes
 from ..pipeline.injection import packet_outs, signal_outs
 from ..pipeline.reconciler import Reconciler
+from ..pipeline.rules import is_of
 from ..pipeline.tables import FlowSet, Tunnel
+from .conntrack import Zones
 from .inbox import Inbox
 from .lanes import Lanes, Subscriber
 
@@ -47,8 +50,9 @@ Pause = Callable[[float], Awaitable[None]]
 class Bridge(Subscriber):
     """Lasts for one connection. After any error the agent starts over with a new one, and a fresh dump."""
 
-    def __init__(self, flush: Callable[[], None]) -> None:
+    def __init__(self, flush: Callable[[], None], rundir: Path) -> None:
         super().__init__()
+        self.zones = Zones(rundir)
         self.flows: list[Flow] = []
         self.native = self.learns_quietly = False
         self.ports_in_force: tuple[list[Port], dict[str, str]] | None = (
@@ -91,7 +95,7 @@ class Bridge(Subscriber):
 
     def serve(self, edge: Edge) -> None:
         self._edge, self._inbox = edge, Inbox(edge, lambda: self._send_frames(edge), self._flush)
-        self._lanes.are_open(len(edge.lfib.tenants()), self._management)
+        self._lanes.are_open(len(edge.lfib.ports_by_reached_tenant()), self._management)
         if edge.config.assignment is not None:
             self.flows = []
         edge.cache.mark_all_changed()
@@ -137,6 +141,8 @@ class Bridge(Subscriber):
                 request = openflow.flows_request(cookie=part, cookie_mask=mask)
                 flows = openflow.parse_flows(await self.request(request))
                 routed |= {flow.cookie for flow in flows if flow.table in CENTRALS_TABLES and flow.cookie}
+                for flow in (flow for flow in flows if is_of(flow, Verdict.DENIED)):
+                    edge.counts["denied"] = flow.packets
                 if part == mask:
                     edge.paths.set_routed(routed | edge.cache.peers_in_use())
                 if edge.config.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
@@ -229,16 +235,19 @@ class Bridge(Subscriber):
         for flow in self.flows:
             if (number := fields.Values(flow.match)[fields.IN_PORT]) and flow.table == Table.CLASSIFY:
                 port = edge.lfib.ports.get(number)
-                if number in edge.switch.tunnels or (
-                    port and set_field(TENANT, port.tenant) in flow.instructions
-                ):
+                if number in {
+                    *edge.switch.tunnels,
+                    *(one.number for one in edge.switch.uplinks.values()),
+                } or (port and set_field(TENANT, port.tenant) in flow.instructions):
                     kept.append(flow)
                 else:
                     self.send(openflow.deletions_for_port(number))
         self.flows = kept
 
     def _is_prepared(self, edge: Edge) -> bool:
-        return self._lanes.are_open(len(edge.lfib.tenants()), self._management) & self._has_group(edge)
+        return self._lanes.are_open(
+            len(edge.lfib.ports_by_reached_tenant()), self._management
+        ) & self._has_group(edge)
 
     def _has_group(self, edge: Edge) -> bool:
         """Rules may name the select group only once it is there."""
@@ -266,7 +275,7 @@ class Bridge(Subscriber):
     def _commit(self, edge: Edge) -> None:
         generation = self._sent_generation = edge.switch.generation
         self.reconciler.want(edge.rules())
-        self._has_pipeline, self._lane_of = True, lanes(edge.lfib.tenants())
+        self._has_pipeline, self._lane_of = True, lanes(edge.lfib.ports_by_reached_tenant())
         old, self._meters = self._meters, dict(edge.meters())
         ports = list(edge.lfib.ports.values()), edge.bindings.kept()
         # Meters cannot ride in a bundle, and deleting one deletes the rules that use it: hence this order.
@@ -275,7 +284,7 @@ class Bridge(Subscriber):
             for number, meter in self._meters.items()
             if old.get(number) != meter
         ]
-        messages += self._changes()
+        messages += [self.zones.follow(edge.zones()), *self._changes()]
         if self._has_taught:  # on the stock switch a note comes before the filters, which may have changed
             messages.append(openflow.flow_mod(openflow.Command.DELETE, Table.RECENT))
             self._has_taught = False

@@ -20,10 +20,23 @@ from ...wire.layout import (
 )
 from ...wire.links.networks import Request
 from ...wire.tls.certificates import CERTIFICATE, CONTROLLER, KEY, authority_file
-from ..hosts.ports import Plug, Port
+from ..hosts.ports import Plug, Port, Uplink
 from ..pipeline.rules import Tunnels
 from .numbering import Numbering
-from .rows import BridgeRow, FlowTableRow, InterfaceRow, Operation, SslRow, Tables, as_map, set_keys, where
+from .patches import Patches
+from .rows import (
+    BridgeRow,
+    FlowTableRow,
+    InterfaceRow,
+    Operation,
+    SslRow,
+    Tables,
+    as_map,
+    change_ports,
+    new_port,
+    set_keys,
+    where,
+)
 
 ID_KEY, LIVE_KEY = "iface-id", "lazyctrl-live"
 RECORD_KEY = "lazyctrl-record"  # a declared port's, for the agent's next run
@@ -51,6 +64,7 @@ class Plan(NamedTuple):
     keys: Path | None = None  # where the switch finds the key and the certificate, if not in `pki`
     backoff: int | None = None  # the longest, in seconds, once the size of the network is known
     rests: bool = False  # the bridge need not probe central every 5 s, since the agent does
+    externals: Mapping[str, str] = {}  # the bridge to each external network
 
 
 class BridgeConfig:
@@ -64,6 +78,7 @@ class BridgeConfig:
         self.exposed: dict[str, int] = {}
         self.problems: list[str] = []
         self.tunnels = Tunnels(0, 0)
+        self.uplinks: dict[str, Uplink] = {}
         self.ready = False
         self.userspace = True
         self.datapath_id = b""
@@ -82,6 +97,10 @@ class BridgeConfig:
         self._read_ports(bridge)
         lacking = [*self._configure_tls(), *self._configure(uuid, bridge), *self._add_tunnels()]
         self.operations = [*lacking, *self._limit_tables(uuid, bridge), *self._numbering.settle_disputes()]
+        patches = Patches(tables, uuid, plan.externals, self._numbering)
+        self.uplinks = patches.uplinks
+        self.problems += patches.problems
+        self.operations += patches.operations
         self.tunnels = Tunnels(*map(self._tunnel_number, self._tunnel_options()))
         self.ready = not lacking and all(self.tunnels) and bridge.datapath_id == self.datapath_id.hex()
         for name, (number, holder) in self._numbering.refused.items():
@@ -122,15 +141,11 @@ class BridgeConfig:
     def addition(self, device: str, ids: dict[str, str]) -> Iterator[Operation]:
         handle = f"a{device.encode().hex()}"
         if self.datapath_id and not self.has_interface(device):
-            yield from _new_port(handle, device, {"external_ids": as_map(ids)})
-            yield self._change_ports("insert", ["named-uuid", handle])
+            yield from new_port(handle, device, {"external_ids": as_map(ids)})
+            yield change_ports(self._bridge, "insert", ["named-uuid", handle])
 
     def removal(self, name: str) -> Operation:
-        return self._change_ports("delete", ["uuid", str(self._owners[name])])
-
-    def _change_ports(self, how: str, port: list[str]) -> Operation:
-        mutations = [["ports", how, port]]
-        return {"op": "mutate", "table": "Bridge", "where": where(self._bridge), "mutations": mutations}
+        return change_ports(self._bridge, "delete", ["uuid", str(self._owners[name])])
 
     def _tunnel_number(self, name: str) -> int:
         is_tunnel = name in self._interfaces and self._interfaces[name][1].type == "vxlan"
@@ -211,7 +226,7 @@ class BridgeConfig:
         others = {row.datapath_type for row in self._tables.bridges.values()}
         in_kernel = Path("/sys/module/openvswitch").exists() and "netdev" not in others
         name = self._plan.bridge
-        yield from _new_port("local", name, {"type": "internal"})
+        yield from new_port("local", name, {"type": "internal"})
         row = {
             "name": name,
             "ports": ["named-uuid", "local"],
@@ -288,8 +303,8 @@ class BridgeConfig:
         for place, (name, options) in enumerate(self._tunnel_options().items()):
             wanted: dict[str, object] = {"type": "vxlan", "options": as_map(options)}
             if name not in self._interfaces:
-                yield from _new_port(f"t{place}", name, wanted | {"ofport_request": next(free)})
-                yield self._change_ports("insert", ["named-uuid", f"t{place}"])
+                yield from new_port(f"t{place}", name, wanted | {"ofport_request": next(free)})
+                yield change_ports(self._bridge, "insert", ["named-uuid", f"t{place}"])
                 continue
             yield from self._numbering.pin(name)
             uuid, row = self._interfaces[name]
@@ -320,14 +335,3 @@ def _read_lock(ids: dict[str, str], mac: bytes | None) -> tuple[bytes, ...] | No
     if "locked-ips" in ids and not 1 <= len(ips) <= MAX_LOCKED_IPS:
         raise ValueError(f"locked-ips has 1 to {MAX_LOCKED_IPS} addresses")
     return ips
-
-
-def _new_port(handle: str, name: str, interface: dict[str, object]) -> Iterator[Operation]:
-    yield {
-        "op": "insert",
-        "table": "Interface",
-        "row": {"name": name, **interface},
-        "uuid-name": f"{handle}i",
-    }
-    row = {"name": name, "interfaces": ["named-uuid", f"{handle}i"]}
-    yield {"op": "insert", "table": "Port", "row": row, "uuid-name": handle}

@@ -3,7 +3,7 @@
 A field here is a column that the IDL monitors. No other is.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -90,3 +90,18 @@ def set_keys(table: str, uuid: UUID, column: str, pairs: Mapping[str, str | None
     if kept := {key: value for key, value in pairs.items() if value is not None}:
         mutations.append([column, "insert", as_map(kept)])
     return {"op": "mutate", "table": table, "where": where(uuid), "mutations": mutations}
+
+
+def new_port(handle: str, name: str, interface: Mapping[str, object]) -> Iterator[Operation]:
+    yield {
+        "op": "insert",
+        "table": "Interface",
+        "row": {"name": name, **interface},
+        "uuid-name": f"{handle}i",
+    }
+    row = {"name": name, "interfaces": ["named-uuid", f"{handle}i"]}
+    yield {"op": "insert", "table": "Port", "row": row, "uuid-name": handle}
+
+
+def change_ports(bridge: UUID, how: str, port: list[str]) -> Operation:
+    return {"op": "mutate", "table": "Bridge", "where": where(bridge), "mutations": [["ports", how, port]]}

@@ -8,10 +8,11 @@ import struct
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from ..hosts.ports import Stack
+from ..hosts.ports import Stack, Uplink
 
 _GET_ADDRESSES, _DUMP, _NEW_ADDRESS, _ADDRESS, _LOCAL = 22, 0x301, 20, 1, 2
-_GET_MTU, _GET_MAC = 0x8921, 0x8927
+_GET_FLAGS, _GET_MTU, _GET_MAC = 0x8913, 0x8921, 0x8927
+_RUNNING = 0x40
 _CHANGES = 0x111  # netlink's groups for links, and for addresses of IPv4 and IPv6
 
 
@@ -37,6 +38,18 @@ def read_stack() -> Stack:
             devices.add(name)
             macs.update([mac] * (size == 4))
     return Stack(frozenset(devices), frozenset(macs))
+
+
+def with_carrier(uplink: Uplink) -> Uplink:
+    return uplink._replace(has_carrier=any(map(_has_carrier, uplink.devices)))
+
+
+def _has_carrier(name: str) -> bool:
+    """A port that the kernel does not know may be DPDK's, and is taken to have one."""
+    request = name.encode(errors="surrogateescape").ljust(40, b"\0")
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe, contextlib.suppress(OSError):
+        return bool(struct.unpack_from("H", fcntl.ioctl(probe, _GET_FLAGS, request), 16)[0] & _RUNNING)
+    return True
 
 
 async def follow_changes(changed: Callable[[], None]) -> None:

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from ...wire.layout import FLAGS, LANE, ORIGIN, PEERS_PER_MESSAGE, REASON, TENANT, Flag, to_peer
+from ...wire.layout import FLAGS, LANE, ORIGIN, PEERS_PER_MESSAGE, REASON, ROUTER, TENANT, Flag, to_peer
 from ...wire.openflow import actions
 from ...wire.openflow import messages as openflow
 from ...wire.openflow.actions import set_field
@@ -20,6 +20,7 @@ def signal_outs(datagram: Datagram) -> list[bytes]:
 def packet_outs(inject: Inject, lane: int = 0) -> list[bytes]:
     data, tenant, in_port = inject.frame
     start = _registers(tenant, inject.flags, inject.reason, inject.origin, lane if inject.reason else 0)
+    start += set_field(ROUTER, inject.router) if inject.router else b""
     peers = list(inject.peers)
     endings = [
         b"".join(map(to_peer, peers[first : first + PEERS_PER_MESSAGE]))

@@ -3,16 +3,20 @@
 from functools import cache
 from typing import NamedTuple
 
+from ...wire.addresses import RESERVED
 from ...wire.frames import ADVERTISEMENT, SOLICITATION
-from ...wire.layout import CENTRAL_ID, FLAGS, KEY, ORIGIN, PEER, REASON, TENANT, Flag, Reason, Table
+from ...wire.layout import CENTRAL_ID, FLAGS, KEY, ORIGIN, PEER, PORT, REASON, TENANT, Flag, Reason, Table
+from ...wire.links.networks import Subnet
 from ...wire.openflow import actions, fields
 from ...wire.openflow.fields import ETH_DST, ETH_SRC, ETH_TYPE, TUN_DST, TUN_ID, TUN_SRC
 from ...wire.openflow.messages import Flow
+from ..hosts.ports import Port
 from .tables import DECLARED, Priority
 
 _GROUP_BIT = b"\x01" + bytes(5)
 MULTICAST, UNICAST = ETH_DST(_GROUP_BIT, _GROUP_BIT), ETH_DST(bytes(6), _GROUP_BIT)
 BOUNCED = ETH_SRC(_GROUP_BIT, _GROUP_BIT)  # no real source address has this bit, so it marks a bounce
+FROM_RESERVED, TO_RESERVED = (one(RESERVED + bytes(3), b"\xff" * 3 + bytes(3)) for one in (ETH_SRC, ETH_DST))
 FOR_CENTRAL = REASON(Reason.ROUTE, Reason.ROUTE)
 TO_CENTRAL = actions.controller(CENTRAL_ID), Table.REQUESTED
 ARP = fields.VLAN_VID(0) + ETH_TYPE(fields.ARP)
@@ -77,6 +81,25 @@ def all_of(*flags: Flag) -> bytes:
 def look_up(prefix: bytes, field: fields.Field) -> bytes:
     """Makes this field's value the key for the filters."""
     return actions.set_field(KEY, prefix.ljust(16, b"\0")) + actions.move(field, KEY)
+
+
+def in_prefix(prefix: Subnet, side: int) -> bytes:
+    """Matches packets whose source (0) or destination (1) is in it."""
+    kind = fields.family(first := prefix[0].packed)
+    return ETH_TYPE(kind) + (
+        fields.ADDRESSES[kind][side](first, prefix.netmask.packed) if prefix.prefixlen else b""
+    )
+
+
+def at_address(ip: bytes, side: int) -> bytes:
+    return ETH_TYPE(fields.family(ip)) + fields.ADDRESSES[fields.family(ip)][side](ip)
+
+
+def deliver(port: Port) -> bytes:
+    """Out of a tenant's port, if its security groups allow."""
+    if port.filtered:
+        return actions.set_field(PORT, port.number) + actions.resubmit(Table.ENTER)
+    return actions.output(port.number)
 
 
 def punt(reason: Reason) -> bytes:

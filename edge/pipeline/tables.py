@@ -2,7 +2,8 @@
 
 A rule is made from one of the priorities below, which tells its table, and `rules.rule` refuses one that
 breaks that table's declaration. A packet only moves on to later tables, except from TUNNEL to this edge's own
-L-FIB. docs/pipeline.md shows these tables, and a test holds it to them.
+L-FIB, and out of the tables from 100 up. Those of security groups, routers and gateways are declared beside
+their rules. docs/pipeline.md shows these tables, and a test holds it to them.
 """
 
 from collections.abc import Callable, Iterable
@@ -30,9 +31,9 @@ P = TypeVar("P", bound=type[Priority])
 DECLARED: dict[type[Priority], Declaration] = {}
 
 
-def _table(table: T, matches: Iterable[f.Field], successors: Iterable[T] = ()) -> Callable[[P], P]:
+def table(number: T, matches: Iterable[f.Field], successors: Iterable[T] = ()) -> Callable[[P], P]:
     def declare(priorities: P) -> P:
-        DECLARED[priorities] = Declaration(table, frozenset(matches), frozenset(successors))
+        DECLARED[priorities] = Declaration(number, frozenset(matches), frozenset(successors))
         return priorities
 
     return declare
@@ -43,23 +44,26 @@ _ICMP = f.VLAN_VID, f.ETH_TYPE, f.IP_PROTO, f.ICMPV6_TYPE
 _TO_A_TUNNEL_PORT = f.ETH_TYPE, f.IP_PROTO, f.PORTS[f.UDP][1]
 
 
-@_table(T.CLASSIFY, (f.IN_PORT, f.TUN_SRC), (T.SERVE, T.GUARD, T.SOURCE, T.ARRIVE))
+@table(T.CLASSIFY, (f.IN_PORT, f.TUN_SRC), (T.SERVE, T.GUARD, T.SOURCE, T.ARRIVE, T.WIRE))
 class Classify(Priority):
     """Sets the tenant from the port, or from the VNI of a known edge's packet. Passes detours on."""
 
-    PORT = KNOWN_EDGE = DETOUR = 100
+    PORT = KNOWN_EDGE = DETOUR = EXTERNAL = 100
 
 
-@_table(T.SERVE, (*_HOST, *_ICMP, f.ARP_OP, f.ARP_TPA, *f.PORTS[f.UDP]), (T.GUARD, T.LIMIT_SIZE))
+@table(T.SERVE, (TENANT, *_ICMP, f.ARP_OP, f.ARP_TPA, *f.PORTS[f.UDP]), (T.GUARD, T.LIMIT_SIZE))
 class Serve(Priority):
     """Gives the agent a declared port's DHCP, router solicitations, and ARP for the server."""
 
     REQUEST = 200
-    NO_ROUTER = 100
     OTHER = 0
 
 
-@_table(T.GUARD, (f.IN_PORT, f.ETH_SRC, *_ICMP, f.ND_TARGET, f.ARP_SPA, f.ARP_SHA, *f.CONNECTION), [T.SOURCE])
+@table(
+    T.GUARD,
+    (f.IN_PORT, f.ETH_SRC, *_ICMP, f.ND_TARGET, f.ARP_SPA, f.ARP_SHA, *f.CONNECTION),
+    (T.SOURCE, T.LEAVE),
+)
 class Guard(Priority):
     """Passes only a locked port's own addresses."""
 
@@ -68,7 +72,7 @@ class Guard(Priority):
     OWN_ADDRESS = 100
 
 
-@_table(T.SOURCE, (f.IN_PORT, TENANT, f.ETH_SRC), (T.POLICY, T.ALIVE, T.LIMIT_SIZE))
+@table(T.SOURCE, (f.IN_PORT, TENANT, f.ETH_SRC), (T.POLICY, T.ALIVE, T.LIMIT_SIZE))
 class Source(Priority):
     """Passes known hosts, and sends the frames of others to the agent."""
 
@@ -78,7 +82,7 @@ class Source(Priority):
     UNKNOWN = 0
 
 
-@_table(T.POLICY, (TENANT, f.ICMPV6_TYPE, *f.CONNECTION), [T.DISPATCH])
+@table(T.POLICY, (TENANT, f.ICMPV6_TYPE, *f.CONNECTION), [T.DISPATCH])
 class Policy(Priority):
     """The policy list: drops, or marks for central."""
 
@@ -87,28 +91,32 @@ class Policy(Priority):
     NO_ENTRY = 0
 
 
-@_table(
+@table(
     T.DISPATCH,
-    (f.ETH_DST, *_ICMP, f.ICMPV6_CODE, f.IPV6_SRC, f.ARP_OP, f.ARP_SPA),
-    (T.COMPARE, T.SOLICIT, T.FORWARD, T.FLOOD_LOCAL, T.LIMIT_SIZE, T.LEASE),
+    (*_HOST, *_ICMP, f.ICMPV6_CODE, f.IPV6_SRC, f.ND_TARGET, f.ARP_OP, f.ARP_SPA, f.ARP_TPA),
+    (T.COMPARE, T.SOLICIT, T.FORWARD, T.FLOOD_LOCAL, T.LIMIT_SIZE, T.LEASE, T.ROUTE),
 )
 class Dispatch(Priority):
-    """Gives an ARP or ND request to the local ports, and copies other ARP and ND to the agent."""
+    """Gives a router its frames, the local ports an ARP or ND request, and the agent other ARP and ND."""
 
+    ASKS_FOR_ROUTER = 430
+    TELLS_ROUTER = 420
+    TO_ROUTER = 410
+    RESERVED = 400
     DUPLICATE_PROBE = 300
     REQUEST = 200
     NEIGHBOR = 100
     OTHER = 0
 
 
-@_table(T.COMPARE, [WORK])
+@table(T.COMPARE, [WORK])
 class Compare(Priority):
     """Compares one bit of an ARP request's two addresses, which are the same in a gratuitous one."""
 
     DIFFERENT = 100
 
 
-@_table(T.SOLICIT, [FLAGS], (T.WIDEN, T.GFIB, T.FLOOD_REMOTE, T.LIMIT_SIZE))
+@table(T.SOLICIT, [FLAGS], (T.WIDEN, T.GFIB, T.FLOOD_REMOTE, T.LIMIT_SIZE))
 class Solicit(Priority):
     """Starts the search for a request's target. Floods one that is gratuitous, and all without an agent."""
 
@@ -116,7 +124,7 @@ class Solicit(Priority):
     OTHER = 0
 
 
-@_table(T.WIDEN, (TENANT, FLAGS), [T.FLOOD_REMOTE])
+@table(T.WIDEN, (TENANT, FLAGS), [T.FLOOD_REMOTE])
 class Widen(Priority):
     """The patched switch floods a request whose target no filter has, unless its tenant has many edges."""
 
@@ -124,7 +132,7 @@ class Widen(Priority):
     UNNAMED = 100
 
 
-@_table(T.FORWARD, (f.ETH_DST, FLAGS), (T.LFIB, T.INSPECTED, T.DECIDE, T.FLOOD_LOCAL, T.FLOOD_REMOTE))
+@table(T.FORWARD, (f.ETH_DST, FLAGS), (T.LFIB, T.INSPECTED, T.DECIDE, T.FLOOD_LOCAL, T.FLOOD_REMOTE))
 class Forward(Priority):
     """Tells multicast, inspected and plain unicast apart."""
 
@@ -133,7 +141,7 @@ class Forward(Priority):
     UNICAST = 0
 
 
-@_table(T.ARRIVE, (*_HOST, f.ETH_SRC, *_ICMP), (T.NOTE_SENDER, T.LFIB, T.FLOOD_LOCAL, T.TUNNEL, T.LIMIT_SIZE))
+@table(T.ARRIVE, (*_HOST, f.ETH_SRC, *_ICMP), (T.NOTE_SENDER, T.LFIB, T.FLOOD_LOCAL, T.TUNNEL, T.LIMIT_SIZE))
 class Arrive(Priority):
     """From a tunnel: reflects probes, passes signals and bounces to the agent, and delivers the rest."""
 
@@ -147,7 +155,7 @@ class Arrive(Priority):
     UNICAST = 0
 
 
-@_table(T.NOTE_SENDER, (TENANT, FLAGS))
+@table(T.NOTE_SENDER, (TENANT, FLAGS))
 class NoteSender(Priority):
     """Has the switch note in RECENT where an ARP or ND frame came from."""
 
@@ -155,27 +163,32 @@ class NoteSender(Priority):
     TENANT = 100
 
 
-@_table(T.LFIB, (*_HOST, FLAGS, *_TO_A_TUNNEL_PORT), (T.ALIVE, T.CACHE, T.FLOOD_LOCAL, T.TUNNEL))
+@table(
+    T.LFIB,
+    (*_HOST, FLAGS, *_TO_A_TUNNEL_PORT, f.IPV4_DST, f.IPV6_DST),
+    (T.LFIB, T.ALIVE, T.CACHE, T.FLOOD_LOCAL, T.TUNNEL, T.ENTER, T.OUTBOUND),
+)
 class Lfib(Priority):
-    """Delivers to a local host. A miss that came by tunnel is bounced."""
+    """Delivers to a local host, by MAC address or routed. A miss that came by tunnel is bounced."""
 
     FALSE_TUNNEL = 200
     SHARED = 110
-    HOST = 100
+    HOST = ROUTED = GATEWAY = 100
+    NO_GATEWAY = 50
     FINAL = 3
     SOUGHT = 2
     BOUNCE = 1
     MISS = 0
 
 
-@_table(T.ALIVE, _HOST)
+@table(T.ALIVE, _HOST)
 class Alive(Priority):
     """Sees the frames from and to a learned host, which is forgotten when its rule times out."""
 
     HOST = 100
 
 
-@_table(T.CACHE, (*_HOST, FLAGS, *f.CONNECTION), (T.CENTRAL, T.DECIDE, T.TUNNEL))
+@table(T.CACHE, (*_HOST, FLAGS, *f.CONNECTION), (T.CENTRAL, T.DECIDE, T.TUNNEL))
 class Cache(Priority):
     """The agent's G-FIB lookups, its corrections of false positives, and hosts found without central."""
 
@@ -185,7 +198,7 @@ class Cache(Priority):
     MISS = 0
 
 
-@_table(T.CENTRAL, (*_HOST, f.IN_PORT, *f.CONNECTION))
+@table(T.CENTRAL, (*_HOST, f.IN_PORT, *f.CONNECTION))
 class Central(Priority):
     """Central's rules, which only name the egress edge."""
 
@@ -195,7 +208,7 @@ class Central(Priority):
     THROTTLE = 0
 
 
-@_table(T.INSPECTED, (*_HOST, f.IN_PORT, *f.CONNECTION))
+@table(T.INSPECTED, (*_HOST, f.IN_PORT, *f.CONNECTION))
 class Inspected(Priority):
     """The same, for each connection that the policy sends through central."""
 
@@ -203,28 +216,32 @@ class Inspected(Priority):
     THROTTLE = 0
 
 
-@_table(
-    T.DECIDE, (PEER, FLAGS, f.ETH_TYPE, f.IP_PROTO), (T.GFIB, T.UNMATCHED, T.TUNNEL, T.LIMIT_SIZE, T.LEASE)
+@table(
+    T.DECIDE,
+    (PEER, FLAGS, f.ETH_DST, f.ETH_TYPE, f.IP_PROTO),
+    (T.GFIB, T.UNMATCHED, T.TUNNEL, T.LIMIT_SIZE, T.LEASE),
 )
 class Decide(Priority):
     """With an egress edge, to the tunnel. Otherwise to the G-FIB, the agent or central."""
 
     INSPECTED = 210
     TO_CENTRAL = 200
+    ROUTED_BY_PORTS = 140
+    ROUTED = 130
     MISS_BY_PORTS = 120
     MISS_BY_ADDRESSES = 110
     MISS = 100
     EGRESS_KNOWN = 0
 
 
-@_table(T.GFIB, [TENANT], [T.FILTER])
+@table(T.GFIB, [TENANT], [T.FILTER])
 class Gfib(Priority):
     """The native G-FIB: tries the filters of the peers that have the tenant."""
 
     TENANT = 100
 
 
-@_table(T.FILTER, (PEER, FLAGS, f.ETH_DST), [T.MATCHED])
+@table(T.FILTER, (PEER, FLAGS, f.ETH_DST), [T.MATCHED])
 class Filter(Priority):
     """Tests a batch of up to 32 filters. No guest on demand is tried for a frame that has gone."""
 
@@ -232,7 +249,7 @@ class Filter(Priority):
     BATCH = 100
 
 
-@_table(T.MATCHED, (PEER, WORK), [T.HIT])
+@table(T.MATCHED, (PEER, WORK), [T.HIT])
 class Matched(Priority):
     """Names each peer of the batch whose filter has matched."""
 
@@ -241,7 +258,7 @@ class Matched(Priority):
     SEVERAL = 100
 
 
-@_table(T.HIT, (FLAGS, f.ETH_DST), [T.TUNNEL])
+@table(T.HIT, (FLAGS, f.ETH_DST), [T.TUNNEL])
 class Hit(Priority):
     """A copy to a peer whose filter has matched."""
 
@@ -249,21 +266,21 @@ class Hit(Priority):
     PEER = 100
 
 
-@_table(T.UNMATCHED, [FLAGS], (T.RECENT, T.FOLLOW, T.SCREEN, T.ASK, T.LEASE))
+@table(T.UNMATCHED, [FLAGS], (T.RECENT, T.FOLLOW, T.SCREEN, T.ASK, T.LEASE))
 class Unmatched(Priority):
     """Takes a frame that no filter in the switch has matched through the next tables."""
 
     NO_HIT = 100
 
 
-@_table(T.RECENT, _HOST)
+@table(T.RECENT, _HOST)
 class Recent(Priority):
     """The switch's own rules, which name the edge of a host whose ARP or ND has just come."""
 
     HOST = 100
 
 
-@_table(T.FOLLOW, [PEER], [T.TUNNEL])
+@table(T.FOLLOW, [PEER], [T.TUNNEL])
 class Follow(Priority):
     """Sends the frame there."""
 
@@ -271,24 +288,25 @@ class Follow(Priority):
     KNOWN = 0
 
 
-@_table(T.SCREEN, (*_HOST, FLAGS), [T.HALVE])
+@table(T.SCREEN, (*_HOST, FLAGS), [T.HALVE])
 class Screen(Priority):
     """On the stock switch, tells from the tenant and the address's last bits whether a filter may match."""
 
     NEIGHBOR = 300
     NO_FILTER = 200
+    ROUTED = 150
     ROW = 100
     ANY = 0
 
 
-@_table(T.HALVE, (WORK, f.ETH_DST))
+@table(T.HALVE, (WORK, f.ETH_DST))
 class Halve(Priority):
     """One step in picking that address's bit from a row of a bitmap."""
 
     UPPER = 100
 
 
-@_table(T.ASK, [FLAGS], [T.LIMIT_SIZE])
+@table(T.ASK, [FLAGS], [T.LIMIT_SIZE])
 class Ask(Priority):
     """To the agent if it is alive and a filter may match, and else to central."""
 
@@ -297,7 +315,7 @@ class Ask(Priority):
     CENTRAL = 0
 
 
-@_table(T.FLOOD_LOCAL, (*_HOST, *_TO_A_TUNNEL_PORT))
+@table(T.FLOOD_LOCAL, (*_HOST, *_TO_A_TUNNEL_PORT), [T.ENTER])
 class FloodLocal(Priority):
     """A copy to each of the tenant's local ports."""
 
@@ -305,14 +323,14 @@ class FloodLocal(Priority):
     TENANT = 100
 
 
-@_table(T.FLOOD_REMOTE, [TENANT], [T.TUNNEL])
+@table(T.FLOOD_REMOTE, [TENANT], [T.TUNNEL])
 class FloodRemote(Priority):
     """A copy to each of the tenant's other edges."""
 
     TENANT = 100
 
 
-@_table(T.ANSWER, [PEER], (T.TUNNEL, T.LANE))
+@table(T.ANSWER, [PEER], (T.TUNNEL, T.LANE))
 class Answer(Priority):
     """Central's answers: sends the frame on, and tells the agent. Drops one that is no longer awaited."""
 
@@ -320,7 +338,7 @@ class Answer(Priority):
     FRAME = 10
 
 
-@_table(T.TUNNEL, (TENANT, PEER, FLAGS), (T.LFIB, T.FLOW_SET))
+@table(T.TUNNEL, (TENANT, PEER, FLAGS), (T.LFIB, T.FLOW_SET))
 class Tunnel(Priority):
     """Encapsulates: directly, by a detour, or by a flow-set. This edge's own address leads to the L-FIB."""
 
@@ -333,7 +351,7 @@ class Tunnel(Priority):
     PLAIN = 0
 
 
-@_table(T.FLOW_SET, [layout.FLOW_SET], [T.LIMIT_SIZE])
+@table(T.FLOW_SET, [layout.FLOW_SET], [T.LIMIT_SIZE])
 class FlowSet(Priority):
     """Each flow-set's route and counter, and a route for those that have none yet."""
 
@@ -342,7 +360,7 @@ class FlowSet(Priority):
     NO_ROUTE = 1
 
 
-@_table(T.LIMIT_SIZE, (REASON, FLAGS), [T.LIMIT_PORT_BYTES])
+@table(T.LIMIT_SIZE, (REASON, FLAGS), [T.LIMIT_PORT_BYTES])
 class LimitSize(Priority):
     """Checks the size of a frame that is to leave the switch."""
 
@@ -351,7 +369,7 @@ class LimitSize(Priority):
     OTHER = 0
 
 
-@_table(T.LIMIT_PORT_BYTES, (f.IN_PORT, REASON, FLAGS), (T.LIMIT_PORT, T.LIMIT_TENANT_BYTES, T.LIMIT_TENANT))
+@table(T.LIMIT_PORT_BYTES, (f.IN_PORT, REASON, FLAGS), (T.LIMIT_PORT, T.LIMIT_TENANT_BYTES, T.LIMIT_TENANT))
 class LimitPortBytes(Priority):
     """Drops it if it is too large, and meters its port's bytes."""
 
@@ -363,9 +381,10 @@ class LimitPortBytes(Priority):
     TUNNELED_NOTICE = 210
     THROTTLED = 200
     PORT_MISS = 100
+    ROUTED = 50
 
 
-@_table(T.LIMIT_PORT, (f.IN_PORT, FLAGS), (T.LIMIT_TENANT_BYTES, T.LIMIT_TENANT))
+@table(T.LIMIT_PORT, (f.IN_PORT, FLAGS), (T.LIMIT_TENANT_BYTES, T.LIMIT_TENANT))
 class LimitPort(Priority):
     """Meters its port's frames."""
 
@@ -373,14 +392,14 @@ class LimitPort(Priority):
     MISS = 100
 
 
-@_table(T.LIMIT_TENANT_BYTES, [TENANT], [T.LIMIT_TENANT])
+@table(T.LIMIT_TENANT_BYTES, [TENANT], [T.LIMIT_TENANT])
 class LimitTenantBytes(Priority):
     """Meters its tenant's bytes."""
 
     MISS = 100
 
 
-@_table(T.LIMIT_TENANT, (TENANT, REASON, FLAGS), [T.PUNT])
+@table(T.LIMIT_TENANT, (TENANT, REASON, FLAGS), [T.PUNT])
 class LimitTenant(Priority):
     """Meters its tenant's frames, and chooses the tenant's connection to the agent."""
 
@@ -392,7 +411,7 @@ class LimitTenant(Priority):
     ABSENT_TENANTS_SIGNAL = 10
 
 
-@_table(T.PUNT, (TENANT, FLAGS, REASON), (T.LIMIT_REQUESTS, T.REQUESTED, T.LANE))
+@table(T.PUNT, (TENANT, FLAGS, REASON), (T.LIMIT_REQUESTS, T.REQUESTED, T.LANE))
 class Punt(Priority):
     """Sends it to central (controller id 0) or to the agent, which takes all while it is headless."""
 
@@ -402,14 +421,14 @@ class Punt(Priority):
     AGENT = 1
 
 
-@_table(T.LIMIT_REQUESTS, [TENANT], [T.REQUESTED])
+@table(T.LIMIT_REQUESTS, [TENANT], [T.REQUESTED])
 class LimitRequests(Priority):
     """With guests on demand, meters a tenant's misses once more, and sends them to central."""
 
     TENANT = 100
 
 
-@_table(T.REQUESTED, (FLAGS, LANE), [T.LANE])
+@table(T.REQUESTED, (FLAGS, LANE), [T.LANE])
 class Requested(Priority):
     """Gives the agent a copy of a request that has gone to central, or else a few notices a second."""
 
@@ -417,7 +436,7 @@ class Requested(Priority):
     LANE = 10
 
 
-@_table(T.LANE, [LANE])
+@table(T.LANE, [LANE])
 class Lane(Priority):
     """Sends it on one of the agent's connections (controller ids from 1 up)."""
 
@@ -425,7 +444,7 @@ class Lane(Priority):
     FIRST = 1  # at priority 0 it would count as a table miss
 
 
-@_table(T.LEASE, ())
+@table(T.LEASE, ())
 class Lease(Priority):
     """Says that the agent is alive, by a rule that times out unless the agent renews it."""
 

@@ -138,7 +138,7 @@ class Agent(Shell):
         for signal, targets, direct in edge.outbox.datagrams:
             for target in targets:
                 self._signal(signal, target, direct)
-        for (data, tenant, in_port), table, peers, flags, reason, origin, _ in edge.outbox.injects:
+        for (data, tenant, in_port), table, peers, flags, reason, origin, *_ in edge.outbox.injects:
             if table == Table.PUNT:
                 self._network.soon(switch.request, Context(in_port, tenant, reason, flags, origin), data)
             for peer in peers:

@@ -16,7 +16,7 @@ import msgspec
 from ..errors import ProtocolError
 from ..tls.certificates import Certified
 from ..tls.security import certified
-from . import networks
+from . import facts, networks
 from .messages import KINDS, VERSION, Message, Refusal
 
 log = logging.getLogger(__name__)
@@ -48,7 +48,7 @@ class Vocabulary:
             raise ProtocolError(f"malformed message: {error}") from None
 
 
-_OVERLAY = Vocabulary(KINDS + networks.KINDS)
+_OVERLAY = Vocabulary(KINDS + networks.KINDS + facts.KINDS)
 _encoder = msgspec.msgpack.Encoder()
 
 

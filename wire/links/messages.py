@@ -54,6 +54,7 @@ class Host(Record, frozen=True):
     active: bool = True  # False: announced by its port, and not heard yet
     standing: Standing = Standing()
     locked_ips: Count = 0  # its port is locked to so many, which are the first of `ips`
+    aliases: tuple[Mac, ...] = ()  # of those `ips` that are next hops of static routes
 
     def __post_init__(self) -> None:
         if any(len(ip) not in (4, 16) for ip in self.ips):
@@ -72,6 +73,7 @@ class Advert(Record, frozen=True):
     # with guests on demand, and are not signed: wrong ones only send a frame by way of central.
     endings: Annotated[bytes, Meta(max_length=2 << 16)] | None = None
     closed: tuple[Tenant, ...] = ()  # for central: those whose ports are all locked, and so hide no host
+    routed: tuple[Tenant, ...] = ()  # for central: those that it routes to, with ports there or not
 
     def __post_init__(self) -> None:
         BloomFilter.decode(self.filter)
@@ -144,6 +146,7 @@ class Identity(Record, frozen=True):
     port_misses: Count = 0  # its budgets of requests a second, or 0 if it does not say
     tenant_misses: Count = 0
     revision: Count = 0
+    externals: tuple[Name, ...] = ()  # the external networks that it has a bridge to
 
 
 # From an edge to central.
@@ -197,6 +200,7 @@ class EdgeKeepAlive(Message, tag="Health", frozen=True):
     doubted: tuple[Address, ...] = ()  # whose keep-alives are late, or whose links have closed
     guests: Count = 0  # a digest of the guests' filters that it holds
     asks: bool = False  # it wants a keep-alive in return
+    serves: tuple[Count, ...] = ()  # the routers, by number, whose active gateway it is
 
 
 class HeldGuests(Message, frozen=True):
@@ -312,7 +316,7 @@ class Evict(Message, frozen=True):
 
 
 class Flood(Message, frozen=True):
-    """A frame for a host that nobody has heard of."""
+    """A frame for a host that nobody has heard of. A routed one goes back to its sender alone."""
 
     tenant: Tenant
     frame: bytes

@@ -14,7 +14,7 @@ from .messages import Count, Message, Record, Tenant
 
 MAX_IPS = 16  # of a port
 MAX_WANTS = 4000
-ROUTER_MAC = bytes.fromhex("024c43000100")  # of each network's first addresses
+MAX_GROUPS = 16  # of a port
 ANY_EDGE = ("*",)
 
 Ip = ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -36,6 +36,7 @@ class Network(Record, frozen=True):
     lease: Annotated[int, Meta(ge=1, lt=2**31)] = 3600
     reserved: tuple[str, ...] = ()  # addresses, prefixes and ranges that are never allocated
     edges: tuple[str, ...] = ANY_EDGE  # patterns for the names of those that may have its ports
+    external: bool = False  # it is outside, and has no ports. `edges` may be its gateways
 
     def subnet_of(self, ip: Ip) -> Subnet | None:
         return next((one for one in parsed_subnets(self.subnets) if ip in one), None)
@@ -52,6 +53,7 @@ class Port(Record, frozen=True):
     mac: str
     ips: tuple[str, ...]
     locked: bool = True
+    security_groups: tuple[str, ...] = ()
     hostname: str = ""  # if not the one made from its name
     edges: tuple[str, ...] = ANY_EDGE
     owner: str = ""  # the edge that has created it, which alone may bind it
@@ -71,6 +73,7 @@ class Request(Record, frozen=True):
     mac: Text = ""
     ips: Annotated[tuple[Text, ...], Meta(max_length=MAX_IPS)] | None = None
     hostname: Text = ""
+    security_groups: Annotated[tuple[Text, ...], Meta(max_length=MAX_GROUPS)] = ()
 
 
 class Want(Record, frozen=True):

@@ -9,7 +9,7 @@ from .fields import Field
 NICIRA = 0x00002320
 IN_PORT, CONTROLLER, ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFF
 _MOVE, _LOAD, _RESUBMIT, _CONTROLLER, _CLONE, _CHECK_LARGER, _BLOOM = 6, 7, 14, 20, 42, 49, 240
-_LEARN = 45
+_OUTPUT_TO, _TRACK, _NAT, _UNTRACK, _LEARN = 15, 35, 36, 43, 45
 _REASON_ACTION = 1
 REPORT_REMOVAL = 1  # a flag of `learn`
 QUIETLY = 1 << 15  # another, which only the switch of ovs-patches/ has: the new rule causes no revalidation
@@ -23,6 +23,11 @@ def _extension(subtype: int, body: bytes) -> bytes:
 
 def output(port: int) -> bytes:
     return struct.pack("!HHIH6x", 0, 16, port, 0)
+
+
+def output_to(port: Field) -> bytes:
+    """To the port whose number is in a register."""
+    return _extension(_OUTPUT_TO, struct.pack("!HIH", 15, port.nxm, 0))
 
 
 def group(number: int) -> bytes:
@@ -52,7 +57,7 @@ def resubmit(table: int) -> bytes:
 
 
 def jumps(actions: bytes) -> Iterator[int]:
-    """The tables that these actions resubmit to."""
+    """The tables that these actions go on to."""
     offset = 0
     while offset < len(actions):
         kind, length, subtype, table = struct.unpack_from(
@@ -61,11 +66,32 @@ def jumps(actions: bytes) -> Iterator[int]:
         is_extension = kind == 0xFFFF
         if is_extension and subtype == _RESUBMIT:
             yield table
+        elif is_extension and subtype == _TRACK:
+            yield actions[offset + 18]
         offset += 16 if is_extension and subtype == _CLONE else length
 
 
 def clone(actions: bytes) -> bytes:
     return _extension(_CLONE, bytes(6) + actions)
+
+
+def track(zone: int | Field, table: int, commit: bool = False, nat: bytes = b"") -> bytes:
+    """Looks the packet's connection up. A copy that has the result, and is translated, goes on to `table`."""
+    source, number = (0, zone) if isinstance(zone, int) else (zone.nxm, 15)
+    return _extension(_TRACK, struct.pack("!HIHB5x", commit, source, number, table) + nat)
+
+
+def nat(source: bytes = b"", target: bytes = b"") -> bytes:
+    """For `track`: a new connection gets this address. One that exists is translated as before."""
+    address = source or target
+    return _extension(
+        _NAT,
+        struct.pack("!2xHH", bool(source) + 2 * bool(target), {0: 0, 4: 1, 16: 4}[len(address)]) + address,
+    )
+
+
+UNTRACK = _extension(_UNTRACK, b"")
+DECREMENT_TTL = struct.pack("!HH4x", 24, 8)
 
 
 def check_larger(size: int, target: Field, bit: int) -> bytes:

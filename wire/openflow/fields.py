@@ -40,10 +40,12 @@ VLAN_VID = _field(_BASIC, 6, 2)
 IP_PROTO = _field(_BASIC, 10, 1, (_NXM0, 6))
 IPV4_SRC = _field(_BASIC, 11, 4, (_NXM0, 7))
 IPV4_DST = _field(_BASIC, 12, 4, (_NXM0, 8))
+ICMP_TYPE = _field(_BASIC, 19, 1)
 ARP_OP = _field(_BASIC, 21, 2)
 ARP_SPA = _field(_BASIC, 22, 4, (_NXM0, 16))
 ARP_TPA = _field(_BASIC, 23, 4, (_NXM0, 17))
-ARP_SHA = _field(_BASIC, 24, 6)
+ARP_SHA = _field(_BASIC, 24, 6, (_NXM1, 17))
+ARP_THA = _field(_BASIC, 25, 6, (_NXM1, 18))
 IPV6_SRC = _field(_BASIC, 26, 16, (_NXM1, 19))
 IPV6_DST = _field(_BASIC, 27, 16, (_NXM1, 20))
 ICMPV6_TYPE = _field(_BASIC, 29, 1)
@@ -53,18 +55,35 @@ TUN_ID = _field(_BASIC, 38, 8, (_NXM1, 16))
 NX_IN_PORT = _field(_NXM0, 0, 2)
 TUN_SRC = _field(_NXM1, 31, 4)
 TUN_DST = _field(_NXM1, 32, 4)
+IP_FRAGMENT = _field(_NXM1, 26, 1)  # bit 1 marks all but the first
+IP_TTL = _field(_NXM1, 29, 1)
 XXREG1 = _field(_NXM1, 112, 16)
+XXREG2 = _field(_NXM1, 113, 16)
+CT_STATE = _field(_NXM1, 105, 4)
+CT_ZONE = _field(_NXM1, 106, 2)
+# Those of a tracked connection's first packet.
+CT_PROTO = _field(_NXM1, 119, 1)
+CT_TARGET_PORT = _field(_NXM1, 125, 2)
+NEW, RELATED, REPLY, INVALID, TRACKED = 0x01, 0x04, 0x08, 0x10, 0x20  # bits of CT_STATE
 
 IPV4, ARP, IPV6 = 0x0800, 0x0806, 0x86DD
 ICMP, TCP, UDP, ICMPV6, SCTP = 1, 6, 17, 58, 132
 
 ADDRESSES = {IPV4: (IPV4_SRC, IPV4_DST), IPV6: (IPV6_SRC, IPV6_DST)}
+CT_ADDRESSES = {
+    IPV4: (_field(_NXM1, 120, 4), _field(_NXM1, 121, 4)),
+    IPV6: (_field(_NXM1, 122, 16), _field(_NXM1, 123, 16)),
+}
 PORTS = {
     TCP: (_field(_BASIC, 13, 2, (_NXM0, 9)), _field(_BASIC, 14, 2, (_NXM0, 10))),
     UDP: (_field(_BASIC, 15, 2, (_NXM0, 11)), _field(_BASIC, 16, 2, (_NXM0, 12))),
     SCTP: (_field(_BASIC, 17, 2), _field(_BASIC, 18, 2)),
 }
 CONNECTION = (ETH_TYPE, IP_PROTO, *(one for pair in (*ADDRESSES.values(), *PORTS.values()) for one in pair))
+
+
+def family(address: bytes) -> int:
+    return IPV4 if len(address) == 4 else IPV6
 
 
 def named_in(match: bytes) -> set[int]:

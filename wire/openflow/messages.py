@@ -164,6 +164,11 @@ def packet_out(in_port: int, actions: bytes, frame: bytes) -> bytes:
     return message(Type.PACKET_OUT, struct.pack("!IIH6x", NO_BUFFER, in_port, len(actions)) + actions + frame)
 
 
+def flush_zone(zone: int) -> bytes:
+    """Forgets the connections that a zone tracks."""
+    return message(Type.EXPERIMENTER, struct.pack("!II6xH", NICIRA, 29, zone))
+
+
 def meter_mod(command: MeterCommand, number: int, meter: Meter | None = None) -> bytes:
     settings = _meter_settings(number, meter) if meter else struct.pack("!HI", 0, number)
     return message(Type.METER_MOD, command.to_bytes(2) + settings)

@@ -4,13 +4,11 @@ import { drawGroups, rings } from "./groups.js";
 import { MOST_ROWS, drawControllers, drawEdge, drawEvents, drawFigures, drawHosts } from "./lists.js";
 import { drawLoad } from "./load.js";
 import { drawMatrix } from "./matrix.js";
-import { drawNetworks, drawPorts } from "./networks.js";
+import { KINDS, drawDeclared, drawPorts } from "./networks.js";
 
 const PAUSE = 2000; // milliseconds between readings
 const MILLISECONDS_PER_PAIR = 0.5; // a large matrix costs central more to list, so it is read less often
 
-let chosen = null;
-let chosenNetwork = null;
 let matrix = { pairs: [], due: 0 };
 
 async function get(route) {
@@ -22,49 +20,37 @@ async function get(route) {
 
 const complain = (id, error) => show(id, error.message, (text) => html("p", { class: "bad" }, text));
 
-async function refreshEdge() {
-  const name = chosen;
-  byId("edge-card").hidden = name === null;
-  if (name === null) return;
-  byId("edge-name").textContent = `Edge ${name}`;
-  try {
-    const agent = await get(`edge?${new URLSearchParams({ edge: name })}`);
-    if (name === chosen) drawEdge(agent);
-  } catch (error) {
-    if (name === chosen) complain("edge", error);
+// A card that shows whichever thing was last chosen, and is hidden while none is.
+function detailCard(id, read, draw) {
+  let chosen = null;
+  async function refreshCard() {
+    const name = chosen;
+    byId(`${id}-card`).hidden = name === null;
+    if (name === null) return;
+    await read(name).then((answer) => name === chosen && draw(name, answer), (error) => name === chosen && complain(id, error));
   }
-}
-
-async function choose(name) {
-  chosen = name;
-  show("edge", null, () => []);
-  await refreshEdge();
-  byId("edge-card").scrollIntoView({ block: "nearest" });
-}
-
-async function refreshPorts() {
-  const network = chosenNetwork;
-  byId("ports-card").hidden = network === null;
-  if (network === null) return;
-  try {
-    const answer = await get(`ports?${new URLSearchParams({ network, limit: MOST_ROWS })}`);
-    if (network === chosenNetwork) drawPorts(network, answer);
-  } catch (error) {
-    if (network === chosenNetwork) complain("ports", error);
+  async function choose(name) {
+    chosen = name;
+    show(id, null, () => []);
+    await refreshCard();
+    byId(`${id}-card`).scrollIntoView({ block: "nearest" });
   }
+  byId(`${id}-close`).addEventListener("click", () => choose(null));
+  return { choose, refresh: refreshCard };
 }
 
-async function chooseNetwork(name) {
-  chosenNetwork = name;
-  show("ports", null, () => []);
-  await refreshPorts();
-  byId("ports-card").scrollIntoView({ block: "nearest" });
-}
+const edgeCard = detailCard("edge", (edge) => {
+  byId("edge-name").textContent = `Edge ${edge}`;
+  return get(`edge?${new URLSearchParams({ edge })}`);
+}, (_, agent) => drawEdge(agent));
+const portsCard = detailCard("ports", (network) => get(`ports?${new URLSearchParams({ network, limit: MOST_ROWS })}`), drawPorts);
 
 async function refreshNetworks(declared) {
-  byId("networks-card").hidden = !declared?.networks;
-  if (declared?.networks) await get("networks").then(({ networks }) => drawNetworks(networks), (error) => complain("networks", error));
-  await refreshPorts();
+  for (const kind of Object.keys(KINDS)) {
+    byId(`${kind}-card`).hidden = !declared?.[kind];
+    if (declared?.[kind]) await get(kind.replace("_", "-")).then((answer) => drawDeclared(kind, answer[kind]), (error) => complain(kind, error));
+  }
+  await portsCard.refresh();
 }
 
 async function refresh() {
@@ -83,7 +69,7 @@ async function refresh() {
   }
   drawMatrix(groups, matrix.pairs);
   await refreshNetworks(status.declared);
-  await refreshEdge();
+  await edgeCard.refresh();
 }
 
 async function keepFresh() {
@@ -95,13 +81,11 @@ async function keepFresh() {
   setTimeout(keepFresh, PAUSE);
 }
 
-document.addEventListener("click", ({ target }) => target.dataset.edge && choose(target.dataset.edge));
+document.addEventListener("click", ({ target }) => target.dataset.edge && edgeCard.choose(target.dataset.edge));
 byId("groups").addEventListener("keydown", ({ key, target }) => {
-  if (key === "Enter" && target.dataset.edge) choose(target.dataset.edge);
+  if (key === "Enter" && target.dataset.edge) edgeCard.choose(target.dataset.edge);
 });
-byId("networks").addEventListener("click", ({ target }) => target.dataset.network && chooseNetwork(target.dataset.network));
-byId("ports-close").addEventListener("click", () => chooseNetwork(null));
-byId("edge-close").addEventListener("click", () => choose(null));
+byId("networks").addEventListener("click", ({ target }) => target.dataset.network && portsCard.choose(target.dataset.network));
 byId("find").addEventListener("submit", (event) => {
   event.preventDefault();
   get("hosts").then(({ hosts }) => drawHosts(hosts, byId("words").value), (error) => complain("hosts", error));

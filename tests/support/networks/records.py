@@ -26,14 +26,13 @@ def plug(interface, number, kept=None, name="web1", **more):
     )
 
 
-def applied(catalog, networks=(), ports=(), clib=None, force=False, delete=()):
+def applied(catalog, networks=(), ports=(), clib=None, force=False, delete=(), **others):
     """Returns the change, which is then in the catalog."""
-    declarations = read_document({"network": list(networks), "port": list(ports)})
+    declarations = read_document({"network": list(networks), "port": list(ports), **others})
     draft = Draft(catalog, Usage(clib or Clib()), "e{}".format, force)
-    draft.delete_ports([name for name in delete if name in catalog.ports])
-    draft.delete_networks([name for name in delete if name in catalog.networks])
-    draft.put_networks(declarations.networks)
-    draft.put_ports(declarations.ports)
+    for kind, entries in declarations.items():
+        draft.delete(kind, [name for name in delete if name in catalog.of(kind)])
+        draft.put(kind, entries)
     change = draft.change()
     catalog.apply(change, draft.next_tenant)
     return change

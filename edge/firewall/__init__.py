@@ -1,0 +1,1 @@
+"""Security groups, which each port's own edge enforces."""

@@ -1,0 +1,1 @@
+"""Distributed routers: the sender's edge routes, and the receiver's finishes the delivery."""
