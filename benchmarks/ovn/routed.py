@@ -6,8 +6,6 @@ ovn-central, ovn-host and iperf3.
 
 import functools
 import json
-from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import replace
 
 from benchmarks.figures import Figure, main
@@ -33,50 +31,54 @@ def throughput(system: System, source: Host, target: Host, seconds: int) -> floa
     return report["bits_per_second"] / 1e6
 
 
-def examine(name: str, bring_up: Callable, site: Site, seconds: int) -> dict[str, list[float]]:
-    """With no `seconds` it only counts the rules."""
-    found = defaultdict(list)
-    progress(f"{name}: {site.edge_count} edges and {site.port_count:,} ports")
-    with bring_up(site) as system:
-        found["rules"] = rules_at_rest(system)
-        for pair in site.trios if seconds else ():
-            for host, other in (pair, pair[::-1]):
-                route = f"ip route replace 10.{other.tenant}.0.0/16 via 10.{host.tenant}.0.1"
-                system.machines.shell(host.name, f"ip link set eth0 mtu {MTU}", route)
-            time_to_answer(system, *pair, poll=0.5)
-            for key, joins in (("leave", False), ("join", True)):
-                await_rest(system.central + system.agents)
-                requests = system.membership(pair[0], joins)
-                found[key].append(time_to_answer(system, *pair, POLL, requests, 0 if joins else SILENCE))
+def examine(system: System, site: Site) -> dict[str, list[float]]:
+    found = {"rules": rules_at_rest(system), "leave": [], "join": []}
+    for pair in site.trios:
+        for host, other in (pair, pair[::-1]):
+            route = f"ip route replace 10.{other.tenant}.0.0/16 via 10.{host.tenant}.0.1"
+            system.machines.shell(host.name, f"ip link set eth0 mtu {MTU}", route)
+        time_to_answer(system, *pair, poll=0.5)
+        for key, joins in (("leave", False), ("join", True)):
             await_rest(system.central + system.agents)
-            found["throughput"].append(throughput(system, *pair, seconds))
+            requests = system.membership(pair[0], joins)
+            found[key].append(time_to_answer(system, *pair, POLL, requests, 0 if joins else SILENCE))
+    await_rest(system.central + system.agents)
     return found
 
 
 def measure(args):
     require_ovn()
-    site, seconds = (QUICK, 1) if args.quick else (FULL, 4)
-    theirs = examine("OVN", ovn, site, seconds)
+    site, seconds = (QUICK, 1) if args.quick else (FULL, 2)
 
-    def beside(ours, peers, key: str, name: str, unit: str, **target: float) -> Figure:
-        return Figure(name, unit, ours[key], "OVN", peers[key], **({} if args.quick else target))
+    def beside(name: str, unit: str, ours: list[float], theirs: list[float], **target: float) -> Figure:
+        return Figure(name, unit, ours, "OVN", theirs, **({} if args.quick else target))
 
-    for gfib, words in (("native", "native G-FIB"), ("agent", "the agent's G-FIB")):
-        ours = examine(
-            f"LazyCtrl, {words}", functools.partial(lazyctrl, gfib=gfib, declared=True), site, seconds
-        )
-        yield beside(ours, theirs, "rules", f"on an edge ({words})", "rules", at_most=1 / 10)
-        yield beside(ours, theirs, "join", f"a new member is let in ({words})", "ms", at_most=1 / 5)
-        yield beside(ours, theirs, "leave", f"a former member is shut out ({words})", "ms", at_most=1 / 5)
-        yield beside(
-            ours, theirs, "throughput", f"TCP through a router and groups ({words})", "Mbit/s", at_least=0.9
-        )
-    scattered, systems = replace(site, stride=SCATTERED), (functools.partial(lazyctrl, declared=True), ovn)
-    both = [
-        examine(f"{name}, scattered", one, scattered, 0)
-        for name, one in zip(("LazyCtrl", "OVN"), systems, strict=True)
-    ]
-    yield beside(*both, "rules", "on an edge, with addresses scattered over a /16", "rules")
+    progress(f"OVN: {site.edge_count} edges and {site.port_count:,} ports")
+    with ovn(site) as peer:
+        theirs = examine(peer, site)
+        for gfib, words in (("native", "native G-FIB"), ("agent", "the agent's G-FIB")):
+            progress(f"LazyCtrl, with {words}")
+            with lazyctrl(site, gfib, declared=True) as system:
+                ours = examine(system, site)
+                # In turns, since the machine's speed drifts by more than the two differ.
+                rates = [
+                    [throughput(one, *pair, seconds) for one in (system, peer)] for pair in 2 * site.trios
+                ]
+            yield beside(f"on an edge ({words})", "rules", ours["rules"], theirs["rules"], at_most=1 / 10)
+            for key, name in (("join", "a new member is let in"), ("leave", "a former member is shut out")):
+                yield beside(f"{name} ({words})", "ms", ours[key], theirs[key], at_most=1 / 5)
+            yield beside(
+                f"TCP through a router and groups ({words})",
+                "Mbit/s",
+                *zip(*rates, strict=True),
+                at_least=0.9,
+            )
+    progress("both, with scattered addresses")
+    counts = []
+    for bring_up in (functools.partial(lazyctrl, declared=True), ovn):
+        with bring_up(replace(site, stride=SCATTERED)) as system:
+            counts.append(rules_at_rest(system))
+    yield beside("on an edge, with addresses scattered over a /16", "rules", *counts)
 
 
 if __name__ == "__main__":
