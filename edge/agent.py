@@ -21,8 +21,8 @@ from .api import routes, status
 from .api.attaching import Attaching
 from .core import Edge
 from .hosts.ports import Limits
+from .kernel import underlay
 from .links.shell import Shell
-from .ovs import underlay
 from .ovs.appctl import appctl
 from .ovs.bridge import Bridge
 from .ovs.bridge_config import BridgeConfig, Plan

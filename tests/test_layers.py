@@ -21,7 +21,7 @@ ROWS = [
 FOLDERS = sorted(set().union(*ROWS))
 SOCKETS = {"asyncio", "http", "ovs", "select", "selectors", "socket", "ssl", "urllib", "uvloop", "subprocess"}
 # All other files of the two daemons are decisions.
-SHELL = ("edge/agent.py", "edge/api/", "edge/links/", "edge/ovs/")
+SHELL = ("edge/agent.py", "edge/api/", "edge/kernel/", "edge/links/", "edge/ovs/")
 SHELL += (
     "central/daemon.py",
     "central/api/",

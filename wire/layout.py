@@ -97,6 +97,7 @@ PEER = fields.register(1)  # the tunnel address to send to
 FLAGS = fields.register(2)
 ORIGIN = fields.register(3)  # the tunnel address that the frame came from
 KEY = fields.XXREG1  # the address to look up in the G-FIB
+KEY_PARTS = tuple(map(fields.register, range(4, 8)))  # the same, as the switch reports a match on it
 REASON = fields.register(8)
 FLOW_SET = fields.register(9)  # its route table and its index
 EGRESS = fields.register(10)  # the egress edge's number in the fabric
@@ -166,7 +167,7 @@ class Reason(IntEnum):
     LEADER = 12  # a controller says that the one at the address in ORIGIN leads
     SERVICE = 13  # DHCP, and what else the agent answers for a declared port
     ROUTER = 14  # for a router itself, or one that it cannot send on
-    NEXT_HOP = 15  # an external neighbour's ARP or ND, or a packet that waits for it
+    NEXT_HOP = 15  # an external neighbour's ARP or ND, a packet that waits for it, or one for another gateway
     ROUTE = 16
     RESOLVE = 17
     MARKER = 18  # the point in a bridge's packet-ins at which one controller hands over to another

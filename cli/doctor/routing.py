@@ -5,12 +5,12 @@ import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from ...edge.kernel.underlay import with_carrier
 from ...edge.ovs.appctl import appctl
 from ...edge.ovs.conntrack import datapath_name
 from ...edge.ovs.numbering import Numbering
 from ...edge.ovs.patches import Patches
 from ...edge.ovs.rows import Tables
-from ...edge.ovs.underlay import with_carrier
 from ...wire.layout import ROUTER_ZONES
 from .finding import Finding
 

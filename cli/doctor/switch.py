@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from ...edge.kernel.underlay import interface_with
 from ...edge.ovs.appctl import appctl
 from ...edge.ovs.ovsdb import Database
 from ...edge.ovs.rows import BridgeRow, InterfaceRow, Tables
-from ...edge.ovs.underlay import interface_with
 from ...wire.layout import VXLAN_OVERHEAD
 from ...wire.tls.signatures import certified_in
 from .finding import Finding

@@ -81,6 +81,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     fabric("--spines", type=whole(1, 16), metavar="N", help="a leaf-spine fabric")
     add("--mbps", type=number(0.1, 100_000), default=20.0, help="of each link of the fabric (20)")
+    add(
+        "--gateways",
+        type=whole(0, 4),
+        default=0,
+        metavar="N",
+        help="the last N edges get a bridge to `outside`",
+    )
     add("--insecure", action="store_true", help="plain links, which a capture can read")
     add("--mode", choices=("lazy", "normal"), default="lazy")
     add("--rules", choices=("host", "flow"), default="host")
@@ -93,7 +100,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--edge-flags", type=shlex.split, default=[], metavar="FLAGS", help="the same for every agent")
     add_switch_arguments(parsers["up"])
-    parsers["exec"].add_argument("node", metavar="NODE", help="a host, an edge, a controller or underlay")
+    parsers["exec"].add_argument(
+        "node", metavar="NODE", help="a host, an edge, a controller, outside or underlay"
+    )
     parsers["exec"].add_argument("argv", nargs=argparse.REMAINDER, metavar="COMMAND", help="default: a shell")
 
 
@@ -125,6 +134,7 @@ def _up(args: argparse.Namespace) -> None:
         args.gfib,
         args.ovs,
         datapath=args.datapath,
+        gateways=edges[len(edges) - min(args.gateways, len(edges)) :],
         tls=not args.insecure,
         directory=os.getcwd(),
     )

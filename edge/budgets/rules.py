@@ -171,7 +171,6 @@ def _fixed(largest: int) -> list[Rule]:
         rule(LimitPortBytes.BOUNCE, REASON(Reason.BOUNCE), Table.LIMIT_TENANT_BYTES),
         rule(LimitPortBytes.TUNNELED_NOTICE, Flag.NOTICE.match(), Table.LIMIT_TENANT),
         rule(LimitPortBytes.THROTTLED, Flag.THROTTLED.match() + FOR_CENTRAL),
-        rule(LimitPortBytes.ROUTED, Flag.ROUTED.match(), Table.LIMIT_TENANT_BYTES),  # from no tenant's port
         rule(LimitTenant.AGENTS_SIGNAL, TENANT(0) + signal, Table.PUNT, meter=Budget.AGENTS_SIGNALS.of()),
         rule(LimitTenant.ABSENT_TENANTS_SIGNAL, signal, Table.PUNT, meter=Budget.ABSENT_TENANTS_SIGNALS.of()),
         rule(Punt.CENTRAL, FOR_CENTRAL, *TO_CENTRAL),

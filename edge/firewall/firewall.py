@@ -47,6 +47,7 @@ class Firewall(Part):
         self._bindings = bindings
         self._routers = routers
         self._ports: dict[int, _Filtered] = {}  # by number
+        self._denied = 0
         self._groups: dict[str, SecurityGroup] = {}
         self._members: dict[tuple[str, int], dict[bytes, int]] = {}  # rows, by group and tenant
 
@@ -59,7 +60,7 @@ class Firewall(Part):
             if plug.number and one.port.security_groups
         }
         if ports != self._ports:
-            self._ports = ports
+            self._ports, self._denied = ports, self._denied if ports else 0
             self._switch.mark_rules_stale()
 
     def configure(self, message: m.Message, now: float) -> None:
@@ -123,6 +124,11 @@ class Firewall(Part):
             for number, one in self._ports.items()
             if number < ROUTER_ZONES
         }
+
+    def count_denied(self, packets: int) -> None:
+        """From the switch's counter, which starts anew with its rule."""
+        self._counts["denied"] += packets - self._denied if packets >= self._denied else packets
+        self._denied = packets
 
     def judge(self, number: int, opening: Opening) -> dict[str, object] | None:
         """What the rules say, for `explain`, or None for a port that has no groups."""

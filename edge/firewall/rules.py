@@ -24,7 +24,7 @@ from ...wire.openflow import fields as f
 from ...wire.openflow.actions import move, set_field
 from ..networks import dhcp, dhcp6
 from ..pipeline.bitmaps import halving, pick
-from ..pipeline.rules import MULTICAST, Rule, rule
+from ..pipeline.rules import MULTICAST, Rule, has_key, rule
 from .tables import Allow, Clauses, Enter, Leave, Members, Pick, Tracked, Verdict
 
 OPEN = 0  # the clause of a port that may send anything
@@ -58,7 +58,7 @@ def fixed_rules() -> list[Rule]:
         *(rule(Enter.IP, f.ETH_TYPE(kind), track) for kind in f.ADDRESSES),
         rule(Leave.NOT_IP, b"", Table.SOURCE),
         *_tracked(),
-        *halving(Pick.UPPER, KEY, _ROW),
+        *halving(Pick.UPPER, has_key, _ROW),
         rule(Allow.RULE, CLAUSE(OPEN) + _flags(outward=True), Flag.ALLOWED.raised()),
         *_verdicts(),
     ]
@@ -97,7 +97,7 @@ def member_rules(number: int, rows: Mapping[bytes, int]) -> list[Rule]:
 
 @lru_cache(maxsize=65_536)
 def _row_rule(number: int, first: bytes, bits: int) -> Rule:
-    match = WORK(number) + f.ETH_TYPE(f.family(first)) + KEY(int.from_bytes(first), 2**128 - 2**ROW_BITS)
+    match = WORK(number) + f.ETH_TYPE(f.family(first)) + has_key(int.from_bytes(first), 2**128 - 2**ROW_BITS)
     return rule(Members.ROW, match, set_field(_ROW, bits), pick(_ROW, Table.PICK, Flag.MEMBER))
 
 
@@ -106,7 +106,7 @@ def _matches(one: SecurityRule) -> Iterator[bytes]:
     if one.remote and not one.remote_group:
         prefix = ipaddress.ip_network(one.remote)
         match += f.ETH_TYPE(f.family(prefix[0].packed))
-        match += KEY(int(prefix[0]), int(prefix.netmask)) if prefix.prefixlen else b""
+        match += has_key(int(prefix[0]), int(prefix.netmask)) if prefix.prefixlen else b""
     if not one.protocols():
         yield match
     for protocol in one.protocols():

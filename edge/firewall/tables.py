@@ -1,6 +1,6 @@
 """The tables of security groups."""
 
-from ...wire.layout import CLAUSE, FLAGS, KEY, PORT, SERVICE, WORK
+from ...wire.layout import CLAUSE, FLAGS, KEY_PARTS, PORT, SERVICE, WORK
 from ...wire.layout import Table as T
 from ...wire.openflow import fields as f
 from ..pipeline.tables import Priority, table
@@ -40,21 +40,21 @@ class Clauses(Priority):
     PORT = 100
 
 
-@table(T.MEMBERS, (WORK, f.ETH_TYPE, KEY), [T.PICK])
+@table(T.MEMBERS, (WORK, f.ETH_TYPE, *KEY_PARTS), [T.PICK])
 class Members(Priority):
     """Tells whether the far address is a remote group's, from a bitmap for each 128 addresses."""
 
     ROW = 100
 
 
-@table(T.PICK, (WORK, KEY))
+@table(T.PICK, (WORK, *KEY_PARTS))
 class Pick(Priority):
     """One step in picking that address's bit."""
 
     UPPER = 100
 
 
-@table(T.ALLOW, (CLAUSE, FLAGS, SERVICE, f.ETH_TYPE, KEY))
+@table(T.ALLOW, (CLAUSE, FLAGS, SERVICE, f.ETH_TYPE, *KEY_PARTS))
 class Allow(Priority):
     """The groups' rules."""
 

@@ -17,6 +17,7 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 
+from ...wire.budgets import Buckets
 from ...wire.notifier import Notifier
 from ..part import Common, Part
 from ..routing.topology import Team
@@ -26,6 +27,7 @@ ROUND = 4  # moments
 MISSES, STAGGER = 4, 3  # rounds; the second for each standby that comes earlier in the team
 SETTLING = 2  # rounds in which a gateway may still hear that another serves
 WITNESSES = 8  # that are tried at once
+_CORRECTIONS_PER_SECOND = 5
 _REPEATS, _WHILE_DEGRADED, _OTHERWISE = (1, 4), 20, 300  # rounds, for telling the edges
 
 
@@ -40,6 +42,7 @@ class Election(Part):
         self.beacon: Notifier[[Serves]] = Notifier()
         self._is_fit = is_fit
         self._audience = audience
+        self._corrections = Buckets()
         self._round = 0
         self._is_running = False
         self._missed: Counter[int] = Counter()  # rounds, by mate
@@ -102,6 +105,11 @@ class Election(Part):
         if team and self._missed[view.edge] > 1 and view.term <= self.views[team].term + len(team.gateways):
             self._missed[view.edge] = 2
             self._adopt(team, view, now)
+
+    def correct(self, team: Team, sender: int, now: float) -> None:
+        """This edge has sent a packet here that only the active gateway takes."""
+        if self._corrections.take((team, sender), _CORRECTIONS_PER_SECOND, now):
+            self._outbox.signal(self.views[team], (sender,))
 
     def is_alert(self, now: float) -> bool:
         return self._is_running  # so that a stall of its own switch is noticed
@@ -193,6 +201,8 @@ class Election(Part):
         period = _WHILE_DEGRADED if is_degraded else _OTHERWISE
         if self.views[team].term and team not in self._untold and (age in _REPEATS or age % period == 0):
             self._tell(team)
+        else:  # a mate that is back may believe that it still serves
+            self._outbox.signal(self.views[team], self._others(team))
 
     def _tell(self, team: Team) -> None:
         if self.serves(team):

@@ -72,7 +72,10 @@ class Gateway(Part):
 
     def packet(self, context: Context, data: bytes, now: float) -> None:
         router, _ = self.serving.get(context.router, (None, None))
-        if not context.has(Flag.NEIGHBOR):
+        if context.has(Flag.TUNNELED):
+            if (meant := self._routers.by_tenant.get(context.tenant)) and meant.team:
+                self.election.correct(meant.team, context.origin, now)
+        elif not context.has(Flag.NEIGHBOR):
             header = messages.read_header(data)
             if router and header and (hop := router.hop_to(header.target)) and hop.network.external:
                 key = context.tenant, (hop.via or header.target).packed

@@ -14,6 +14,7 @@ from ...wire.addresses import TO_GATEWAY
 from ...wire.layout import (
     FLAGS,
     KEY,
+    KEY_PARTS,
     ORIGIN,
     PEER,
     ROUTER,
@@ -32,7 +33,7 @@ from ...wire.openflow.actions import UNTRACK, move, set_field
 from ...wire.openflow.messages import Flow, Meter
 from ..budgets.rules import Budget
 from ..hosts.ports import HostKey
-from ..pipeline.rules import ARP, NA, Rule, at_address, in_prefix, punt, rule
+from ..pipeline.rules import ARP, NA, Rule, at_address, has_key, in_prefix, punt, rule
 from ..pipeline.tables import Classify, Lfib
 from ..routing.messages import ECHO_REQUEST
 from ..routing.rules import ETHERNET, arp_answer, asks_for, expiring
@@ -68,7 +69,10 @@ def uplink_rules(tenant: int, patch: int) -> Iterator[Rule]:
 @lru_cache(maxsize=8192)
 def neighbor_rules(neighbor: HostKey, mac: bytes, patch: int, is_pinned: bool) -> list[Rule]:
     tenant, ip = neighbor
-    match, send = TENANT(tenant) + KEY(int.from_bytes(ip)), set_field(f.ETH_DST, mac) + actions.output(patch)
+    match, send = (
+        TENANT(tenant) + has_key(int.from_bytes(ip)),
+        set_field(f.ETH_DST, mac) + actions.output(patch),
+    )
     rules = [rule(NextHop.KNOWN, match, send, idle=0 if is_pinned else NEIGHBOR_IDLE)]
     if len(ip) == 4:  # what it says of itself in a request, such as a gratuitous one
         rules.append(rule(Wire.NEWS, TENANT(tenant) + ARP + f.ARP_OP(1) + f.ARP_SPA(ip), _TELL_AGENT))
@@ -77,8 +81,7 @@ def neighbor_rules(neighbor: HostKey, mac: bytes, patch: int, is_pinned: bool) -
 
 def neighbor_in(flow: Flow) -> HostKey:
     values = f.Values(flow.match)
-    # The switch reports a wide register as its four narrow ones.
-    key = values[KEY] or int.from_bytes(b"".join(values.raw(f.register(one)) for one in range(4, 8)))
+    key = int.from_bytes(b"".join(map(values.raw, KEY_PARTS)))
     return values[TENANT], key.to_bytes(4 if key < 2**32 else 16)
 
 
@@ -148,7 +151,7 @@ def _wire(router: Topology, external: int) -> Iterator[Rule]:
         answer = arp_answer(router.mac, ip) if len(ip) == 4 else enter + _TELL_AGENT
         yield rule(Wire.REQUEST, own + asks_for(ip), answer)
         yield rule(
-            NextHop.HAIRPIN, own + KEY(int.from_bytes(ip)), set_field(f.ETH_DST, router.mac), Table.WIRE
+            NextHop.HAIRPIN, own + has_key(int.from_bytes(ip)), set_field(f.ETH_DST, router.mac), Table.WIRE
         )
     # From here on it counts against one of the router's networks, and may go out of any port.
     afresh = _FROM_OUTSIDE + b"".join(set_field(one, 0) for one in (KEY, ORIGIN, PEER, WORK))

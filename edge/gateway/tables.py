@@ -1,6 +1,6 @@
 """The tables of gateways."""
 
-from ...wire.layout import FLAGS, KEY, ROUTER, TENANT, WORK
+from ...wire.layout import FLAGS, KEY_PARTS, ROUTER, TENANT, WORK
 from ...wire.layout import Table as T
 from ...wire.openflow import fields as f
 from ..pipeline.tables import Priority, table
@@ -34,7 +34,7 @@ class Depart(Priority):
     LONGEST = 228  # each shorter prefix has one less
 
 
-@table(T.NEXT_HOP, (ROUTER, TENANT, KEY), (T.LIMIT_SIZE, T.WIRE))
+@table(T.NEXT_HOP, (ROUTER, TENANT, *KEY_PARTS), (T.LIMIT_SIZE, T.WIRE))
 class NextHop(Priority):
     """Sends it there, or back in if that is a router of this gateway. The agent resolves a new one."""
 

@@ -134,6 +134,7 @@ class Bridge(Subscriber):
         assert edge is not None
         while True:
             mask, routed = (1 << (len(self.reconciler) // _AUDITED_AT_ONCE).bit_length()) - 1, set()
+            denied = 0
             await self._audit_meters()
             await self._count_oversized(edge)
             for part in range(mask + 1):
@@ -141,9 +142,9 @@ class Bridge(Subscriber):
                 request = openflow.flows_request(cookie=part, cookie_mask=mask)
                 flows = openflow.parse_flows(await self.request(request))
                 routed |= {flow.cookie for flow in flows if flow.table in CENTRALS_TABLES and flow.cookie}
-                for flow in (flow for flow in flows if is_of(flow, Verdict.DENIED)):
-                    edge.counts["denied"] = flow.packets
+                denied += sum(flow.packets for flow in flows if is_of(flow, Verdict.DENIED))
                 if part == mask:
+                    edge.firewall.count_denied(denied)
                     edge.paths.set_routed(routed | edge.cache.peers_in_use())
                 if edge.config.assignment is not None and (wrong := self.reconciler.audit(expected, flows)):
                     log.warning("repairing %d rules that something else has changed", wrong)

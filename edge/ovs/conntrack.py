@@ -13,7 +13,7 @@ from .appctl import appctl
 
 log = logging.getLogger(__name__)
 
-COUNT_EVERY = 5.0  # seconds
+COUNT_EVERY = 10.0  # seconds
 LEAST_FRAGMENT = 400  # bytes. The userspace datapath drops smaller ones, and by default those under 1,200
 _PER_CALL = 500  # zones
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 from ..hosts.ports import Port
+from ..kernel.devices import Seals
 from .attachments import Attachments
 from .bridge_config import BridgeConfig, Plan, backoff_for
-from .devices import Seals
 from .ovsdb import Database
 
 log = logging.getLogger(__name__)

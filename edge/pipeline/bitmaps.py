@@ -4,6 +4,8 @@ The rule loads its row into a register. Each step then keeps the half of the row
 last bits names, until one bit is left.
 """
 
+from collections.abc import Callable
+
 from ...wire.layout import FLAGS, WORK, Flag, Table
 from ...wire.openflow import actions
 from ...wire.openflow.actions import move, set_field
@@ -20,7 +22,7 @@ def pick(row: Field, halver: Table, result: Flag) -> bytes:
     return b"".join(steps) + move(row, FLAGS, 1, result) + set_field(row, 0)
 
 
-def halving(priority: Priority, address: Field, row: Field) -> list[Rule]:
+def halving(priority: Priority, address: Field | Callable[[int, int], bytes], row: Field) -> list[Rule]:
     return [
         rule(priority, WORK(step) + address(1 << step, 1 << step), move(row, row, 1 << step, 0, 1 << step))
         for step in range(COLUMN_BITS)

@@ -5,7 +5,20 @@ from typing import NamedTuple
 
 from ...wire.addresses import RESERVED
 from ...wire.frames import ADVERTISEMENT, SOLICITATION
-from ...wire.layout import CENTRAL_ID, FLAGS, KEY, ORIGIN, PEER, PORT, REASON, TENANT, Flag, Reason, Table
+from ...wire.layout import (
+    CENTRAL_ID,
+    FLAGS,
+    KEY,
+    KEY_PARTS,
+    ORIGIN,
+    PEER,
+    PORT,
+    REASON,
+    TENANT,
+    Flag,
+    Reason,
+    Table,
+)
 from ...wire.links.networks import Subnet
 from ...wire.openflow import actions, fields
 from ...wire.openflow.fields import ETH_DST, ETH_SRC, ETH_TYPE, TUN_DST, TUN_ID, TUN_SRC
@@ -100,6 +113,12 @@ def deliver(port: Port) -> bytes:
     if port.filtered:
         return actions.set_field(PORT, port.number) + actions.resubmit(Table.ENTER)
     return actions.output(port.number)
+
+
+def has_key(value: int, mask: int = 2**128 - 1) -> bytes:
+    shifts = zip(KEY_PARTS, (96, 64, 32, 0), strict=True)
+    parts = ((part, (value >> shift) % 2**32, (mask >> shift) % 2**32) for part, shift in shifts)
+    return b"".join(part(bits, None if its == 2**32 - 1 else its) for part, bits, its in parts if its)
 
 
 def punt(reason: Reason) -> bytes:

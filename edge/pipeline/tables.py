@@ -166,7 +166,7 @@ class NoteSender(Priority):
 @table(
     T.LFIB,
     (*_HOST, FLAGS, *_TO_A_TUNNEL_PORT, f.IPV4_DST, f.IPV6_DST),
-    (T.LFIB, T.ALIVE, T.CACHE, T.FLOOD_LOCAL, T.TUNNEL, T.ENTER, T.OUTBOUND),
+    (T.LFIB, T.ALIVE, T.CACHE, T.FLOOD_LOCAL, T.TUNNEL, T.LIMIT_SIZE, T.ENTER, T.OUTBOUND),
 )
 class Lfib(Priority):
     """Delivers to a local host, by MAC address or routed. A miss that came by tunnel is bounced."""

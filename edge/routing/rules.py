@@ -21,7 +21,7 @@ from ...wire.openflow.actions import move, set_field
 from ..hosts.ports import HostKey
 from ..networks.packets import ROUTER_LINK_LOCAL
 from ..pipeline.rules import ARP, FROM_RESERVED, NA, NS, TO_RESERVED, Rule, at_address, in_prefix, punt, rule
-from ..pipeline.tables import Dispatch, Lfib, Source
+from ..pipeline.tables import Dispatch, Lfib, LimitPortBytes, Source
 from .tables import Hop, Onward, Route
 from .topology import UNROUTABLE, Topology
 
@@ -60,7 +60,8 @@ def fixed_rules() -> list[Rule]:
         rule(Hop.TOO_LARGE, Flag.OVERSIZED.match(), _TO_AGENT),
         *(rule(Hop.PLAIN, f.ETH_TYPE(kind), actions.DECREMENT_TTL, Table.ONWARD) for kind in f.ADDRESSES),
         rule(Onward.INSIDE, b"", *inside),
-        rule(Lfib.NO_GATEWAY, f.ETH_DST(TO_GATEWAY)),
+        rule(LimitPortBytes.ROUTED, Flag.ROUTED.match(), Table.LIMIT_TENANT_BYTES),  # from no tenant's port
+        rule(Lfib.NO_GATEWAY, f.ETH_DST(TO_GATEWAY), Flag.ROUTED.raised(), punt(Reason.NEXT_HOP)),
     ]
 
 

@@ -10,11 +10,13 @@ from .. import outside
 from ..faults import cut, killed
 from ..network import AGENT, Lab
 from ..spec import CENTRAL, OUTSIDE, Host, Spec
+from ..waiting import slowdown
 from .frame import PATIENCE, Drill, Run, standard_spec
 
 EVERY = 0.01  # seconds between new connections
 STEADY = 1.5  # seconds for which all must work, before the recovery counts
 FLOATING = "203.0.113.20"
+_LATE = 0.5  # seconds, after which a connection has failed. TCP repeats its SYN after 1
 _ROUTER = "drill"
 
 Fault = Callable[[Lab, str], contextlib.AbstractContextManager[None]]
@@ -81,8 +83,8 @@ class _Callers:
         begun = since = time.time()
         opened = failed = 0
         pending: dict[socket.socket, float] = {}
-        while not pending or min(pending.values()) < since + STEADY:
-            if (now := time.time()) > begun + PATIENCE:
+        while not pending or min(pending.values()) < since + STEADY * slowdown():
+            if (now := time.time()) > begun + PATIENCE * slowdown():
                 raise TimeoutError(f"new connections still fail after {PATIENCE:g} s")
             for source, server, address in self._ways:
                 pending[client := self._socket(source)] = now
@@ -91,18 +93,22 @@ class _Callers:
                 with contextlib.suppress(BlockingIOError):
                     while True:
                         server.accept()[0].close()
-            time.sleep(EVERY)
+            time.sleep(EVERY * slowdown())
             done = [
                 one
                 for one in select.select([], list(pending), [], 0)[1]
                 if not one.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
             ]
-            late = [one for one, started in pending.items() if one not in done and now - started > 0.5]
+            late = [
+                one
+                for one, started in pending.items()
+                if one not in done and now - started > _LATE * slowdown()
+            ]
             failed, since = failed + len(late), max([since, *(pending[one] + EVERY for one in late)])
             for one in (*done, *late):
                 one.close()
                 del pending[one]
-            if not pending and now >= since + STEADY:
+            if not pending and now >= since + STEADY * slowdown():
                 break
         for one in pending:
             one.close()

@@ -3,7 +3,7 @@
 import struct
 
 from lazyctrl.bloom import BloomFilter, mac_key
-from lazyctrl.wire.layout import FLAGS, LANE, ORIGIN, PEER, REASON, TENANT
+from lazyctrl.wire.layout import FLAGS, LANE, ORIGIN, PEER, REASON, ROUTER, TENANT
 from lazyctrl.wire.links import messages as m
 from lazyctrl.wire.openflow import fields
 from lazyctrl.wire.openflow import messages as openflow
@@ -35,7 +35,7 @@ def drain(queue):
 
 
 def packet_in(context, frame):
-    registers = zip((TENANT, REASON, FLAGS, ORIGIN, LANE, PEER), context[1:], strict=True)
+    registers = zip((TENANT, REASON, FLAGS, ORIGIN, LANE, PEER, ROUTER), context[1:], strict=True)
     match = fields.IN_PORT(context.in_port) + b"".join(field(value) for field, value in registers if value)
     head = struct.pack("!IHBBQ", openflow.NO_BUFFER, len(frame), 1, 82, 0)
     return openflow.message(openflow.Type.PACKET_IN, head + openflow.pack_match(match) + bytes(2) + frame)

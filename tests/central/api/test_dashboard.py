@@ -89,6 +89,37 @@ def test_networks_and_their_ports_are_shown_with_their_names_as_text(page, tmp_p
         assert (page.count("main img, main b"), page.complaints) == (0, [])
 
 
+def test_routers_groups_and_floating_ips_are_shown_with_their_names_as_text(page, tmp_path):
+    with central_with(tmp_path, [["e1"]]) as network:
+        group = HTML.replace("/", "")
+        declarations = {
+            "network": [
+                {"name": "web", "subnets": "10.1.0.0/16"},
+                {"name": "out", "subnets": "203.0.113.0/24", "external": True},
+            ],
+            "router": [
+                {
+                    "name": HTML,
+                    "networks": "web",
+                    "external": "out",
+                    "routes": {"to": "10.9.0.0/16", "via": "10.1.0.9"},
+                }
+            ],
+            "security_group": [
+                {"name": group, "rules": {"direction": "in", "protocol": "tcp", "port": 22, "remote": group}}
+            ],
+            "port": [{"name": "p", "network": "web", "security_groups": group}],
+            "floating_ip": [{"name": HTML, "network": "out", "port": "p"}],
+        }
+        network.ask("/apply", declarations=declarations)
+        page.open(network.url)
+        for text in (HTML, "10.9.0.0/16 via 10.1.0.9", "out, as 203.0.113.2", "none is active"):
+            page.expect("#routers", text)
+        page.expect("#security_groups", f"in tcp 22 from {group}")
+        page.expect("#floating_ips", "203.0.113.3")
+        assert (page.count("main img, main b"), page.complaints) == (0, [])
+
+
 def test_an_edge_name_that_holds_html_shows_as_text(page, tmp_path):
     with central_with(tmp_path, [[HTML, "e2"]]) as network:
         network.central.wheel.failures.add(Failure(Fault.AGENT, network.central.edges.by_name[HTML].address))

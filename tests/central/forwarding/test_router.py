@@ -81,6 +81,7 @@ PACKETS = st.tuples(
         st.just(0),
         st.integers(0, 16),
         st.just(0),
+        st.just(0),
     ),
     st.builds(frame, st.integers(1, 5), st.sampled_from([0, 1, 46, 1486, 64_986, 64_987])),
 )

@@ -28,7 +28,7 @@ def test_a_gap_changes_nothing_and_an_old_report_is_no_gap():
 
 def test_the_edge_that_last_heard_a_host_wins_and_the_other_is_told():
     clib = holding(whole(1, 1, HEARD), whole(2, 1, HEARD))
-    assert (clib.macs, clib.changes.left) == ({KEY: 2}, [(1, HEARD)])
+    assert (clib.macs, clib.changes.left) == ({KEY: 2}, [(1, HEARD.tenant, HEARD.mac)])
     assert set(drain(clib.changes.losers)) == {(1, HEARD, 2)}
 
 
@@ -128,4 +128,4 @@ def test_it_equals_a_naive_model_under_loss_reordering_and_rival_claims():
                     model[report.advert.edge] = report.version, hosts
             check(clib, model)
             moved = {key for key, edge in before.items() if clib.macs.get(key) != edge}
-            assert moved <= {key_of(host.tenant, host.mac) for _, host in clib.take_departures()}, seed
+            assert moved <= {key_of(*host) for _, *host in clib.take_departures()}, seed

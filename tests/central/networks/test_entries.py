@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lazyctrl.central.networks.entries import MAX_NETWORKS, read_document, read_entry
+from lazyctrl.central.networks.catalog import KINDS
+from lazyctrl.central.networks.entries import read_document, read_entry
 from support.networks.records import WEB, catalog_of
 
 PORT = {"name": "web1", "network": "web"}
@@ -44,14 +45,14 @@ def test_a_bad_network_is_named_with_its_key_and_the_cause(keys, cause):
         ({"port": [PORT | {"mac": "01:00:00:00:00:01"}]}, "not the MAC address of one host"),
         ({"port": [PORT | {"mac": "02:4c:43:00:01:00"}]}, "the router's"),
         ({"port": [PORT | {"owner": "e1"}]}, "no key 'owner'"),
-        ({"port": [PORT | {"security_groups": ["web"]}]}, "no key 'security_groups'"),
+        ({"port": [PORT | {"security_group": ["web"]}]}, "is it 'security_groups'"),
         ({"port": [PORT, {"network": "web"}]}, "port number 2: it needs 'name'"),
         ({"port": [PORT, PORT]}, "port 'web1' is there twice, the second time as number 2"),
         ({"port": [PORT | {"name": "a\nb"}]}, "printable"),
         ({"port": PORT}, "two brackets"),
         ({"port": ["web1"]}, "port 1 is not a table"),
         ({"ports": []}, "no 'ports'"),
-        ({"network": [{}] * (MAX_NETWORKS + 1)}, "the limit is"),
+        ({"network": [{}] * (KINDS["network"] + 1)}, "the limit is"),
     ],
 )
 def test_a_bad_document_is_refused_with_its_cause(document, cause):

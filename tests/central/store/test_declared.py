@@ -77,8 +77,8 @@ def leader(store):
 
 def declare(declarer, names, **keys):
     def fill(draft):
-        draft.put_networks([read_entry("network", {"name": "web", "subnets": "10.0.0.0/15"})])
-        draft.put_ports([read_entry("port", {"name": name, "network": "web", **keys}) for name in names])
+        draft.put("network", [read_entry("network", {"name": "web", "subnets": "10.0.0.0/15"})])
+        draft.put("port", [read_entry("port", {"name": name, "network": "web", **keys}) for name in names])
 
     return declarer.change(fill, len(names))
 

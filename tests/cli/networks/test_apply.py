@@ -90,7 +90,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(lazyctrl, data):
             '[[port]]\nname = "x"\nnetwork = "web"\nips = [2026-01-01]',
             "port 'x': ips: '2026-01-01' is not an IP",
         ),
-        ('[[router]]\nname = "r"', "no 'router'"),
+        ('[[load_balancer]]\nname = "b"', "no 'load_balancer'"),
         ("[[port]\n", "not valid TOML"),
     ],
 )
@@ -128,3 +128,35 @@ def test_a_network_and_a_port_from_creation_to_deletion(lazyctrl):
     assert lazyctrl("network", "delete", "db") == "deleted network db\n"
     lazyctrl("port", "delete", ODD)
     assert "there is no port" in lazyctrl("port", "show", ODD, status=1)
+
+
+def test_routers_groups_and_floating_ips_are_made_by_flags_and_come_back_from_an_export(lazyctrl):
+    lazyctrl("apply", "net.toml", file=FILE)
+    lazyctrl("network", "create", "public", "--subnets", "203.0.113.0/24", "--external")
+    router = lazyctrl(
+        "router", "create", "r", "--networks", "web", "--external", "public", "--routes", "::/0 via fd00:1::9"
+    )
+    assert "::/0 via fd00:1::9" in router and "203.0.113.2" in router
+    rules = f"in tcp 80-90 from {ODD}, out any to 10.0.0.0/8, in icmp, in"
+    assert rules.replace("in icmp, in", "in icmp, in any") in lazyctrl(
+        "security-group", "create", ODD, "--rules", rules
+    )
+    lazyctrl("port", "set", "web2", "--security-groups", ODD)
+    assert (
+        lazyctrl("floating-ip", "create", "f", "--network", "public", "--port", "web2", "--json")["port_ip"]
+        == "10.1.0.11"
+    )
+    assert lazyctrl("floating-ip", "set", "f", "--port", ODD, "--json")["ip"] == "203.0.113.3"
+    assert lazyctrl("apply", "net.toml", "--prune", file=lazyctrl("export")) == "nothing to change\n"
+    assert "floating IP 'f'" in lazyctrl("router", "set", "r", "--external", "", status=1)
+    assert lazyctrl("floating-ip", "delete", "f") == "deleted floating IP f\n"
+    assert lazyctrl("router", "set", "r", "--reset", "external", "--json")["ips"] == []
+    assert lazyctrl("security-group", "list", "--json")["security_groups"][0]["ports"] == 1
+    assert "3 deleted" in lazyctrl("apply", "net.toml", "--prune", file=FILE)
+
+
+@pytest.mark.parametrize("flag", ["--rules=in tcp 80 to web", "--rules=allow all", "--rules=in tcp http"])
+def test_a_rule_that_cannot_be_read_is_shown_an_example(flag, capsys):
+    with pytest.raises(SystemExit):
+        main(["security-group", "create", "g", flag])
+    assert "is not a rule such as" in capsys.readouterr().err

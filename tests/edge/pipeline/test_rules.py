@@ -12,13 +12,19 @@ from lazyctrl.central.forwarding.router import Router
 from lazyctrl.central.hosts.clib import Clib
 from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
-from lazyctrl.edge.hosts.ports import Limits, Port
+from lazyctrl.edge.hosts.ports import Limits, Port, Uplink
 from lazyctrl.edge.pipeline import tables
 from lazyctrl.edge.pipeline.reconciler import Reconciler
 from lazyctrl.edge.pipeline.rules import Tunnels, rule
 from lazyctrl.wire.addresses import pack_addresses
 from lazyctrl.wire.layout import CENTRALS_TABLES, PEER, Context, Flag, Reason, Table
 from lazyctrl.wire.links import messages as m
+from lazyctrl.wire.links.facts import Needed
+from lazyctrl.wire.links.networks import Network
+from lazyctrl.wire.links.routers import Route as RouteRecord
+from lazyctrl.wire.links.routers import Router as RouterRecord
+from lazyctrl.wire.links.routers import RouterPlan
+from lazyctrl.wire.links.security_groups import GroupRules, Members, SecurityGroup, SecurityRule
 from lazyctrl.wire.openflow import actions
 from lazyctrl.wire.openflow.messages import Type
 from support.networks.records import binding, plug
@@ -32,7 +38,7 @@ POLICY = (
     m.Policy("allow"),
 )
 KINDS = list(itertools.product(("lazy", "normal"), ("host", "flow"), (False, True)))
-RESUBMIT, CLONE = 14, 42
+RESUBMIT, TRACK, CLONE = 14, 35, 42
 
 
 def busy_edge(mode="lazy", rules="host", native=False):
@@ -60,6 +66,35 @@ def busy_edge(mode="lazy", rules="host", native=False):
     return edge
 
 
+def gateway_edge(*kind):
+    """The same with routers, a way out and security groups."""
+    edge, web = busy_edge(*kind), binding().network
+    edge.switch.set_uplinks({"public": Uplink(60)})
+    group = SecurityGroup(
+        "g", (SecurityRule("in", "tcp", "80-90", "g"), SecurityRule("out", remote="fd00::/8"))
+    )
+    edge.configure(GroupRules(group), 0)
+    edge.configure(Members("g", 7, {ip(0): b"\x05"}), 0)
+    public = Network("public", ("203.0.113.0/24", "2001:db8::/64"), 9, external=True)
+    for number, inside in (
+        (1, (web, Network("db", ("10.0.0.0/24",), 1, mtu=1300))),
+        (2, (replace(web, tenant=8),)),
+    ):
+        own = f"203.0.113.1{number}", f"2001:db8::1{number}"
+        routes = (RouteRecord("10.9.0.0/16", "10.1.0.11"),)
+        record = RouterRecord(
+            f"r{number}", (), routes, "public", number == 1, own, mac(number).hex(":"), (), number
+        )
+        edge.configure(
+            RouterPlan(record, (*inside, public), (1, 2), {f"203.0.113.2{number}": "10.1.0.11"}), 0
+        )
+    edge.gateway.recall((), [(9, bytes((203, 0, 113, 1)), mac(9))], 0)
+    filtered = binding(dhcp=False)
+    filtered = replace(filtered, port=replace(filtered.port, security_groups=("g",), mac=mac(5).hex(":")))
+    edge.set_ports(PORTS, 0, [plug("d", 4, binding()), plug("e", 5, filtered, name="web2")])
+    return edge
+
+
 def all_rules(edge):
     return [*edge.rules(), *edge.forwarder.cached_rules()]
 
@@ -77,6 +112,8 @@ def jumps(steps):
         subtype = int.from_bytes(action[8:10]) if kind == 0xFFFF else None
         if subtype == RESUBMIT:
             yield Table(action[12])
+        elif subtype == TRACK:
+            yield Table(action[18])
         elif subtype == CLONE:
             yield from jumps(action[16:])
 
@@ -100,7 +137,7 @@ def test_the_only_jump_back_is_from_the_tunnel_to_this_edges_own_hosts(kind):
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_rules_are_distinct_keep_out_of_centrals_tables_and_use_only_meters_that_exist(kind):
-    edge = busy_edge(*kind)
+    edge = gateway_edge(*kind)
     rules = all_rules(edge)
     assert len({one[:3] for one in rules}) == len(rules)
     assert CENTRALS_TABLES.isdisjoint(one.table for one in rules)
@@ -112,11 +149,23 @@ def test_rules_are_distinct_keep_out_of_centrals_tables_and_use_only_meters_that
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind[2]], ids=str)
 def test_an_unmodified_open_vswitch_can_decode_every_rule(kind):
     reconciler = Reconciler(())
-    reconciler.want(all_rules(busy_edge(*kind)))
+    reconciler.want(all_rules(gateway_edge(*kind)))
     changes = reconciler.changes()
     result = subprocess.run(["ovs-ofctl", "ofp-parse", "-"], input=b"".join(changes), capture_output=True)
     assert (result.returncode, result.stderr) == (0, b"")
     assert result.stdout.count(b": ADD ") == len(changes) > 50
+
+
+def test_an_edge_with_no_use_for_routers_and_groups_has_none_of_their_rules_and_tracks_nothing():
+    edge, before = gateway_edge(), busy_edge()
+    edge.set_ports(PORTS, 0, [plug("d", 4, binding())])
+    edge.configure(Needed(), 0)
+    assert (set(all_rules(edge)), edge.meters(), edge.zones()) == (
+        set(all_rules(before)),
+        before.meters(),
+        {},
+    )
+    assert max(one.table for one in all_rules(edge)) < Table.LEAVE
 
 
 def test_a_port_that_comes_and_goes_leaves_the_tables_as_they_were():
@@ -148,7 +197,9 @@ def test_a_rule_that_breaks_its_tables_declaration_is_refused(make, cause):
 
 def test_each_table_is_declared_once_and_with_no_successor_that_no_rule_has():
     assert sorted(one.table for one in tables.DECLARED.values()) == list(Table)
-    used = {(one.table, to) for kind in KINDS for one in all_rules(busy_edge(*kind)) for to in targets(one)}
+    used = {
+        (one.table, to) for kind in KINDS for one in all_rules(gateway_edge(*kind)) for to in targets(one)
+    }
     in_a_fabric = {(Table.TUNNEL, Table.FLOW_SET), (Table.FLOW_SET, Table.LIMIT_SIZE)}
     assert used | in_a_fabric == {
         (one.table, to) for one in tables.DECLARED.values() for to in one.successors
@@ -173,6 +224,6 @@ def test_the_manual_shows_the_tables_as_they_are_declared():
     page = (Path(__file__).resolve().parents[3] / "docs/pipeline.md").read_text()
     declared = [
         f"| {table:d} {table.name} | {kind.__doc__.rstrip('.')} | {', '.join(map(str, sorted(successors)))} |"
-        for kind, (table, _, successors) in tables.DECLARED.items()
+        for kind, (table, _, successors) in sorted(tables.DECLARED.items(), key=lambda pair: pair[1].table)
     ]
     assert re.findall(r"^\| \d.*", page, re.MULTILINE) == declared

@@ -6,12 +6,15 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from lazyctrl.lab.faults import killed
+from lazyctrl.lab.outside import BEYOND
+from lazyctrl.lab.spec import OUTSIDE
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.http.client import fetch
 from support.labs import running
 from support.manual import Section, replaced
 from support.networks import containers
 from support.networks.declaring import attach, new_namespace, new_network, ports_of
+from support.networks.guests import PUBLIC, apply, await_gateway, listener, socket_in
 
 
 def test_containerd_starts_a_container_whose_first_connection_reaches_another_edge():
@@ -30,6 +33,36 @@ def test_containerd_starts_a_container_whose_first_connection_reaches_another_ed
                     family,
                     is_idle=False,
                 )
+
+
+def test_a_container_reaches_the_outside_through_nat_and_is_reached_at_its_floating_ip():
+    with running([["e1", "e2"]], "auto", gateways=["e2"]) as lab:
+        containers.make_folders_private(lab)
+        containers.declare_the_manuals_network(lab)
+        apply(lab, network=[PUBLIC], router=[{"name": "r", "networks": ["web"], "external": "public"}])
+        await_gateway(lab, "r")
+        script = f"nc {BEYOND[0]} 7000 </dev/null; echo hello | timeout 30 nc -l -p 80"
+        run = f"ctr run --rm --cni --cpu-shares 0 --rootfs {containers.ROOTFS} box /bin/sh -c '{script}'"
+        with (
+            containers.daemon(lab, "containerd", "exec containerd", "ctr version"),
+            listener(lab, OUTSIDE, BEYOND[0], 7000) as server,
+            ThreadPoolExecutor() as pool,
+        ):
+            container = pool.submit(containers.shell, lab, run)
+            server.settimeout(60)
+            accepted, (source, _) = server.accept()
+            accepted.close()
+            (port,) = [one["name"] for one in ports_of(lab, {"name": "web"}) if one["owner"]]
+            floating = lab.ask("/floating-ips/create", name="f", network="public", port=port)["ip"]
+
+            def greeting():
+                with socket_in(lab, OUTSIDE, floating) as client:
+                    client.connect((floating, 80))
+                    return client.recv(9)
+
+            assert (source, wait_for(greeting, "the container")) == ("203.0.113.2", b"hello\n")
+            container.result()
+        wait_for(lambda: not lab.status(route="/floating-ips")["floating_ips"][0]["port"], "the port to go")
 
 
 def test_concurrent_calls_through_all_controllers_and_a_change_of_leader_give_no_address_twice():

@@ -7,7 +7,7 @@ import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
-from lazyctrl.lab.faults import killed
+from lazyctrl.lab.faults import TUNNELS, cut, killed
 from lazyctrl.lab.outside import BEYOND, ROUTER
 from lazyctrl.lab.spec import OUTSIDE
 from lazyctrl.lab.waiting import wait_for
@@ -37,7 +37,7 @@ def declare(lab, gateways=("e2", "e3"), **router):
     entry = {"name": "r", "networks": ["web", "db"], "external": "public", "ips": OWN, "gateways": gateways}
     apply(lab, network=[PUBLIC, network("web", 1), network("db", 2)], router=[entry | router])
     await_gateway(lab, "r", gateways[0])
-    lab.machines.shell(OUTSIDE, "ip route flush cache", "ip -6 route flush cache")
+    lab.machines.shell(OUTSIDE, "ip route flush cache", "ip -6 route flush cache", "ip neighbour flush all")
 
 
 def float_to(lab, guest, gateway="e2"):
@@ -173,3 +173,14 @@ def test_connections_outlast_a_restart_of_the_gateways_agent_without_central(lab
                 assert carries(*ends) and connects(lab, web, OUTSIDE, BEYOND[0])
             await_gateway(lab, "r", "e2")
             assert rules(lab, "e2", "table=120") == before and carries(*ends) and carries(*reversed(ends))
+
+
+def test_an_edge_that_has_missed_a_takeover_is_told_by_the_standby_that_it_sends_to(lab):
+    declare(lab)
+    (web,) = guests(lab, ("e1", "web"))
+    with cut(lab, "e1", ["e2", "e3"], TUNNELS):
+        lab.run(OUTSIDE, "ip", "link", "set", lab.spec.uplink("e2"), "down")
+        await_gateway(lab, "r", "e3")
+        lab.run(OUTSIDE, "ip", "link", "set", lab.spec.uplink("e2"), "up")
+        assert lab.status("e1")["gateways"] == {"r": "e2"}
+    assert connects(lab, web, OUTSIDE, BEYOND[0]) and lab.status("e1")["gateways"] == {"r": "e3"}

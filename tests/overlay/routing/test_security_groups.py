@@ -1,15 +1,18 @@
 """Security groups on real bridges."""
 
 import contextlib
+import itertools
 import json
+import re
 import socket
 
+import pytest
 from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.l2 import Dot1Q, Ether
 
 from lazyctrl.lab.faults import killed
 from lazyctrl.lab.waiting import wait_for
-from support.labs import BROADCAST, Tap, counter, rules, running
+from support.labs import BROADCAST, DATAPATH, Tap, counter, rules, running
 from support.networks.declaring import attach, new_namespace, pings
 from support.networks.guests import (
     apply,
@@ -179,3 +182,28 @@ def test_a_port_that_fills_its_zone_leaves_others_theirs():
             assert lab.status("e1")["connections"][f"port {greedy.port!r}"] == 20
             assert refused(lab, greedy, server, server.ips[0]) and carries(*ends)
         assert connects(lab, modest, server, server.ips[0])
+
+
+def test_fragments_that_expire_go_to_nobody(lab):
+    """The userspace datapath lets them go, after 15 s, with the next packets that it tracks for any zone."""
+    if DATAPATH != "netdev":
+        pytest.skip("the kernel keeps its fragments to itself")
+    declare(lab, {"direction": "in"})
+    apply(lab, network=[network("elsewhere", 1)])
+    sender, db, peer = guests(lab, ("e1", "elsewhere", WEB), ("e1", "db", DB), ("e1", "db"))
+    tap, head = Tap(lab, db), Ether(src=sender.mac, dst=db.mac)
+    Tap(lab, sender).send(
+        *(
+            head / IP(src=sender.ips[0], dst=db.ips[0], id=n, flags="MF") / UDP() / (b"leak" * 200)
+            for n in range(8)
+        )
+    )
+
+    def held():
+        return int(re.search(r"num frag: (\d+)", lab.run("e1", "ovs-appctl", "dpctl/ipf-get-status"))[1])
+
+    wait_for(lambda: held() >= 8, "the fragments to be held")
+    with socket_in(lab, peer, db.ips[0], socket.SOCK_DGRAM) as client:
+        ports = itertools.count(1000)
+        wait_for(lambda: client.sendto(b"x", (db.ips[0], next(ports))) and held() == 0, "them to expire", 60)
+    assert len(tap.frames()) > 8 and b"leak" not in b"".join(tap.frames())

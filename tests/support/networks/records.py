@@ -26,18 +26,20 @@ def plug(interface, number, kept=None, name="web1", **more):
     )
 
 
-def applied(catalog, networks=(), ports=(), clib=None, force=False, delete=(), **others):
-    """Returns the change, which is then in the catalog."""
+def applied(catalog, networks=(), ports=(), clib=None, force=False, delete=(), binder=None, **others):
+    """Returns the change, which is then in the catalog. With a `binder` that hears of it."""
     declarations = read_document({"network": list(networks), "port": list(ports), **others})
     draft = Draft(catalog, Usage(clib or Clib()), "e{}".format, force)
     for kind, entries in declarations.items():
         draft.delete(kind, [name for name in delete if name in catalog.of(kind)])
         draft.put(kind, entries)
     change = draft.change()
-    catalog.apply(change, draft.next_tenant)
+    rows = catalog.apply(change, draft.next_tenant)
+    if binder is not None:
+        binder.changed(change, rows)
     return change
 
 
-def catalog_of(networks=(WEB,), ports=()):
-    applied(catalog := Catalog(), networks, ports)
+def catalog_of(networks=(WEB,), ports=(), **others):
+    applied(catalog := Catalog(), networks, ports, **others)
     return catalog

@@ -1,4 +1,4 @@
-from lazyctrl.edge.ovs.devices import Seals
+from lazyctrl.edge.kernel.devices import Seals
 
 
 def test_a_device_is_sealed_again_when_it_is_made_anew_and_a_failure_is_named(tmp_path):
