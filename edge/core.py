@@ -45,6 +45,7 @@ from .part import Common, Part, Zone
 from .pipeline.policy import PolicyList
 from .pipeline.rules import Rule
 from .pipeline.tunnel import Tunneling
+from .routing.refragmenter import Refragmenter
 from .routing.responder import Responder
 from .routing.routers import Routers
 from .routing.search import Search
@@ -86,6 +87,7 @@ class Edge:
         self.routers = Routers(common, lfib)
         responder = Responder(common, self.routers, self.learner)
         search = Search(common, self.routers, responder, self.requests, lfib, cache, delivery, floods)
+        self.refragmenter = Refragmenter(common, lfib, self.routers, self.requests)
         self.gateway = Gateway(common, self.routers, responder, floods, self.paths)
         self.keepalive = KeepAliveSender(
             common,

@@ -9,8 +9,8 @@ from .openflow.fields import ARP, ICMPV6, IPV4, IPV6
 SOLICITATION, ADVERTISEMENT = 135, 136
 _VLAN_TYPES = (0x8100, 0x88A8)
 _NOT_A_TYPE = 0x05FF  # Open vSwitch's name for 802.3 frames
-_FRAGMENT, _AUTHENTICATION = 44, 51
-_EXTENSIONS = (0, 43, _FRAGMENT, _AUTHENTICATION, 60)
+FRAGMENT, _AUTHENTICATION = 44, 51
+_EXTENSIONS = (0, 43, FRAGMENT, _AUTHENTICATION, 60)
 
 
 class Neighbor(NamedTuple):
@@ -82,7 +82,7 @@ def connection_in(values: fields.Values) -> bytes:
 def past_extensions(protocol: int, payload: bytes) -> tuple[int, bytes]:
     """The protocol and payload behind IPv6's extension headers. A later fragment has no payload."""
     while protocol in _EXTENSIONS and len(payload) >= 8:
-        if protocol == _FRAGMENT:
+        if protocol == FRAGMENT:
             if int.from_bytes(payload[2:4]) >> 3:
                 return protocol, b""
             length = 8

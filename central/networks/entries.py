@@ -5,6 +5,7 @@ in the spelling of the records. What depends on other entries is left to the dra
 """
 
 import difflib
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -88,7 +89,7 @@ def _read_all(kind: str, given: object) -> list[Entry]:
 def _tables(record: Callable[..., object], shape: _Shape, most: int) -> Reader:
     def read(value: object) -> object:
         if not isinstance(value, dict):
-            raise ValueError(f"{shown(value)} is not a table such as {{{shape.required[0]} = ...}}")
+            raise ValueError(f"{shown(value)} is not a table such as {{{next(iter(shape.readers))} = ...}}")
         with about(shown(value)):
             return record(**shape.read(value))
 
@@ -147,7 +148,7 @@ _RULE = _Shape(
         "port": v.read_ports,
         "remote": v.read_remote,
     },
-    ("direction",),
+    (),
     _check_rule,
 )
 _ROUTE = _Shape({"to": v.read_prefix, "via": v.read_ip}, ("to", "via"), _check_route)
@@ -171,7 +172,12 @@ _SHAPES = {
         _check_network,
     ),
     "security_group": _Shape(
-        {"name": v.read_group_name, "rules": _tables(SecurityRule, _RULE, 256)}, ("name",), _check_group
+        {
+            "name": v.read_group_name,
+            "rules": _tables(functools.partial(SecurityRule, direction="in"), _RULE, 256),
+        },
+        ("name",),
+        _check_group,
     ),
     "port": _Shape(
         {
@@ -208,6 +214,6 @@ _SHAPES = {
             "port": v.read_optional_name,
             "port_ip": v.read_ip,
         },
-        ("name", "network"),
+        ("name",),
     ),
 }

@@ -54,9 +54,13 @@ class RoutingDraft:
 
     def put_floating(self, entries: Sequence[Entry]) -> None:
         for entry in entries:
-            floating, old = FloatingIp(**{"ip": "", **entry}), self.floating.old.get(entry["name"])
+            floating, old = (
+                FloatingIp(**{"network": "", "ip": "", **entry}),
+                self.floating.old.get(entry["name"]),
+            )
             with about(f"floating IP {floating.name!r}"):
-                network = self._external(floating.network)
+                network = self._external(floating.network or self._likely_network(floating, old))
+                floating = replace(floating, network=network.name)
                 if old and old.network == network.name and not floating.ip and not misfit(network, old.ip):
                     floating = replace(floating, ip=old.ip)
                 if floating.port:
@@ -103,6 +107,17 @@ class RoutingDraft:
         if not (network := self._networks.need(name)).external:
             raise ValueError(f"network {name!r} does not have external = true")
         return network
+
+    def _likely_network(self, floating: FloatingIp, old: FloatingIp | None) -> str:
+        """That of its port's router, or the one that it has, or the only one."""
+        inside = self._ports.need(floating.port).network if floating.port else None
+        names = [one.external for one in self.routers.values() if one.external and inside in one.networks]
+        names = names or (
+            [old.network] if old else [one.name for one in self._networks.values() if one.external]
+        )
+        if len(names) != 1:
+            raise ValueError(f"it needs 'network', since there are {len(names)} external ones")
+        return names[0]
 
     def _allocate(self) -> None:
         taken: dict[tuple[str, str], str] = {}  # by network and address: its holder, in words

@@ -7,7 +7,10 @@ from .resource import Resource
 _FLOATING = Resource(
     "floating_ip",
     {
-        "network": {"metavar": "NAME", "help": "the external one"},
+        "network": {
+            "metavar": "NAME",
+            "help": "the external one (default: that of the port's router, or the only one)",
+        },
         "ip": {"help": "default: one is allocated"},
         "port": {"metavar": "NAME", "help": "that it leads to, or '' for none"},
         "port_ip": {
@@ -15,7 +18,7 @@ _FLOATING = Resource(
             "help": "which of the port's addresses (default: the first of its family)",
         },
     },
-    "network",
+    "",
     ("name", "network", "ip", "port", "port_ip"),
 )
 

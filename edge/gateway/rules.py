@@ -36,7 +36,7 @@ from ..hosts.ports import HostKey
 from ..pipeline.rules import ARP, NA, Rule, at_address, has_key, in_prefix, punt, rule
 from ..pipeline.tables import Classify, Lfib
 from ..routing.messages import ECHO_REQUEST
-from ..routing.rules import ETHERNET, arp_answer, asks_for, expiring
+from ..routing.rules import ETHERNET, FROM_NO_PORT, arp_answer, asks_for, expiring
 from ..routing.topology import Topology
 from .tables import Depart, Inbound, NextHop, Outbound, TranslatedIn, TranslatedOut, Wire
 
@@ -155,9 +155,7 @@ def _wire(router: Topology, external: int) -> Iterator[Rule]:
         )
     # From here on it counts against one of the router's networks, and may go out of any port.
     afresh = _FROM_OUTSIDE + b"".join(set_field(one, 0) for one in (KEY, ORIGIN, PEER, WORK))
-    afresh += set_field(TENANT, min(router.inside)) + actions.load(
-        f.NX_IN_PORT, actions.CONTROLLER & 0xFFFF, bits=16
-    )
+    afresh += set_field(TENANT, min(router.inside)) + FROM_NO_PORT
     check = actions.check_larger(router.least_mtu + ETHERNET, FLAGS, Flag.OVERSIZED)
     yield rule(
         Wire.ROUTER, destination(external, router.mac) + f.VLAN_VID(0), afresh, enter, check, Table.INBOUND

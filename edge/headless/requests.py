@@ -59,6 +59,7 @@ class Requests(Part):
         self.headless = False
         self.unanswered: Notifier[[Context, bytes, float]] = Notifier()
         self.routed: Notifier[[Iterable[int]]] = Notifier()  # central has sent a frame to this edge
+        self.answered: Notifier[[Context, bytes]] = Notifier()  # the same, with the frame
         self.returned: Notifier[[]] = Notifier()
         self._control = control
         self._copies: dict[tuple[int, bytes], list[_Copy]] = {}  # by tenant and frame
@@ -121,6 +122,7 @@ class Requests(Part):
     def _answered(self, context: Context, data: bytes, now: float) -> None:
         if context.peer:
             self.routed.notify((context.peer,))
+            self.answered.notify(context, data)
         if copies := self._copies.get((context.tenant, data)):
             self._bytes.add(context.tenant, -len(data) - _OVERHEAD)
             del copies[0]

@@ -220,7 +220,7 @@ class Bridge(Subscriber):
     def _send_frames(self, edge: Edge) -> None:
         """One for a local host follows the rules that are under way, since that host's may be among them."""
         by_lane: defaultdict[int, list[bytes]] = defaultdict(list)
-        for inject in edge.outbox.injects:
+        for inject in edge.refragmenter.cut(edge.outbox.injects):
             waits = self._committing and inject.table == Table.LFIB
             self._has_taught |= inject.table == Table.NOTE_SENDER
             lane = self._lane_of.get(inject.frame.tenant, 0)

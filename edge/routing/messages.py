@@ -6,6 +6,7 @@ A *packet* here starts with its Ethernet type, so that two MAC addresses make it
 import ipaddress
 import math
 import struct
+import zlib
 from collections.abc import Iterator
 from enum import Enum
 from typing import NamedTuple
@@ -92,22 +93,38 @@ def error_packet(error: Error, source: Ip, header: Header, mtu: int = 0) -> byte
 
 
 def fragments(header: Header, mtu: int) -> Iterator[bytes]:
-    """Of an IPv4 packet, which may be a fragment itself. Only the first keeps its options.
+    """An IPv4 packet may be a fragment itself, and one of IPv6 must have no extension header."""
+    return (_fragments_of_ipv4 if header.source.version == 4 else _fragments_of_ipv6)(header.packet, mtu)
+
+
+def _pieces(body: bytes, room: int) -> Iterator[tuple[int, bytes, bool]]:
+    """Each with its start, and whether more follow.
 
     They are of equal size, since the userspace datapath tracks no small one but the last.
     """
-    data = header.packet
-    head, body, bits = data[: (data[0] & 15) * 4], data[(data[0] & 15) * 4 :], int.from_bytes(data[6:8])
-    count = math.ceil(len(body) / (max(mtu - len(head), 8) // 8 * 8))
+    count = math.ceil(len(body) / (max(room, 8) // 8 * 8))
     size = 8 * math.ceil(len(body) / count / 8) if body else 8
-    for start in range(0, len(body), size):
+    return (
+        (start, body[start : start + size], start + size < len(body)) for start in range(0, len(body), size)
+    )
+
+
+def _fragments_of_ipv4(data: bytes, mtu: int) -> Iterator[bytes]:
+    """Only the first keeps its options."""
+    head, bits = data[: (data[0] & 15) * 4], int.from_bytes(data[6:8])
+    for start, part, more in _pieces(data[len(head) :], mtu - len(head)):
         if (offset := (bits & _OFFSET) + start // 8) > _OFFSET:
             return
-        part, more = body[start : start + size], start + size < len(body) or bool(bits & _MORE_FRAGMENTS)
         head = b"\x45" + head[1:20] if start else head
         front = head[:2] + (len(head) + len(part)).to_bytes(2) + head[4:6]
-        front += (_MORE_FRAGMENTS * more | offset).to_bytes(2) + head[8:10]
+        front += (_MORE_FRAGMENTS * more | bits & _MORE_FRAGMENTS | offset).to_bytes(2) + head[8:10]
         yield IPV4.to_bytes(2) + front + checksum(front + head[12:]) + head[12:] + part
+
+
+def _fragments_of_ipv6(data: bytes, mtu: int) -> Iterator[bytes]:
+    for start, part, more in _pieces(data[40:], mtu - 48):
+        head = data[:4] + struct.pack("!HB", 8 + len(part), frames.FRAGMENT) + data[7:40]
+        yield IPV6.to_bytes(2) + head + struct.pack("!BxHI", data[6], start | more, zlib.crc32(data)) + part
 
 
 def request_frame(mac: bytes, source: bytes, target: bytes, known: bytes | None = None) -> bytes:

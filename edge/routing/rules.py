@@ -28,6 +28,8 @@ from .topology import UNROUTABLE, Topology
 ETHERNET = 14
 # Where a network has no router, such a frame would otherwise be flooded, as for an unknown host.
 RESERVED_RULES = rule(Source.NO_HOST, FROM_RESERVED), rule(Dispatch.RESERVED, TO_RESERVED)
+# With port 0, the switch would lose a frame from the agent when it comes back from connection tracking.
+FROM_NO_PORT = actions.load(f.NX_IN_PORT, actions.CONTROLLER & 0xFFFF, bits=16)
 _TO_AGENT = punt(Reason.ROUTER)
 _OVERHEAR = Flag.NEIGHBOR.raised() + punt(Reason.NEIGHBOR)
 
@@ -98,7 +100,7 @@ def network_rules(router: Topology, tenant: int) -> list[Rule]:
 @lru_cache(maxsize=65_536)
 def delivery_rule(address: HostKey, mac: bytes) -> Rule:
     """The frame may go back out of the port that it came from."""
-    steps = set_field(f.ETH_DST, mac), actions.load(f.NX_IN_PORT, 0, bits=16), Flag.FINAL.raised(), Table.LFIB
+    steps = set_field(f.ETH_DST, mac), FROM_NO_PORT, Flag.FINAL.raised(), Table.LFIB
     return rule(Lfib.ROUTED, destination(*address), *steps)
 
 

@@ -131,6 +131,11 @@ def test_docker_starts_a_container_whose_first_connection_reaches_another_edge(l
             )
             assert check_first_connection(lab, start_with(lab, chosen)) == address
         shell(lab, "docker network rm web")
+        lab.ask("/security-groups/create", name="closed", rules=[{"direction": "out", "protocol": "icmp"}])
+        shell(lab, replaced(create, "--opt network=web", "--opt network=web --opt security_groups=closed"))
+        shell(lab, replaced(line, "--rm", "-d --rm --name box").replace("IMAGE", f"{IMAGE} sleep 60"))
+        assert list(lab.status("e1")["security_groups"].values()) == [["closed"]]
+        shell(lab, "docker kill box; docker wait box || true; docker network rm web")
     assert not re.search(r"^l[zg]\w{13}", lab.run("e1", "ip", "-brief", "link"), re.MULTILINE)
 
 

@@ -129,9 +129,23 @@ def test_a_floating_ip_follows_its_ports_address_and_outlasts_the_port():
     assert (catalog.floating_ips["f"].port, catalog.floating_ips["f"].ip) == ("", "203.0.113.3")
 
 
+def test_a_floating_ip_needs_its_network_named_only_where_that_is_open():
+    catalog = site()
+    applied(catalog, floating_ip=[{"name": "spare"}])
+    applied(
+        catalog, [PUBLIC | {"name": "other"}], floating_ip=[{"name": "spare"}, {"name": "f", "port": "web1"}]
+    )
+    assert {one.network for one in catalog.floating_ips.values()} == {"public"}
+    with pytest.raises(ValueError, match="since there are 2 external ones"):
+        applied(catalog, floating_ip=[{"name": "third"}])
+
+
 def test_a_rule_has_one_spelling():
     catalog = site()
-    applied(catalog, **rules(protocol=6, port=" 80 : 90", remote="FD00:0::1"))
+    applied(
+        catalog,
+        security_group=[{"name": "g", "rules": {"protocol": 6, "port": " 80 : 90", "remote": "FD00:0::1"}}],
+    )
     assert str(catalog.security_groups["g"].rules[0]) == "in tcp 80-90 from fd00::1/128"
 
 

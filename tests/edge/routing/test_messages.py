@@ -4,7 +4,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scapy.layers.inet import ICMP, IP, UDP, IPOption_NOP, defragment
-from scapy.layers.inet6 import ICMPv6DestUnreach, ICMPv6EchoRequest, ICMPv6ND_NA, ICMPv6PacketTooBig, IPv6
+from scapy.layers.inet6 import (
+    ICMPv6DestUnreach,
+    ICMPv6EchoRequest,
+    ICMPv6ND_NA,
+    ICMPv6PacketTooBig,
+    IPv6,
+    defragment6,
+)
 from scapy.layers.l2 import Ether
 
 from lazyctrl.edge.routing import messages
@@ -94,7 +101,14 @@ def test_any_bytes_are_safe(packet, place, damage, length):
             messages.error_packet(Error.NO_HOST, OWN[found.source.version], found),
         )
         assert all(len(one) <= len(frame) + 48 for one in answers if one)
-        assert found.source.version == 6 or all(len(one) <= 578 for one in messages.fragments(found, 576))
+        assert all(len(one) <= 578 for one in messages.fragments(found, 576))
+
+
+@given(st.integers(1300, 9000))
+def test_the_same_holds_for_ipv6(size):
+    packet = IPv6(bytes(SIX / UDP() / (b"lazy!" * 1800)[:size]))
+    parts = [IPv6(one[2:]) for one in messages.fragments(header(packet), 1280)]
+    assert max(map(len, parts)) <= 1280 and bytes(defragment6(parts).payload) == bytes(packet.payload)
 
 
 @given(st.integers(0, 65_535), st.integers(0, 65_535))

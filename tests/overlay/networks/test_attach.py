@@ -151,3 +151,15 @@ def test_addresses_are_freed_after_a_restart_of_the_machine_and_after_a_del_with
     assert cni(lab, "CHECK", guests[3], network, prevResult=results[3]) == {}
     attach(lab, "e3", other := new_namespace(lab), "--network", network["name"])
     assert pings(lab, other, results[3]["ips"][0]["address"].partition("/")[0])
+
+
+def test_the_plug_in_gives_a_new_port_its_groups_and_refuses_to_pretend_so_for_a_declared_one(lab):
+    network, guest = new_network(lab), new_namespace(lab)
+    group, port = lab.ask("/security-groups/create", name=guest)["name"], new_port(lab, network)["name"]
+    assert (
+        "its own security groups"
+        in cni(lab, "ADD", guest, network, args=f"PORT={port}", security_groups=[group])["msg"]
+    )
+    assert "no security group 'nope'" in cni(lab, "ADD", guest, network, security_groups=["nope"])["msg"]
+    cni(lab, "ADD", guest, network, security_groups=[group])
+    assert list(lab.status("e1")["security_groups"].values()) == [[group]]

@@ -17,6 +17,7 @@ from support.networks.declaring import attach, new_namespace, pings
 from support.networks.guests import (
     apply,
     carries,
+    complaint,
     connected,
     connects,
     guests,
@@ -115,13 +116,13 @@ def test_broadcasts_tags_and_other_protocols_get_no_further_than_plain_packets(l
 def test_fragments_and_related_errors_pass_with_their_connection(lab):
     declare(lab, {"direction": "in", "protocol": "udp", "port": 9})
     lab.ask("/networks/set", name="web", mtu=1280)  # whose fragments of IPv6 the switch's default would drop
-    db, web = guests(lab, ("e1", "db", DB), ("e2", "web", WEB))
-    for ip in db.ips:
+    db, *senders = guests(lab, ("e1", "db", DB), ("e2", "web", WEB), ("e3", "web", WEB))
+    for web, ip in itertools.product(senders, db.ips):
         with (
             listener(lab, db, ip, 9, socket.SOCK_DGRAM) as server,
             socket_in(lab, web, ip, socket.SOCK_DGRAM) as client,
         ):
-            for payload in (b"x", bytes(range(250)) * 16):
+            for payload in (bytes(range(250)) * 16, b"x", bytes(range(250)) * 15):
                 client.sendto(payload, (ip, 9))
                 assert server.recv(9000) == payload
         with (
@@ -131,6 +132,13 @@ def test_fragments_and_related_errors_pass_with_their_connection(lab):
             client.connect((ip, 9))
             client.send(b"x")
             raise AssertionError(client.recv(1))
+
+
+def test_a_routers_errors_reach_a_port_that_takes_in_nothing(lab):
+    declare(lab)
+    (web,) = guests(lab, ("e1", "web", WEB))
+    assert "Host Unreachable" in complaint(lab, web, "10.2.0.99")
+    assert "Time exceeded" in complaint(lab, web, "-t 1 fd00:2::99")
 
 
 def test_a_namespace_can_be_attached_with_groups(lab):
