@@ -15,13 +15,13 @@ from msgspec.structs import replace
 from ...wire.links import messages as m
 from ...wire.links.facts import Needed
 from ...wire.links.networks import Binding
-from ...wire.links.routers import MAX_GATEWAYS, Router, RouterPlan
+from ...wire.links.routers import MAX_GATEWAYS, Router, RouterPlan, RouterPlans
 from ...wire.links.security_groups import ROW_BITS, GroupRules, Members, SecurityGroup
 from ..directory import Directory
 from .access import allows, bare
 from .catalog import Catalog, Rows
 
-_ROWS_PER_MESSAGE = 100_000
+_ROWS_PER_MESSAGE, _PLANS_PER_MESSAGE = 100_000, 100
 
 
 @dataclass
@@ -125,7 +125,11 @@ class FactLedger:
         news: list[m.Message] = []
         for key, tenant in sorted(members.items() - told.members.items()):
             news += _members(key[0], tenant, catalog.rows.get(key, {}), complete=True)
-        news += [plan for name, plan in wanted.items() if plan != told.plans.get(name)]
+        fresh = tuple(plan for name, plan in wanted.items() if plan != told.plans.get(name))
+        news += [
+            RouterPlans(fresh[first:][:_PLANS_PER_MESSAGE])
+            for first in range(0, len(fresh), _PLANS_PER_MESSAGE)
+        ]
         news += [GroupRules(groups[name]) for name in sorted(groups) if groups[name] != told.groups.get(name)]
         told.has_more |= bool(
             told.plans.keys() - wanted.keys()

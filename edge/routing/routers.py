@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from ...wire.links import messages as m
 from ...wire.links.facts import Needed
-from ...wire.links.routers import RouterPlan
+from ...wire.links.routers import RouterPlan, RouterPlans
 from ...wire.notifier import Notifier
 from ..hosts.lfib import LocalFib
 from ..hosts.ports import Port, Routing
@@ -41,16 +41,9 @@ class Routers(Part):
         self._choose(now)
 
     def configure(self, message: m.Message, now: float) -> None:
-        if isinstance(message, RouterPlan):
-            name = message.router.name
-            old = self._held.pop(name, None)
-            self._unusable.pop(name, None)
-            try:
-                self._held[name] = (
-                    old if old and old.plan == message else Topology(message, self._limits.tenant_mtu)
-                )
-            except (ValueError, IndexError) as error:
-                self._unusable[name] = str(error)
+        if isinstance(message, RouterPlans):
+            for plan in message.plans:
+                self._take(plan)
             self._choose(now)
         elif isinstance(message, Needed):
             needed = set(message.routers)
@@ -81,6 +74,14 @@ class Routers(Part):
 
     def status(self) -> Mapping[str, object]:
         return {"routers": sorted(one.name for one in self.by_number.values())}
+
+    def _take(self, plan: RouterPlan) -> None:
+        old = self._held.pop(name := plan.router.name, None)
+        self._unusable.pop(name, None)
+        try:
+            self._held[name] = old if old and old.plan == plan else Topology(plan, self._limits.tenant_mtu)
+        except (ValueError, IndexError) as error:
+            self._unusable[name] = str(error)
 
     def _choose(self, now: float) -> None:
         used = {

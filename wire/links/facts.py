@@ -6,7 +6,7 @@ in its state file, as these same messages.
 """
 
 from .messages import Message, Record, Tenant
-from .routers import RouterPlan
+from .routers import RouterPlan, RouterPlans
 from .security_groups import GroupRules, Members
 
 
@@ -24,7 +24,7 @@ class Facts(Record, frozen=True):
     members: tuple[Members, ...] = ()
 
     def messages(self) -> tuple[Message, ...]:
-        return *self.plans, *self.groups, *self.members
+        return RouterPlans(self.plans), *self.groups, *self.members
 
 
-KINDS: tuple[type[Message], ...] = RouterPlan, GroupRules, Members, Needed
+KINDS: tuple[type[Message], ...] = RouterPlans, GroupRules, Members, Needed

@@ -38,8 +38,14 @@ class FloatingIp(Record, frozen=True):
     port_ip: str = ""  # which of that port's addresses it stands for
 
 
-class RouterPlan(Message, frozen=True):
+class RouterPlan(Record, frozen=True):
     router: Router
     networks: tuple[Network, ...]  # with the external one
     gateways: Annotated[tuple[Address, ...], Meta(max_length=MAX_GATEWAYS)] = ()  # `router` has their names
     floating: dict[str, str] = {}  # the port's address for each; only for those gateways
+
+
+class RouterPlans(Message, frozen=True):
+    """Several at once, since a gateway may have thousands, and works out what follows for each message."""
+
+    plans: tuple[RouterPlan, ...]

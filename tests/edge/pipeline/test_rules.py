@@ -23,10 +23,10 @@ from lazyctrl.wire.links.facts import Needed
 from lazyctrl.wire.links.networks import Network
 from lazyctrl.wire.links.routers import Route as RouteRecord
 from lazyctrl.wire.links.routers import Router as RouterRecord
-from lazyctrl.wire.links.routers import RouterPlan
+from lazyctrl.wire.links.routers import RouterPlan, RouterPlans
 from lazyctrl.wire.links.security_groups import GroupRules, Members, SecurityGroup, SecurityRule
 from lazyctrl.wire.openflow import actions
-from lazyctrl.wire.openflow.messages import Type
+from lazyctrl.wire.openflow.messages import Flow, Type
 from support.networks.records import binding, plug
 from support.overlay_parts import FlowTable, advert, ip, mac, packet_in, split_messages
 
@@ -86,7 +86,10 @@ def gateway_edge(*kind):
             f"r{number}", (), routes, "public", number == 1, own, mac(number).hex(":"), (), number
         )
         edge.configure(
-            RouterPlan(record, (*inside, public), (1, 2), {f"203.0.113.2{number}": "10.1.0.11"}), 0
+            RouterPlans(
+                (RouterPlan(record, (*inside, public), (1, 2), {f"203.0.113.2{number}": "10.1.0.11"}),)
+            ),
+            0,
         )
     edge.gateway.recall((), [(9, bytes((203, 0, 113, 1)), mac(9))], 0)
     filtered = binding(dhcp=False)
@@ -166,6 +169,16 @@ def test_an_edge_with_no_use_for_routers_and_groups_has_none_of_their_rules_and_
         {},
     )
     assert max(one.table for one in all_rules(edge)) < Table.LEAVE
+
+
+@pytest.mark.parametrize("address", [bytes((203, 0, 113, 7)), bytes.fromhex("20010db8" + "00" * 11 + "07")])
+def test_a_neighbour_outside_is_forgotten_when_its_rule_idles_out(address):
+    edge = gateway_edge()
+    before = set(all_rules(edge))
+    edge.gateway.recall((), [(9, address, mac(7))], 0)
+    (idle,) = [one for one in set(all_rules(edge)) - before if one.idle]
+    edge.rule_expired(Flow(idle.table, idle.priority, 0, idle.match))
+    assert set(all_rules(edge)) == before
 
 
 def test_a_port_that_comes_and_goes_leaves_the_tables_as_they_were():

@@ -7,12 +7,14 @@ from urllib.parse import urlencode
 import pytest
 
 from lazyctrl.cli.main import main
+from lazyctrl.edge.api.metrics import agent_families
 from lazyctrl.lab.drills.frame import perform
 from lazyctrl.lab.drills.gateways import DRILLS, gateway_spec
 from lazyctrl.lab.outside import BEYOND, DEVICE
 from lazyctrl.lab.spec import OUTSIDE
 from lazyctrl.lab.waiting import slowdown, wait_for
-from support.descriptions import check_answer
+from lazyctrl.wire.http.metrics import exposition
+from support.descriptions import check_answer, read_metrics
 from support.labs import DATAPATH, KINDS, counter, running_spec
 from support.manual import Section, check_no_complaints, type_in
 from support.networks.declaring import attach, new_namespace
@@ -61,6 +63,8 @@ def test_the_manuals_commands_work_and_the_api_answers_as_it_is_described(lab, s
         "/status",
     ):
         check_answer(lab.status(route="/openapi.json"), route, lab.status(route=route))
+    metrics = read_metrics(exposition(agent_families(lab.status(gateway))).body.decode())
+    assert metrics["agent_routers_served"] == 1 and ("agent_connections", "router 'r'") in metrics
     recipe = Section(PAGE, "Gateways").block().replace("lazyctrl", shlex.join(lab.lazyctrl))
     assert f"br-ex leads to public by {DEVICE}" in type_in(lab, gateway, recipe)
     if DATAPATH == "netdev":  # a small machine's kernel tracks fewer connections than the zones may take
