@@ -10,7 +10,7 @@ from scapy.layers.l2 import Ether
 from lazyctrl.lab.faults import killed
 from lazyctrl.lab.waiting import slowdown, wait_for
 from lazyctrl.wire.addresses import BY_ADDRESS, ROUTER_MAC, TO_GATEWAY
-from support.labs import Tap, counter, requests, rules
+from support.labs import KINDS, Tap, counter, requests, rules, running
 from support.networks.declaring import new_namespace, pings
 from support.networks.guests import (
     apply,
@@ -48,19 +48,28 @@ def plain_host(lab, edge, tenant, mac, ips):
     return name
 
 
-def test_the_first_syn_arrives_on_one_edge_in_a_group_and_across_groups_and_counts_in_the_matrix(lab):
+def test_the_first_syn_arrives_on_one_edge_in_a_group_and_across_groups(lab):
     two_networks(lab)
     web, *others = guests(lab, ("e1", "web"), ("e1", "db"), ("e2", "db"), ("e3", "db"))
-    before = lab.status()["flows"]
     for target in others:
         asked = requests(lab)
         assert all(connects(lab, web, target, ip) for ip in target.ips)
         assert target.edge == "e3" or requests(lab) == asked
     if slowdown() == 1:  # an emulated machine can be slower than TCP's timer
         assert [repeated_segments(lab, one) for one in (web, *others)] == [0] * 4
-    wait_for(lambda: lab.status()["flows"]["local"] >= before["local"] + 2, "the flows to be reported")
-    pairs = {(one["src"], one["dst"]) for one in lab.status(route="/matrix")["pairs"]}
-    assert pairs >= {("e1", "e2"), ("e1", "e3")}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_routed_flow_counts_in_the_matrix_whether_a_filter_or_central_finds_its_edge(kind):
+    with running([["e1", "e2"], ["e3"]], kind) as lab:
+        two_networks(lab)
+        web, *others = guests(lab, ("e1", "web"), ("e2", "db"), ("e3", "db"))
+        assert all(pings(lab, web.name, one.ips[0]) for one in others)
+
+        def pairs():
+            return {(one["src"], one["dst"]) for one in lab.status(route="/matrix")["pairs"]}
+
+        wait_for(lambda: pairs() >= {("e1", "e2"), ("e1", "e3")}, "both flows")
 
 
 def test_an_edge_has_no_rule_for_a_remote_port(lab):
