@@ -91,9 +91,11 @@ class Graph:
     def cut(self, labels: Labels) -> int:
         return int(self.weight @ (np.repeat(labels, self.degree) != labels.take(self.target))) // 2
 
-    def heaviest_first(self) -> "Graph":
-        order = np.lexsort((-self.weight, self.source))
-        return Graph(self.start, self.target[order], self.weight[order], self.size)
+    def by_sent(self, leaning: NDArray[np.float64] | float) -> tuple["Graph", Weights]:
+        """Each row in the order of what its vertex sends, most first; and twice those amounts."""
+        sent = np.ceil(self.weight * leaning).astype(np.int64)
+        order = np.lexsort((-self.weight, -sent, self.source))
+        return Graph(self.start, self.target[order], self.weight[order], self.size), sent[order]
 
     def backbone(self, degree: int) -> "Graph":
         """About `degree` edges to a vertex: those that matter most to their lighter end."""
@@ -137,22 +139,29 @@ class Graph:
         _kernels.anneal(self._arrays, labels, schedule.fields(len(self)), penalty)
         return labels
 
-    def anneal_guests(self, labels: Labels, schedule: Schedule, filters: Labels, cohesion: float) -> Labels:
-        """Lowers what is left to central. Rows must be heaviest first. Higher labels stay as they are."""
+    def anneal_guests(
+        self, sent: Weights, labels: Labels, schedule: Schedule, filters: Labels, cohesion: float
+    ) -> Labels:
+        """Lowers what is left to central, in a graph from `by_sent`. Higher labels stay as they are."""
         labels = _copy(labels, len(self), 2**31)
         movable = np.flatnonzero(labels < schedule.groups).astype(np.int32)
         if np.bincount(labels[movable]).max(initial=0) > schedule.limit:
             raise ValueError("a group is over the limit")
         fields, filters = schedule.fields(len(self)), _copy(filters, len(self), 2**31)
-        _kernels.anneal_guests(self._arrays, labels, fields, movable, filters, cohesion)
+        _kernels.anneal_guests(self._arrays, self._fitting(sent), labels, fields, movable, filters, cohesion)
         return labels
 
-    def guest_loss(self, labels: Labels, vertices: NDArray[np.intp], filters: Labels) -> int:
-        """Twice the traffic that these whole groups send to central. Rows must be heaviest first."""
+    def guest_loss(self, sent: Weights, labels: Labels, vertices: NDArray[np.intp], filters: Labels) -> int:
+        """Twice the traffic that these whole groups send to central, in a graph from `by_sent`."""
         own = labels[vertices]
         slots = (filters[vertices] - (np.bincount(own)[own] - 1)).astype(np.int32)
         labels, listed = _copy(labels, len(self), 2**31), _copy(vertices, len(vertices), len(self))
-        return _kernels.guest_loss(self._arrays, labels, listed, slots)
+        return _kernels.guest_loss(self._arrays, self._fitting(sent), labels, listed, slots)
+
+    def _fitting(self, sent: Weights) -> Weights:
+        if sent.shape != self.weight.shape:
+            raise ValueError(f"expected {len(self.weight)} weights")
+        return sent
 
     @property
     def _arrays(self) -> "_kernels.Graph":

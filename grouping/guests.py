@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .graph import Graph, Schedule, compact
+from .matrix import Matrix
 from .operators import Operators, cooling
-from .score import Filters, Labels
+from .score import Filters, Labels, leaning
 from .search import search
 
 COHESION = 0.02
@@ -23,23 +24,25 @@ COHESION = 0.02
 class GuestModel:
     """Prices and refines labels for switches that each hold a limited number of filters."""
 
-    def __init__(self, graph: Graph, filters: Labels, limit: int) -> None:
-        self.graph, self.filters, self.limit = graph.heaviest_first(), filters, limit
+    def __init__(self, matrix: Matrix, graph: Graph, filters: Labels, limit: int) -> None:
+        self.graph, self._sent = graph.by_sent(leaning(matrix))
+        self.filters, self.limit = filters, limit
 
     def cost(self, labels: Labels) -> float:
         return self.loss(labels, np.arange(len(labels))) + COHESION * self.graph.cut(labels)
 
     def loss(self, labels: Labels, vertices: NDArray[np.intp]) -> float:
         """The traffic that these switches, which make up whole groups, send to central."""
-        return self.graph.guest_loss(labels, vertices, self.filters) / 2
+        return self.graph.guest_loss(self._sent, labels, vertices, self.filters) / 2
 
     def anneal(self, labels: Labels, schedule: Schedule) -> Labels:
-        return self.graph.anneal_guests(labels, schedule, self.filters, COHESION)
+        return self.graph.anneal_guests(self._sent, labels, schedule, self.filters, COHESION)
 
     def pack(self, labels: Labels) -> Labels:
         """Puts groups together where that takes no switch's guest away."""
         graph, sizes = self.graph, np.bincount(labels)
-        outsiders = np.bincount(graph.source[labels[graph.source] != labels[graph.target]], None, len(graph))
+        wanted = (labels[graph.source] != labels[graph.target]) & (self._sent > 0)
+        outsiders = np.bincount(graph.source[wanted], None, len(graph))
         most = np.full(len(sizes), self.limit)
         np.minimum.at(most, labels, self.filters + 1 - outsiders)
         place, host = np.arange(len(sizes), dtype=np.int32), -1
@@ -69,10 +72,10 @@ def within_budgets(labels: Labels, filters: Labels) -> Labels:
 
 
 def search_with_guests(
-    graph: Graph, limit: int, filters: Labels, work: float, seed: int, metis: bool
+    matrix: Matrix, graph: Graph, limit: int, filters: Labels, work: float, seed: int, metis: bool
 ) -> Labels:
     """Starts from the best groups at several sizes, and lets each group find its own size."""
-    model, do = GuestModel(graph, filters, limit), Operators(limit, seed)
+    model, do = GuestModel(matrix, graph, filters, limit), Operators(limit, seed)
 
     def refined(labels: Labels, heat: float, effort: float) -> Labels:
         hot = heat * COHESION * float(np.median(graph.grip))

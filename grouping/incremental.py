@@ -68,7 +68,7 @@ class Update:
         if self.filters is not None:
             budgets = budgets_of(self.matrix.names, self.filters, unnamed=0)
             self.limit = min(self.limit, int(budgets.max(initial=0)) + 1)
-            self.guests = GuestModel(self.graph, budgets, self.limit)
+            self.guests = GuestModel(self.matrix, self.graph, budgets, self.limit)
         self.home = labels_of(self.matrix, groups)
         self.home[self.home >= len(groups)] = -1
         # Never quite free, so that of two equal groupings the present one stays.

@@ -42,7 +42,7 @@ def initial_labels(
     budgets = budgets_of(matrix.names, filters, unnamed=0)
     if not len(graph):
         return budgets
-    return search_with_guests(graph, min(limit, int(budgets.max()) + 1), budgets, work, seed, metis)
+    return search_with_guests(matrix, graph, min(limit, int(budgets.max()) + 1), budgets, work, seed, metis)
 
 
 def work_for(switches: int, budget: float | None) -> float:

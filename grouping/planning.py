@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
 
 from .graph import SECOND, TOTAL
 from .incremental import Update
 from .initial import initial_labels, work_for
 from .matrix import Matrix
-from .score import Filters, Grouping, Groups, Labels, evaluate, reaches_central
+from .score import Filters, Grouping, Groups, Labels, evaluate, leaning, reaches_central
 
 Method = Literal["none", "guests", "incremental", "initial"]
 
@@ -132,7 +131,8 @@ class Job:
         after = update.grouping(trial._search(update, update.feasible(), before)[0])
         was = reaches_central(hidden, before.groups, before.guests)
         will = reaches_central(hidden, after.groups, after.guests)
-        gained, lost = (hidden.weights.data[change].sum() / 2 for change in (was & ~will, will & ~was))
+        sent = hidden.weights.data * leaning(hidden) / 2
+        gained, lost = (sent[change].sum() for change in (was & ~will, will & ~was))
         return bool(gained - lost > SIGNIFICANCE * math.sqrt(gained + lost))
 
 
@@ -142,10 +142,11 @@ def _worthwhile(before: Grouping, after: Grouping) -> bool:
 
 def _halves(matrix: Matrix, seed: int) -> tuple[Matrix, Matrix]:
     random = np.random.default_rng(seed % 2**64)
-    upper = sparse.triu(matrix.weights, format="coo")
-    fraction, whole = np.modf(upper.data)
+    flows = matrix.entries()
+    fraction, whole = np.modf(flows.data)
     half = random.binomial(whole.astype(np.int64), 0.5) + fraction * random.integers(2, size=len(whole))
-    return (
-        Matrix.from_indices(matrix.names, upper.row, upper.col, half),
-        Matrix.from_indices(matrix.names, upper.row, upper.col, np.maximum(upper.data - half, 0)),
+    shown, hidden = (
+        Matrix.from_indices(matrix.names, flows.row, flows.col, part, directed=matrix.directed)
+        for part in (half, np.maximum(flows.data - half, 0))
     )
+    return shown, hidden

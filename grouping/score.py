@@ -23,7 +23,7 @@ class Grouping:
     """For each switch that has any, the outside switches whose filters it holds, busiest first."""
     inter_group_share: float
     central_share: float
-    """The part of the traffic that neither a group nor a guest filter covers."""
+    """The part of the traffic whose sender has the receiver neither in its group nor as a guest."""
 
 
 def evaluate(
@@ -35,8 +35,15 @@ def evaluate(
     weights = _scaled(matrix)
     total = float(weights.sum()) or 1.0
     crossing = float(weights[reaches_central(matrix, groups, {})].sum()) / total
-    left = float(weights[reaches_central(matrix, groups, held)].sum()) / total if held else crossing
-    return Grouping(groups, held, crossing, left)
+    if not held:
+        return Grouping(groups, held, crossing, crossing)
+    left = float((weights * leaning(matrix))[reaches_central(matrix, groups, held)].sum()) / total
+    return Grouping(groups, held, crossing, min(left, crossing))
+
+
+def leaning(matrix: Matrix) -> NDArray[np.float64] | float:
+    """For each stored entry, what its row sends to its column, over half of the pair's traffic."""
+    return 1.0 if matrix.sent is None else 2 * (matrix.sent / matrix.weights.data)
 
 
 def reaches_central(matrix: Matrix, groups: Groups, guests: Mapping[str, Iterable[str]]) -> NDArray[np.bool_]:
@@ -57,7 +64,7 @@ def reaches_central(matrix: Matrix, groups: Groups, guests: Mapping[str, Iterabl
 def choose_guests(
     matrix: Any, groups: Iterable[Iterable[str]], filters: Filters
 ) -> dict[str, tuple[str, ...]]:
-    """Fills the slots that its group leaves each switch with the outsiders that it talks to most.
+    """Fills the slots that its group leaves each switch with the outsiders that it sends to most.
 
     A switch that a mapping of `filters` does not name gets no guests.
     """
@@ -65,11 +72,12 @@ def choose_guests(
     labels = labels_of(matrix, groups)
     peers = np.array([len(members) - 1 for members in groups] + [0] * len(labels), dtype=np.int64)
     spare = budgets_of(matrix.names, filters, unnamed=0) - peers[labels]
-    starts, columns, weights = matrix.weights.indptr, matrix.weights.indices, matrix.weights.data
+    starts, columns = matrix.weights.indptr, matrix.weights.indices
+    weights = matrix.weights.data if matrix.sent is None else matrix.sent
     guests = {}
     for row in np.flatnonzero(spare > 0).tolist():
         span = slice(starts[row], starts[row + 1])
-        outside = labels[columns[span]] != labels[row]
+        outside = (labels[columns[span]] != labels[row]) & (weights[span] > 0)
         best = columns[span][outside][np.argsort(-weights[span][outside], kind="stable")[: spare[row]]]
         if best.size:
             guests[matrix.names[row]] = tuple(matrix.names[column] for column in best.tolist())

@@ -54,22 +54,29 @@ class PairTotals:
         return Flows(None, (keys >> 32).astype(np.int32), keys.astype(np.int32), self._weights[0].copy())
 
 
+def has_directions(source: "Matrix | Trace") -> bool:
+    """A METIS graph gives only each pair's total."""
+    return source.format != "metis" if isinstance(source, Trace) else source.directed
+
+
 class SwitchTotals:
     """Sums batches of one trace by pair of switches."""
 
     def __init__(self, trace: Trace, placement: Placement | None = None) -> None:
         self._sites = (placement or Placement()).locate(trace.endpoints)
         self._totals = PairTotals()
+        self._directed = has_directions(trace)
 
     def add(self, batch: Flows) -> None:
-        src, dst = self._sites.switch[batch.src], self._sites.switch[batch.dst]
-        self._totals.add(np.minimum(src, dst), np.maximum(src, dst), batch.weight)
+        self._totals.add(self._sites.switch[batch.src], self._sites.switch[batch.dst], batch.weight)
 
     def matrix(self) -> "Matrix":
         from ..grouping import Matrix  # brings in scipy, which reading alone does not need
 
         pairs = self._totals.pairs()
-        return Matrix.from_indices(self._sites.switches, pairs.src, pairs.dst, pairs.weight)
+        return Matrix.from_indices(
+            self._sites.switches, pairs.src, pairs.dst, pairs.weight, directed=self._directed
+        )
 
 
 def to_matrix(

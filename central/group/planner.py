@@ -139,7 +139,7 @@ class Planner:
         regrouper.limit = limit
         regrouper.filters = budgets and {name: budgets[name] for name in names}
         matrix = Matrix.from_pairs(
-            {pair: n for pair, n in pairs.items() if names.issuperset(pair)}, sorted(names)
+            {pair: n for pair, n in pairs.items() if names.issuperset(pair)}, sorted(names), directed=True
         )
         held = {name: [one for one in guests[name] if one in names] for name in sorted(names & guests.keys())}
         return regrouper.job(matrix, groups, self._load, guests=held).run()

@@ -1,8 +1,9 @@
 /* Annealing of groups and guest filters together.
  *
- * A switch spends one filter on each peer in its group, and the rest on its heaviest outside
- * neighbours. The cost is the traffic that is left over, plus `cohesion` times the traffic between
- * groups. Rows of the graph must be sorted, heaviest first.
+ * A switch spends one filter on each peer in its group, and the rest on the outsiders that it sends
+ * most to. The cost is the traffic that is left over, plus `cohesion` times the traffic between
+ * groups. For each edge, `sent` has twice what goes from its row to its target, which is the edge's
+ * weight if half goes each way. Rows must be sorted by it, most first.
  *
  * What a switch loses when a peer joins or leaves depends only on its margin: the lightest guest
  * that it holds, and the heaviest outsider that it does not. So a step is priced exactly without
@@ -17,33 +18,39 @@ typedef struct {
 } Margin;
 
 typedef struct {
+    int64_t weight, received; /* `received` is the other end's `sent` */
+} Tie;
+
+typedef struct {
     const Graph *graph;
+    const int64_t *sent;
     const Schedule *schedule;
     const int32_t *filters;
     int32_t *label;
     Roster roster;
     Margin *margin;
-    int64_t *tie; /* the row of the vertex being priced, spread out */
+    Tie *tie; /* the row of the vertex being priced, spread out */
     int64_t work;
 } State;
 
 /* The traffic from u that reaches central if u is in `group` and has `slots` for guests. */
-static int64_t loss_in(const Graph *graph, const int32_t *label, int32_t u, int32_t group, int32_t slots)
+static int64_t loss_in(const Graph *graph, const int64_t *sent, const int32_t *label, int32_t u,
+                       int32_t group, int32_t slots)
 {
     int64_t loss = 0;
     if (degree(graph, u) > slots)
         for (int32_t e = graph->start[u]; e < graph->start[u + 1]; e++)
             if (label[graph->target[e]] != group && slots-- <= 0)
-                loss += graph->weight[e];
+                loss += sent[e];
     return loss;
 }
 
-int64_t guest_loss(const Graph *graph, const int32_t *label, const int32_t *vertex, int32_t vertices,
-                   const int32_t *slots)
+int64_t guest_loss(const Graph *graph, const int64_t *sent, const int32_t *label, const int32_t *vertex,
+                   int32_t vertices, const int32_t *slots)
 {
     int64_t loss = 0;
     for (int32_t i = 0; i < vertices; i++)
-        loss += loss_in(graph, label, vertex[i], label[vertex[i]], slots[i]);
+        loss += loss_in(graph, sent, label, vertex[i], label[vertex[i]], slots[i]);
     return loss;
 }
 
@@ -58,9 +65,9 @@ static void find_margins(State *s, int32_t group)
             for (; e < end && slots >= 0; e++)
                 if (s->label[graph->target[e]] != group) {
                     if (slots == 1)
-                        margin.lightest_held = graph->weight[e];
+                        margin.lightest_held = s->sent[e];
                     else if (slots == 0)
-                        margin.heaviest_left = graph->weight[e];
+                        margin.heaviest_left = s->sent[e];
                     slots--;
                 }
         s->margin[u] = margin;
@@ -70,8 +77,10 @@ static void find_margins(State *s, int32_t group)
 
 static void spread(State *s, int32_t u, bool on)
 {
-    for (int32_t e = s->graph->start[u]; e < s->graph->start[u + 1]; e++)
-        s->tie[s->graph->target[e]] = on ? s->graph->weight[e] : 0;
+    for (int32_t e = s->graph->start[u]; e < s->graph->start[u + 1]; e++) {
+        int64_t weight = s->graph->weight[e];
+        s->tie[s->graph->target[e]] = on ? (Tie){weight, 2 * weight - s->sent[e]} : (Tie){0, 0};
+    }
 }
 
 /* The change in cost if u moves, or infinity if some switch could not hold the larger group. */
@@ -84,19 +93,19 @@ static double price(State *s, int32_t u, int32_t to, double cohesion)
     for (int32_t i = 0; i < meeting; i++) {
         int32_t v = members(&s->roster, to)[i];
         fits &= meeting <= s->filters[v];
-        cut -= s->tie[v];
-        if (s->margin[v].lightest_held > s->tie[v])
-            loss += s->margin[v].lightest_held - s->tie[v];
+        cut -= s->tie[v].weight;
+        if (s->margin[v].lightest_held > s->tie[v].received)
+            loss += s->margin[v].lightest_held - s->tie[v].received;
     }
     for (int32_t i = 0; i <= staying; i++) {
         int32_t v = members(&s->roster, from)[i];
-        cut += s->tie[v];
-        if (v != u && s->margin[v].heaviest_left > s->tie[v])
-            loss -= s->margin[v].heaviest_left - s->tie[v];
+        cut += s->tie[v].weight;
+        if (v != u && s->margin[v].heaviest_left > s->tie[v].received)
+            loss -= s->margin[v].heaviest_left - s->tie[v].received;
     }
     spread(s, u, false);
-    loss += loss_in(s->graph, s->label, u, to, s->filters[u] - meeting) -
-            loss_in(s->graph, s->label, u, from, s->filters[u] - staying);
+    loss += loss_in(s->graph, s->sent, s->label, u, to, s->filters[u] - meeting) -
+            loss_in(s->graph, s->sent, s->label, u, from, s->filters[u] - staying);
     s->work += PRICE_WORK + 2 * (meeting + staying) + 5 * degree(s->graph, u);
 
     int32_t home = s->schedule->home[u];
@@ -114,12 +123,12 @@ static void move(State *s, int32_t u, int32_t to)
 }
 
 /* Only the listed vertices move, and they must be exactly those with labels below `groups`. */
-int anneal_guests(const Graph *graph, int32_t *label, const Schedule *schedule, const int32_t *vertex,
-                  int32_t vertices, const int32_t *filters, double cohesion)
+int anneal_guests(const Graph *graph, const int64_t *sent, int32_t *label, const Schedule *schedule,
+                  const int32_t *vertex, int32_t vertices, const int32_t *filters, double cohesion)
 {
-    State s = {.graph = graph, .schedule = schedule, .filters = filters, .label = label};
+    State s = {.graph = graph, .sent = sent, .schedule = schedule, .filters = filters, .label = label};
     s.margin = calloc((size_t)graph->count + 1, sizeof(Margin));
-    s.tie = calloc((size_t)graph->count + 1, sizeof(int64_t));
+    s.tie = calloc((size_t)graph->count + 1, sizeof(Tie));
     bool ready = roster_open(&s.roster, graph->count, schedule->groups, schedule->limit) && s.margin && s.tie;
     if (ready && vertices) {
         float tolerances[TOLERANCES];

@@ -93,28 +93,31 @@ static PyObject *py_anneal(PyObject *Py_UNUSED(self), PyObject *args)
 
 static PyObject *py_anneal_guests(PyObject *Py_UNUSED(self), PyObject *args)
 {
-    PyObject *parts[4], *labels, *fields, *movable, *budgets;
+    PyObject *parts[4], *amounts, *labels, *fields, *movable, *budgets;
     double cohesion;
-    if (!PyArg_ParseTuple(args, "(OOOO)OOOOd", GRAPH(parts), &labels, &fields, &movable, &budgets, &cohesion))
+    if (!PyArg_ParseTuple(args, "(OOOO)OOOOOd", GRAPH(parts), &amounts, &labels, &fields, &movable, &budgets,
+                          &cohesion))
         return NULL;
     Loans loans = {0};
     Graph graph = borrow_graph(&loans, parts);
     int32_t vertices = 0, *vertex = borrow(&loans, movable, 4, &vertices);
     int32_t *label = borrow(&loans, labels, 4, NULL), *filters = borrow(&loans, budgets, 4, NULL);
     Schedule schedule = borrow_schedule(&loans, fields);
-    RUN(loans, anneal_guests(&graph, label, &schedule, vertex, vertices, filters, cohesion));
+    int64_t *sent = borrow(&loans, amounts, 8, NULL);
+    RUN(loans, anneal_guests(&graph, sent, label, &schedule, vertex, vertices, filters, cohesion));
 }
 
 static PyObject *py_guest_loss(PyObject *Py_UNUSED(self), PyObject *args)
 {
-    PyObject *parts[4], *labels, *listed, *spare;
-    if (!PyArg_ParseTuple(args, "(OOOO)OOO", GRAPH(parts), &labels, &listed, &spare))
+    PyObject *parts[4], *amounts, *labels, *listed, *spare;
+    if (!PyArg_ParseTuple(args, "(OOOO)OOOO", GRAPH(parts), &amounts, &labels, &listed, &spare))
         return NULL;
     Loans loans = {0};
     Graph graph = borrow_graph(&loans, parts);
     int32_t *label = borrow(&loans, labels, 4, NULL), *slots = borrow(&loans, spare, 4, NULL);
     int32_t vertices = 0, *vertex = borrow(&loans, listed, 4, &vertices);
-    RUN(loans, guest_loss(&graph, label, vertex, vertices, slots));
+    int64_t *sent = borrow(&loans, amounts, 8, NULL);
+    RUN(loans, guest_loss(&graph, sent, label, vertex, vertices, slots));
 }
 
 static PyObject *py_cluster(PyObject *Py_UNUSED(self), PyObject *args)

@@ -41,6 +41,19 @@ def test_a_small_matrix_gets_the_best_groups_there_are(matrix, limit):
     assert group(matrix, limit).inter_group_share == pytest.approx(best, abs=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_small_matrix_with_directions_gets_the_best_groups_and_guests_there_are(seed):
+    random = np.random.default_rng(seed)
+    ends = random.integers(7, size=(2, 22))
+    matrix = Matrix.from_indices(names_of(7), *ends, random.lognormal(size=22), directed=True)
+
+    def cost(grouping):
+        return grouping.central_share + 0.02 * grouping.inter_group_share
+
+    every = (evaluate(matrix, one, choose_guests(matrix, one, 2)) for one in partitions(matrix.names, 3))
+    assert cost(group(matrix, 3, filters=2)) == pytest.approx(min(map(cost, every)))
+
+
 @pytest.mark.parametrize("filters", [None, 3])
 def test_no_traffic_and_no_switches_are_not_errors(filters):
     assert group(Matrix.from_pairs({}), 4, filters=filters).groups == ()

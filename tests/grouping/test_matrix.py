@@ -7,6 +7,7 @@ import networkx
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
 
 from lazyctrl.grouping import Matrix, group
@@ -65,6 +66,21 @@ def test_a_matrix_survives_every_round_trip(matrix):
     assert Matrix.from_array(matrix.weights, matrix.names) == matrix
     assert matrix.over(["new", *reversed(matrix.names)]).over(matrix.names) == matrix
     assert pickle.loads(pickle.dumps(matrix)) == matrix
+
+
+@given(st.dictionaries(st.tuples(st.sampled_from("abcde"), st.sampled_from("abcde")), st.integers(0, 9)))
+def test_directions_survive_a_change_of_switches(pairs):
+    matrix = Matrix.from_pairs(pairs, directed=True).over("zdcba")
+    kept = {(matrix.names[u], matrix.names[v]): n for (u, v), n in matrix.entries().todok().items()}
+    assert kept == {(u, v): n for (u, v), n in pairs.items() if n and u != v and "e" not in (u, v)}
+    assert matrix == matrix.undirected() == Matrix.from_pairs(pairs).over("zdcba")
+
+
+def test_graphs_and_arrays_have_directions_if_they_show_them():
+    assert Matrix.from_graph(networkx.DiGraph([(1, 2)])).directed
+    assert Matrix.from_array([[0, 2], [1, 0]]).sent.tolist() == [2, 1]
+    assert not Matrix.from_graph(networkx.Graph([(1, 2)])).directed
+    assert not Matrix.from_array([[0, 2], [2, 0]]).directed
 
 
 def test_importing_the_package_loads_neither_networkx_nor_metis():

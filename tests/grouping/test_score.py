@@ -14,6 +14,15 @@ def test_a_guest_filter_covers_one_direction():
     assert evaluate(CHAIN, one_way.groups, {"b": ["c"], "c": ["b"]}).central_share == pytest.approx(0.1)
 
 
+def test_with_directions_a_guest_covers_only_what_its_holder_sends():
+    matrix = Matrix.from_pairs({("a", "b"): 9, ("b", "a"): 1, ("b", "c"): 2, ("d", "b"): 8}, directed=True)
+    assert evaluate(matrix, [], {"a": ["b"]}).central_share == pytest.approx(11 / 20)
+    assert evaluate(matrix, [], {"c": ["b"]}).central_share == 1
+    assert choose_guests(matrix, [], 1) == {"a": ("b",), "b": ("c",), "d": ("b",)}
+    assert choose_guests(matrix, [], 9)["b"] == ("c", "a")
+    assert choose_guests(matrix.undirected(), [], 9)["b"] == ("a", "d", "c")
+
+
 def test_unnamed_switches_are_alone_and_unknown_ones_are_ignored():
     scored = evaluate(CHAIN, [["a", "b", "gone"]], {"gone": ["c"], "c": ["gone"]})
     assert scored.central_share == pytest.approx(0.6)
@@ -38,6 +47,11 @@ def test_shares_agree_with_a_count_pair_by_pair(matrix, size, filters):
     groups = blocks(len(matrix.names), size)
     guests = choose_guests(matrix, groups, filters)
     known = {name: {*members, *guests.get(name, ())} for members in groups for name in members}
-    left = sum(weight * ((v not in known[u]) + (u not in known[v])) for u, v, weight in matrix.pairs())
-    total = 2 * sum(weight for _, _, weight in matrix.pairs())
+    flows = [
+        (matrix.names[u], matrix.names[v], weight) for (u, v), weight in matrix.entries().todok().items()
+    ]
+    if not matrix.directed:
+        flows += [(v, u, weight) for u, v, weight in flows]
+    left = sum(weight for u, v, weight in flows if v not in known[u])
+    total = sum(weight for _, _, weight in flows)
     assert evaluate(matrix, groups, guests).central_share == pytest.approx(left / (total or 1))

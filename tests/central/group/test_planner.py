@@ -30,6 +30,14 @@ def planned(groups, **options):
     return network, Planner(network.central, Regrouping(WINDOW))
 
 
+def test_planned_guests_go_to_the_edge_that_sends():
+    network = Network([[1], [2], [3], [4]], window=WINDOW)
+    network.central.assigner.limit = 1
+    planner = Planner(network.central, Regrouping(WINDOW, filters=1))
+    network.central.measurements.add({1: {2: 90_000}, 2: {3: 10_000}, 4: {2: 50_000}}, local=False)
+    assert planner.job()().guests == {"e1": ("e2",), "e2": ("e3",), "e4": ("e2",)}
+
+
 def test_a_second_of_full_load_changes_nothing():
     network, planner = planned([range(1, 47), range(47, 93)])
     run(network, planner, 1, e1=1.0)

@@ -17,7 +17,8 @@ def matrices(draw, most=40):
     switch = st.integers(0, count - 1)
     weight = st.one_of(st.integers(0, 20), st.floats(0, 1e300))
     rows = draw(st.lists(st.tuples(st.one_of(switch, st.just(0)), switch, weight), max_size=4 * count))
-    return Matrix.from_indices(names_of(count), *([row[part] for row in rows] for part in range(3)))
+    columns = ([row[part] for row in rows] for part in range(3))
+    return Matrix.from_indices(names_of(count), *columns, directed=draw(st.booleans()))
 
 
 def blocks(count, size):
