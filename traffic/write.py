@@ -82,11 +82,14 @@ def _numbers(values: Floats, form: str = "{!r}") -> list[str]:
 
 
 def write_pairs(file: IO[str], matrix: "Matrix") -> int:
-    """Writes `src,dst,weight` for each pair. An idle switch is kept, as a pair with itself of weight 0."""
-    entries = matrix.weights.tocoo()
+    """Writes `src,dst,weight` for each pair, or for each of its directions if the matrix has them.
+
+    An idle switch is kept, as a pair with itself of weight 0.
+    """
+    entries = matrix.entries()
     idle = np.flatnonzero(np.diff(matrix.weights.indptr) == 0).astype(np.int32)
-    both = Flows(None, entries.row, entries.col, entries.data)
-    pairs = Flows.join([both[both.src < both.dst], Flows(None, idle, idle, np.zeros(len(idle)))])
+    busy = Flows(None, entries.row, entries.col, entries.data)
+    pairs = Flows.join([busy, Flows(None, idle, idle, np.zeros(len(idle)))])
     return write_flows(
         file, matrix.names, (pairs[at : at + BATCH_ROWS] for at in range(0, len(pairs), BATCH_ROWS))
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ..aggregate import PairTotals
+from ..aggregate import PairTotals, has_directions
 from ..endpoints import Endpoints
 from ..flows import BATCH_ROWS, Floats, Flows
 from ..placement import Placement, Site
@@ -65,7 +65,7 @@ def draw_flows(
     """`count` flows of weight 1 in time order, from 0 to `duration` seconds, and where their hosts are.
 
     Every pair gets its share of `count` to within one flow; by default `count` is the total weight.
-    A matrix has no directions, so each flow gets one at random.
+    If the source has no directions, each flow gets one at random.
 
     With `hosts_per_switch` above 1, each endpoint S of the source becomes the hosts S-h1, S-h2 and so on,
     on the switch and in the tenant that `placement` gives S. The flows of a pair of endpoints spread
@@ -95,7 +95,7 @@ def draw_flows(
             )
             src = table[pairs.src[rows] * hosts_per_switch + one]
             dst = table[pairs.dst[rows] * hosts_per_switch + other]
-            if not isinstance(source, Trace) or source.format == "metis":
+            if not has_directions(source):
                 turned = random.random(len(rows)) < 0.5
                 src, dst = np.where(turned, dst, src), np.where(turned, src, dst)
             yield Flows(arrivals.times(notes.records, len(rows), random), src, dst, np.ones(len(rows)))
@@ -111,9 +111,8 @@ def _pairs(source: "Matrix | Trace") -> tuple[Sequence[str], Flows]:
             totals.add(batch.src, batch.dst, batch.weight)
         pairs = totals.pairs()
         return source.endpoints, pairs[(pairs.src != pairs.dst) & (pairs.weight > 0)]
-    entries = source.weights.tocoo()
-    pairs = Flows(None, entries.row, entries.col, entries.data)
-    return source.names, pairs[pairs.src < pairs.dst]
+    entries = source.entries()
+    return source.names, Flows(None, entries.row, entries.col, entries.data)
 
 
 def _hosts(names: Sequence[str], each: int, placement: Placement) -> tuple[list[str], Placement]:
