@@ -7,7 +7,7 @@ from ...bloom import BITS_PER_KEY
 from ...wire.links.messages import Settings
 from ..output import print_json, print_table, progress
 from ..study.inputs import open_input
-from ..study.studies import add_study_arguments, check_outputs, routes_of, timed
+from ..study.studies import add_study_arguments, check_outputs, routes_of, timed, treatment_of_replies
 from ..values import number, whole
 
 if TYPE_CHECKING:
@@ -83,14 +83,15 @@ def run(args: argparse.Namespace) -> int:
         args.hosts_per_switch = args.hosts_per_switch or paper.HOSTS_PER_SWITCH
         args.host_pairs = args.host_pairs or paper.HOST_PAIRS
     trace, placement = timed(args, trace, placement)
-    routes = routes_of(trace, placement)
+    routes = routes_of(trace, placement, args.replies)
     expanded = expand(trace, placement, seed=args.seed) if args.paper else None
     scenarios = _scenarios(args, routes)
     report = {"rules": args.rules, "limit": scenarios["static"].limit, "filters": args.filters}
     report |= _compared(simulate(routes, scenarios, args.bin, progress=progress))
     if expanded:
         progress("now with 30% more flows, between hosts that never talked")
-        more = simulate(routes_of(expanded, placement), scenarios, report["bin"], progress=progress)
+        routes = routes_of(expanded, placement, args.replies)
+        more = simulate(routes, scenarios, report["bin"], progress=progress)
         report["expanded"] = _compared(more)
         report["figure6"] = paper.grouping_quality(args.paper, args.seed, progress)
         report["figure9"] = paper.steady_latency(report, paper.Latencies(*args.latencies), args.flow_packets)
@@ -157,8 +158,9 @@ def _compared(report: dict[str, Any]) -> dict[str, Any]:
 def _print(report: dict[str, Any]) -> None:
     print(
         "Simulated: {switches:,} switches, {hosts:,} hosts, {flows:,} flows in {duration:,} s, {rules} rules,"
-        " groups of up to {limit}\n".format_map(report)
+        " groups of up to {limit}".format_map(report)
     )
+    print(treatment_of_replies(report["replies"]), end="\n\n")
     scenarios, width = report["scenarios"], report["bin"]
     columns = {"flows": report["flows_by_bin"]}
     columns |= {
@@ -179,6 +181,7 @@ def _summary(result: dict[str, Any]) -> dict[str, str]:
     cells = {
         "requests at central": f"{result['requests']:,}",
         "fewer than normal": f"{result['reduction']:.1%}",
+        "flows that no filter covers": f"{result['uncovered_flows']:,}",
         "all messages at central": f"{result['central_messages']:,}",
         "regroupings an hour": f"{result['regroupings_per_hour']:.2f}",
         "switches moved": f"{result['switches_moved']:,}",

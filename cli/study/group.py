@@ -4,10 +4,11 @@ import argparse
 import shutil
 from collections.abc import Sequence
 
-from ...grouping import Grouping, Matrix, centrality, group
+from ...grouping import Grouping, Matrix, centrality, evaluate, group
 from ..output import print_json, print_table
 from ..values import number, whole
 from .inputs import add_input_arguments, read_matrix
+from .studies import add_replies_argument
 
 MEMBERS_COLUMN = 46
 
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the Bloom filters that an edge can hold; those its group leaves free go to guests",
     )
+    add_replies_argument(parser)
     add("--seed", type=whole(0, 2**64 - 1), default=0, metavar="N", help="picks the search's random choices")
     add(
         "--budget",
@@ -34,16 +36,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     matrix = read_matrix(args)
+    if args.replies:
+        matrix = matrix.undirected()
     grouping = group(matrix, args.limit, filters=args.filters, seed=args.seed, budget=args.budget)
     if args.json:
         document = {"groups": grouping.groups, "inter_group_share": grouping.inter_group_share}
         if args.filters is not None:
             guests = {name: grouping.guests.get(name, ()) for name in matrix.names}
             document |= {"guests": guests, "central_share": grouping.central_share}
+            document |= {
+                "directed": matrix.directed,
+                "central_share_with_replies": _answered(matrix, grouping),
+            }
         print_json(document)
     else:
         _print_report(matrix, grouping, args.limit, args.filters)
     return 0
+
+
+def _answered(matrix: Matrix, grouping: Grouping) -> float:
+    return evaluate(matrix.undirected(), grouping.groups, grouping.guests).central_share
 
 
 def _print_report(matrix: Matrix, grouping: Grouping, limit: int, filters: int | None) -> None:
@@ -59,6 +71,11 @@ def _print_report(matrix: Matrix, grouping: Grouping, limit: int, filters: int |
     print(f"Traffic between groups: {grouping.inter_group_share:.2%}")
     if filters is not None:
         print(f"Left to central, with {filters:,} filters an edge: {grouping.central_share:.2%}")
+        if matrix.directed:
+            share = _answered(matrix, grouping)
+            print(f"If each flow also gets a reply: {share:.2%}. --replies plans the guests for that.")
+        else:
+            print("Half of each pair's traffic is taken to go each way.")
     if any(row[-1] != " ".join(members) for row, members in zip(rows, grouping.groups, strict=True)):
         print("--json lists every member.")
 

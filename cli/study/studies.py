@@ -19,9 +19,24 @@ _SHARES_SAMPLE = 1_000_000
 _FLOWS_PER_PAIR = 20
 
 
+def add_replies_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--replies",
+        action="store_true",
+        help="follow each flow with one the other way, for a file that lists each connection once",
+    )
+
+
+def treatment_of_replies(replies: bool) -> str:
+    if replies:
+        return "Each flow gets a reply, which counts as a flow."
+    return "A flow goes from its source to its destination only. --replies adds the way back."
+
+
 def add_study_arguments(parser: argparse.ArgumentParser, default_flows: str) -> None:
     add = parser.add_argument
     add("--rules", choices=("host", "flow"), help="a rule per destination (the default), or per connection")
+    add_replies_argument(parser)
     add_idle_timeout_argument(parser)
     add_seed_argument(parser)
     add("--plot", type=Path, metavar="FILE", help="draw the results as PNG, SVG or PDF")
@@ -88,10 +103,10 @@ def timed(
     return drawn, placement
 
 
-def routes_of(trace: "Trace", placement: "Placement") -> "Routes":
+def routes_of(trace: "Trace", placement: "Placement", replies: bool) -> "Routes":
     from ...sim.control.routes import Routes
 
-    routes = Routes(trace, placement)
+    routes = Routes(trace, placement, replies)
     for reason, count in routes.left_out.items():
         progress(f"{trace.name}: left out {count:,} flows that {reason}")
     return routes

@@ -12,16 +12,17 @@ from ...central.group.groups import Groups
 from ...central.group.measure import LOAD_WINDOW
 from ...central.group.planner import Planner, Regrouped
 from ...central.group.regrouping import Regrouping
+from ...edge.group.guests import LIFETIME
 from ...grouping import Matrix
 from ...traffic import Flows
 from ...traffic.flows import Floats
 from ...wire.links.messages import Settings
 from .costs import FIRST_ADDRESS, Cost, FlowReports
+from .coverage import Coverage
 from .guests import Demand
 from .plane import Census, Gfibs, Plane
 from .routes import Routes, Step
 from .rules import PRELOAD_LIFE, Outcome, Rules
-from .traffic import tunneled
 
 HOUR = 3600
 MOST_BINS = 100_000
@@ -62,11 +63,19 @@ class Run:
         self._reports = FlowReports(
             scenario.settings.report_interval * plane.central.monitor.report_pace, routes.pair_edge
         )
-        self._demand = Demand(routes, plane, self._rules) if plane.central.router.grants else None
+        self._coverage = coverage = Coverage(routes, census, plane)
+        self._demand = Demand(routes, plane, self._rules, coverage) if plane.central.router.grants else None
         self._watch = _Watch(routes, plane, scenario.regrouping) if scenario.regrouping else None
 
+    def recall(self, used_at: Floats) -> None:
+        """Starts with the guests that earlier flows would have brought. Times are by pair, and negative."""
+        if self._demand:
+            self._demand.recall(used_at)
+
     def forward(self, step: Step) -> Outcome:
-        if self._demand is None or not len(rows := self._demand.first_rows(step)):
+        rows = self._demand.first_rows(step) if self._demand else np.zeros(0, np.int64)
+        self._coverage.count(step, rows)
+        if self._demand is None or not len(rows):
             return self._forward(step)
         first, *rest = step.split_off(rows)
         outcomes = [self._forward(first, is_granted=True)]
@@ -110,8 +119,9 @@ class Run:
         changed = self._plane.push_groups(self._costs["regrouping"])
         for edge, leaving in changed.items():
             self._rules.regrouped(edge, leaving, now)
+        self._coverage.follow(changed)
         if self._demand:
-            self._demand.follow(range(len(self._plane.peers)))
+            self._demand.regrouped()
         self._keepalives = self._plane.keepalives()
 
     def result(self, duration: float) -> dict[str, Any]:
@@ -129,6 +139,8 @@ class Run:
         )
         return {
             "requests": self._asked,
+            "uncovered_flows": self._coverage.uncovered,
+            "uncovered_by_chance": self._coverage.by_chance,
             "central_messages": round(running),
             "requests_by_bin": self._requests.astype(int).tolist(),
             "lookups_by_bin": self._lookups.astype(int).tolist(),
@@ -139,6 +151,7 @@ class Run:
             "stray_copies": self._strays,
             "final_groups": len(self._groups.members),
             "gfib_bytes": {"mean": float(sizes.mean()), "max": int(sizes.max())},
+            "peak_gfib_bytes": {"mean": self._coverage.most_mean_bytes, "max": self._coverage.most_bytes},
             "false_positive_rate": {"mean": float(rates.mean()), "max": float(rates.max())},
             "state": {kind: _rounded(costs[kind]) for kind in kinds},
             "host_change": _rounded(self._plane.host_change()),
@@ -211,12 +224,20 @@ def between(routes: Routes, start: float, end: float) -> Iterator[Flows]:
 
 def matrix_between(routes: Routes, start: float, end: float) -> Matrix:
     total = np.zeros(len(routes.pair_edge))
-    pairs, at = routes.pair_edge << 32 | routes.pair_owner, routes.sites.switch
-    for batch in tunneled(between(routes, start, end), routes.sites):
-        np.add.at(
-            total, np.searchsorted(pairs, at[batch.src].astype(np.int64) << 32 | at[batch.dst]), batch.weight
-        )
-    return Matrix.from_indices(routes.sites.switches, routes.pair_edge, routes.pair_owner, total)
+    for batch in routes.carried(between(routes, start, end)):
+        np.add.at(total, routes.pairs_in(batch), batch.weight)
+    return Matrix.from_indices(
+        routes.sites.switches, routes.pair_edge, routes.pair_owner, total, directed=True
+    )
+
+
+def _last_uses(routes: Routes, start: float) -> Floats:
+    """By pair, its last flow within a guest's lifetime before `start`, in seconds from then."""
+    used_at = np.full(len(routes.pair_edge), -np.inf)
+    for batch in routes.carried(between(routes, start - LIFETIME, start)):
+        assert batch.time is not None
+        np.maximum.at(used_at, routes.pairs_in(batch), batch.time - start)
+    return used_at
 
 
 def simulate(
@@ -226,7 +247,10 @@ def simulate(
     start: float | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Any]:
-    """Runs all scenarios in one pass over the trace from `start` on. Bins are `width` seconds long."""
+    """Runs all scenarios in one pass over the trace from `start` on. Bins are `width` seconds long.
+
+    Edges start with no rules, and with the guests that the flows before `start` would have left them.
+    """
     trace = routes.trace
     assert trace.start is not None and trace.end is not None
     start = trace.start if start is None else start
@@ -236,12 +260,13 @@ def simulate(
     if bins > MOST_BINS:
         raise ValueError(f"{duration:,} s make over {MOST_BINS:,} bins of {width} s: give a larger --bin")
     censuses: dict[float, Census] = {}
-    runs = {}
+    runs, used_at = {}, _last_uses(routes, start)
     for name, scenario in scenarios.items():
         bits = scenario.settings.filter_bits
         if bits not in censuses:
             censuses[bits] = Census(routes.sites, scenario.settings)
         runs[name] = Run(routes, censuses[bits], scenario, width, bins)
+        runs[name].recall(used_at)
 
     length, memory = _timing(scenarios.values(), width)
     flows, clock, told = np.zeros(bins), -length, 0
@@ -263,6 +288,7 @@ def simulate(
         "switches": len(routes.sites.switches),
         "hosts": len(trace.endpoints),
         "flows": int(flows.sum()),
+        "replies": routes.replies,
         "left_out": dict(routes.left_out),
         "duration": duration,
         "bin": width,

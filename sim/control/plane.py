@@ -1,6 +1,6 @@
 """Central's and the agents' own objects, joined without sockets. It counts what they send each other."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -91,10 +91,14 @@ class Plane:
     def on_demand(self, edge: int) -> list[int]:
         return [guest - FIRST_ADDRESS for guest in self.central.guests.on_demand(FIRST_ADDRESS + edge)]
 
-    def grant(self, edge: int, guest: int, cost: Cost) -> None:
-        self.central.router.add_wishes([(FIRST_ADDRESS + edge, FIRST_ADDRESS + guest)])
-        self._push(cost)
-        self._list_peers(FIRST_ADDRESS + edge)
+    def grant(self, wishes: Sequence[tuple[int, int]], cost: Cost | None) -> None:
+        """Gives edges guests, each in a message of its own; or, with no `cost` to count, all at once."""
+        pairs = [(FIRST_ADDRESS + edge, FIRST_ADDRESS + guest) for edge, guest in wishes]
+        for part in [pairs] if cost is None else ([pair] for pair in pairs):
+            self.central.router.add_wishes(part)
+            self._push(cost or Cost())
+        for address in {address for address, _ in pairs}:
+            self._list_peers(address)
 
     def drop(self, edge: int, guests: Iterable[int], cost: Cost) -> None:
         address, reports = FIRST_ADDRESS + edge, self._census.reports

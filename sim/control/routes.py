@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ...traffic import Flows, Placement, Trace
 from ...traffic.aggregate import PairTotals
 from ...traffic.flows import BATCH_ROWS, Floats
-from .traffic import nothing_to_carry, tunneled
+from .traffic import answered, nothing_to_carry, tunneled
 
 Numbers = NDArray[np.int64]
 
@@ -18,15 +18,16 @@ class Routes:
     """Sorted by edge, then host. Memory grows with the routes, and not with the flows.
 
     Route i leads from the switch `edge[i]` to the endpoint `host[i]` on the switch `owner[i]`. Those two
-    switches are `pair_edge[pair[i]]` and `pair_owner[pair[i]]`.
+    switches are `pair_edge[pair[i]]` and `pair_owner[pair[i]]`. With `replies`, each flow is followed by
+    one the other way, which counts like any other.
     """
 
-    def __init__(self, trace: Trace, placement: Placement) -> None:
-        self.trace = trace
+    def __init__(self, trace: Trace, placement: Placement, replies: bool = False) -> None:
+        self.trace, self.replies = trace, replies
         self.sites = placement.locate(trace.endpoints)
         self.left_out: Counter[str] = Counter()
         totals = PairTotals()
-        for batch in tunneled(trace, self.sites, self.left_out):
+        for batch in self.carried(trace, self.left_out):
             totals.add(self.sites.switch[batch.src], batch.dst, batch.weight)
         found = totals.pairs()
         if not len(found):
@@ -44,10 +45,22 @@ class Routes:
     def of_edge(self, edge: int) -> slice:
         return slice(*np.searchsorted(self.edge, (edge, edge + 1)).tolist())
 
+    def pairs_of(self, edge: int) -> slice:
+        return slice(*np.searchsorted(self.pair_edge, (edge, edge + 1)).tolist())
+
+    def pairs_in(self, flows: Flows) -> Numbers:
+        """The pair of each row that `carried` has given."""
+        keys = self.sites.switch.take(flows.src).astype(np.int64) << 32 | flows.dst
+        return np.asarray(self.pair[np.searchsorted(self.keys, keys)])
+
+    def carried(self, batches: Iterable[Flows], left_out: Counter[str] | None = None) -> Iterator[Flows]:
+        flows = tunneled(batches, self.sites, left_out)
+        return map(answered, flows) if self.replies else flows
+
     def steps(self, batches: Iterable[Flows], start: float, length: int) -> Iterator["Step"]:
         """Skips steps with no flows. A very busy step comes in several parts."""
         waiting: list[Flows] = []
-        for batch in tunneled(batches, self.sites):
+        for batch in self.carried(batches):
             flows = Flows.join([*waiting, batch])
             assert flows.time is not None
             numbers = (flows.time - start) // length

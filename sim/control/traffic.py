@@ -44,6 +44,13 @@ def tunneled(batches: Iterable[Flows], sites: Sites, left_out: Counter[str] | No
             yield batch if kept.all() else batch[kept]
 
 
+def answered(flows: Flows) -> Flows:
+    """Each row, and right after it as many flows the other way."""
+    rows = flows[np.arange(len(flows)).repeat(2)]
+    ends = np.column_stack([flows.src, flows.dst])
+    return replace(rows, src=ends.ravel(), dst=ends[:, ::-1].ravel())
+
+
 def nothing_to_carry(name: str, left_out: Counter[str]) -> ValueError:
     causes = "".join(f"; {count:,} {reason}" for reason, count in left_out.items())
     return ValueError(f"{name}: no flow goes from one switch to another within a tenant{causes}")

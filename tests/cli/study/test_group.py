@@ -1,3 +1,4 @@
+import gzip
 import json
 
 import pytest
@@ -25,8 +26,26 @@ def test_json_has_the_groups_and_their_share(run):
 
 def test_filters_add_every_switchs_guests_and_centrals_share(run):
     document = json.loads(run(FLOWS, "--limit", "2", "--filters", "2", "--json")[1])
-    assert document["guests"] == {"a": [], "b": ["c"], "c": ["b"], "d": []}
-    assert document["central_share"] == 0
+    assert document["guests"] == {"a": [], "b": ["c"], "c": [], "d": []}
+    assert (document["central_share"], document["central_share_with_replies"]) == (0, pytest.approx(0.1))
+
+
+def test_with_replies_or_no_directions_both_ends_of_a_pair_need_a_guest(run):
+    flags = "--limit", "2", "--filters", "2", "--json"
+    answered = json.loads(run(FLOWS, *flags, "--replies")[1])
+    assert answered["guests"] == {"a": [], "b": ["c"], "c": ["b"], "d": []}
+    graph = json.loads(run("4 3 001\n2 50\n1 50 3 20\n2 20 4 30\n3 30\n", *flags)[1])
+    assert graph["guests"] == {"1": [], "2": ["3"], "3": ["2"], "4": []}
+    assert not answered["directed"] and not graph["directed"]
+
+
+def test_the_share_left_to_central_equals_a_count_of_the_files_rows(public_data, capfd):
+    path = public_data / "traffic/cisco-g7.csv.gz"
+    assert main(["group", str(path), "--limit", "8", "--filters", "15", "--budget", "0.2", "--json"]) == 0
+    plan = json.loads(capfd.readouterr().out)
+    held = {name: {*members, *plan["guests"][name]} for members in plan["groups"] for name in members}
+    rows = [line.split(",")[1:] for line in gzip.decompress(path.read_bytes()).decode().split()[1:]]
+    assert plan["central_share"] == pytest.approx(sum(dst not in held[src] for src, dst in rows) / len(rows))
 
 
 def test_a_metis_graphs_switches_are_numbered_from_1_isolated_ones_too(run):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -46,6 +47,45 @@ def test_tune_recommends_the_smallest_groups_that_hold_the_circles(trace, tmp_pa
     assert plot.read_bytes().startswith(PNG)
 
 
+def test_flows_left_follow_the_direction_of_a_one_way_star(tmp_path, capsys):
+    path = tmp_path / "star.csv"
+    path.write_text("time,src,dst\n" + "".join(f"{n // 10 * 100},hub,s{n % 10}\n" for n in range(100)))
+    words = "tune", path, "--limits", "2", "--filters", "2"
+    for flags, shares in (((), [0.9, 0.8]), (("--replies",), [0.9, 0.4])):
+        rows = report_of(capsys, *words, *flags)["settings"]
+        assert [row["flow_share"] for row in rows] == [row["request_share"] for row in rows] == shares
+
+
+@pytest.mark.parametrize("replies", [[], ["--replies"]])
+@pytest.mark.parametrize("budget", [[], ["--filters", "5"]])
+def test_the_recommended_flags_and_groups_give_that_share_in_the_simulator(budget, replies, tmp_path, capsys):
+    """The second half repeats the first after two hours, when no guest on demand is left."""
+    random, path, plan = np.random.default_rng(0), tmp_path / "flows.csv", tmp_path / "plan.json"
+    ends = zip(random.zipf(1.5, 400) % 12, 12 + random.zipf(1.5, 400) % 12, strict=True)
+    rows = [(n, f"s{src},s{dst}\n") for n, (src, dst) in enumerate(ends)]
+    path.write_text("time,src,dst\n" + "".join(f"{at + n},{row}" for at in (0, 7200) for n, row in rows))
+    report = report_of(capsys, "tune", path, "--limits", "3", *budget, *replies)
+    chosen = report["recommended"]
+    assert chosen["guests"] == ("planned" if budget else "on demand")
+    plan.write_text(json.dumps(report))
+    path.write_text("time,src,dst\n" + "".join(f"{n},{row}" for n, row in rows))
+    words = "--groups", plan, "--static-groups", "--bin", 60, *chosen["flags"].split(), *replies
+    simulated = report_of(capsys, "simulate", "control", path, *words)
+    static = simulated["scenarios"]["static"]
+    assert static["requests"] == chosen["requests"] > 0
+    assert static["uncovered_flows"] / simulated["flows"] == chosen["flow_share"]
+
+
+def test_tune_explains_each_column_and_does_not_praise_two_endpoints(tmp_path, capsys):
+    path = tmp_path / "pair.csv"
+    path.write_text("time,src,dst\n" + "".join(f"{n * 100},a,b\n" for n in range(200)))
+    assert main(["tune", str(path)]) == 0
+    _, table, legend, verdict, _ = capsys.readouterr().out.split("\n\n")
+    explained = [line[:12].strip() for line in legend.splitlines() if line[0] != " "]
+    assert re.split("  +", table.splitlines()[0].strip()) == explained
+    assert verdict.startswith("This trace is too small to tell: only 2 switches")
+
+
 @pytest.mark.parametrize("early", [24, 4])
 def test_tune_says_that_grouping_will_not_help_if_later_flows_have_no_locality(trace, early, capsys):
     report = report_of(capsys, "tune", trace(early, 24), "--limits", "4", "--filters", "5")
@@ -60,7 +100,7 @@ def test_tune_offers_one_group_to_a_network_that_fits_in_one(trace, capsys):
 
 
 def test_fewer_filter_bits_cost_false_positives_and_meet_a_byte_limit(trace, capsys):
-    words = "tune", trace(6), "--limits", "4", "--filter-bits", "0.5,28"
+    words = "tune", trace(6), "--limits", "4", "--filters", "0", "--filter-bits", "0.5,28"
     report = report_of(capsys, *words, "--max-bytes", 10)
     small, large = report["settings"]
     assert small["stray_copies"] > large["stray_copies"] == 0

@@ -181,6 +181,18 @@ def test_guests_on_demand_equal_the_daemons_objects_too(rules, budget, seed):
     assert any(edge.filters.on_demand for edge in slow.edges.values())
 
 
+def test_a_run_from_the_middle_starts_with_the_guests_of_the_hour_before():
+    routes = routes_of([0, 2000, 4000, 4001], [0] * 4, [3, 4, 9, 10])
+    result = simulate(routes, {"": Scenario(Settings(filters=1000), 3, HALVES, {})}, 1, 4000)["scenarios"][""]
+    assert result["requests_by_bin"] == [1, 0] and result["uncovered_flows"] == 1
+
+
+def test_the_peak_of_a_gfib_outlasts_its_guests():
+    routes = routes_of([0, 0, 9000], [0] * 3, [3, 4, 1])
+    result = simulate(routes, {"": Scenario(Settings(filters=1000), 3, HALVES, {})})["scenarios"][""]
+    assert result["peak_gfib_bytes"]["max"] == 2 * result["gfib_bytes"]["max"]
+
+
 def test_a_guest_is_kept_for_an_hour_after_its_last_flow():
     routes = routes_of([0, 3000, 6000, 10_000], [0] * 4, [4, 10, 4, 10])
     result = simulate(routes, {"": Scenario(Settings(filters=1000), 3, HALVES, {})}, 3000)["scenarios"][""]
