@@ -20,6 +20,7 @@ from ..daemons.central_files import read_groups
 from ..output import print_json, print_table, printable, progress
 from ..progress_bar import ProgressBar
 from ..study.inputs import add_idle_timeout_argument, add_input_arguments, add_seed_argument, open_input
+from ..study.studies import add_replies_argument
 from ..values import number, whole
 from .lab import add_switch_arguments
 
@@ -65,6 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--groups", metavar="FILE", help="as `lazyctrl group --json` prints them (default: computed)")
     add("--filters", type=whole(0, 1000), metavar="N", help="each edge's budget; spare filters go to guests")
     add("--regroup", action="store_true", help="let central regroup during the replay")
+    add_replies_argument(parser)
     add_idle_timeout_argument(parser)
     add(
         "--window",
@@ -98,7 +100,7 @@ def run(args: argparse.Namespace) -> int:
     edges = min(args.edges, len(lab.spec.edges)) if lab else args.edges
     given = read_groups(args.groups) if args.groups else None
     trace, placement = open_input(args)
-    script = make_script(trace, placement, edges, args.flows, args.seed)
+    script = make_script(trace, placement, edges, args.flows, args.seed, args.replies)
     for reason, count in script.left_out.items():
         progress(f"{trace.name}: left out {count:,} flows that {reason}")
     limit = group_size(args, len(script.matrix.names))

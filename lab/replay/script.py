@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...grouping import Matrix
-from ...sim.control.traffic import nothing_to_carry, tunneled
+from ...sim.control.traffic import answered, nothing_to_carry, tunneled
 from ...traffic import Flows, Placement, Sites, Trace, draw_flows, to_matrix
 
 MOST_FLOWS = 2_000_000
@@ -39,7 +39,7 @@ class Script:
     def matrix(self) -> Matrix:
         """Over the switches that have flows, which become the lab's edges in this order."""
         names, at = self.sites.switches, self.sites.switch
-        everywhere = Matrix.from_indices(names, at[self.src], at[self.dst], np.ones(len(self)))
+        everywhere = Matrix.from_indices(names, at[self.src], at[self.dst], np.ones(len(self)), directed=True)
         return everywhere.over(names[switch] for switch in np.unique(at[self.hosts]))
 
     @cached_property
@@ -79,8 +79,13 @@ def busiest(matrix: Matrix, count: int) -> Matrix:
     return grown if chosen.total < _HARDLY * grown.total else chosen
 
 
-def make_script(trace: Trace, placement: Placement, edges: int, most: int, seed: int = 0) -> Script:
-    """The first `most` flows among the busiest switches. A trace with no times gives a fair sample."""
+def make_script(
+    trace: Trace, placement: Placement, edges: int, most: int, seed: int = 0, replies: bool = False
+) -> Script:
+    """The first `most` flows among the busiest switches. A trace with no times gives a fair sample.
+
+    With `replies`, each of them is followed by one more, the other way.
+    """
     sites, left_out = placement.locate(trace.scan().endpoints), Counter[str]()
     if not trace.timed and trace.flows < trace.records:  # the weights are shares, not counts
         trace, _ = draw_flows(trace, most, duration=1e-6, seed=seed)
@@ -101,6 +106,7 @@ def make_script(trace: Trace, placement: Placement, edges: int, most: int, seed:
         flows = replace(_first(draw_flows(pairs, count, seed=seed)[0], count), time=None)
     left_out[f"have an end outside the {edges} switches taken"] = round(matrix.total - kept.total)
     left_out[f"are past the limit of {most:,}"] = round(kept.total) - count
+    flows = answered(flows) if replies else flows
     time = np.zeros(len(flows)) if flows.time is None else flows.time - flows.time[0]
     script = Script(sites, time, flows.src.astype(np.int64), flows.dst.astype(np.int64), +left_out)
     if len(script.hosts) > MOST_HOSTS or len(script.ports) > MOST_PORTS:

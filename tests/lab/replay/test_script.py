@@ -5,18 +5,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lazyctrl.grouping import Matrix
+from lazyctrl.grouping import Matrix, evaluate
 from lazyctrl.lab.replay.script import busiest, make_script
 from lazyctrl.traffic import Placement, Site, open_trace
 
 
 @pytest.fixture
 def script_of(tmp_path):
-    def make(text, placement=None, edges=12, most=1000):
+    def make(text, placement=None, edges=12, most=1000, replies=False):
         path = tmp_path / "flows.csv"
         path.write_text(text)
         trace = open_trace(path)
-        script = make_script(trace, placement or Placement(), edges, most)
+        script = make_script(trace, placement or Placement(), edges, most, replies=replies)
         pairs = [
             trace.endpoints[src] + trace.endpoints[dst]
             for src, dst in zip(script.src, script.dst, strict=True)
@@ -31,6 +31,13 @@ def test_a_row_gives_as_many_flows_as_its_weight_in_time_order(script_of):
     assert pairs == ["bc", "ab", "ab"]
     assert script.time.tolist() == [0, 2, 2]
     assert not script.left_out
+
+
+def test_a_flow_keeps_its_direction_and_gets_a_reply_only_if_asked(script_of):
+    text = "time,src,dst\n10,b,c\n12,a,b\n"
+    assert evaluate(script_of(text)[0].matrix, [], {"b": ["c"], "a": ["b"]}).central_share == 0
+    script, pairs = script_of(text, replies=True)
+    assert (pairs, script.time.tolist()) == (["bc", "cb", "ab", "ba"], [0, 0, 2, 2])
 
 
 def test_every_flow_that_is_left_out_is_counted_with_its_reason(script_of):
