@@ -71,7 +71,7 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def _describe(error: Exception) -> str:
+def describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error)
@@ -91,5 +91,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(error, BrokenPipeError):  # the reader, such as `head`, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
-        print(f"lazyctrl {words[0]}: {_describe(error)}", file=sys.stderr)
+        print(f"lazyctrl {words[0]}: {describe(error)}", file=sys.stderr)
         return 1

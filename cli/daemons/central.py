@@ -19,6 +19,7 @@ from . import central_cluster, common
 from .central_files import read_groups, read_policy, starting_groups
 from .fabric_file import read_fabric
 
+REQUIRED = ("listen",)
 GROUP_SIZE, FILTERS = 46, 1000
 _SETTINGS = {
     "idle_timeout": (whole(1, 65_535), "SECONDS", "how long an unused exact rule lives"),
@@ -117,7 +118,7 @@ def demand_filters(args: argparse.Namespace) -> int:
     return 0 if args.no_guests else FILTERS if args.filters is None else args.filters
 
 
-def _starting_groups(args: argparse.Namespace) -> tuple[GroupsRecord | None, int]:
+def groups_of(args: argparse.Namespace, budget: float | None = None) -> tuple[GroupsRecord | None, int]:
     """Also returns the size limit, which by default is large enough for the groups given."""
     most = 1001 if args.filters is None else args.filters + 1
     limit = min(args.group_size or GROUP_SIZE, most)
@@ -127,7 +128,7 @@ def _starting_groups(args: argparse.Namespace) -> tuple[GroupsRecord | None, int
         from ...grouping import group
         from ...traffic import read_matrix
 
-        grouping = group(read_matrix(args.traffic), limit, filters=planned_filters(args))
+        grouping = group(read_matrix(args.traffic), limit, filters=planned_filters(args), budget=budget)
         return starting_groups(grouping.groups, grouping.guests), limit
     if not args.groups:
         return None, limit
@@ -140,19 +141,21 @@ def _starting_groups(args: argparse.Namespace) -> tuple[GroupsRecord | None, int
     return record, max(limit, largest)
 
 
-def run(args: argparse.Namespace) -> int:
-    args = common.resolve(args, add_arguments, "listen")
-    args.name = args.name or (args.listen if args.store else "central")
-    security = Security(common.pki_folder(args), CONTROLLER)
+def name_of(args: argparse.Namespace) -> str:
+    return str(args.name or (args.store and args.listen) or "central")
+
+
+def config_of(args: argparse.Namespace) -> central.Config:
+    """Reads the files that the flags name."""
     # Controllers that share a machine find the usual port taken, and move on to the next.
     usual = [("127.0.0.1", API_PORT + step) for step in range(16 if args.store else 1)]
     if args.low_load is not None and not args.low_load <= (args.high_load or -1):
         raise ValueError("--low-load needs a --high-load that is at least as large")
     policy, excluded = read_policy(args.policy) if args.policy else ((), frozenset())
     tuning = {key: getattr(args, key) for key in _SETTINGS}
-    groups, limit = _starting_groups(args)
+    groups, limit = groups_of(args)
     regrouping = Regrouping(args.regroup_interval, args.high_load, args.low_load, planned_filters(args))
-    config = central.Config(
+    return central.Config(
         args.listen,
         args.name,
         common.state_dir(args, "central"),
@@ -173,6 +176,13 @@ def run(args: argparse.Namespace) -> int:
         args.restart_after,
         read_fabric(args.fabric) if args.fabric else None,
     )
+
+
+def run(args: argparse.Namespace) -> int:
+    args = common.resolve(args, add_arguments, *REQUIRED)
+    args.name = name_of(args)
+    security = Security(common.pki_folder(args), CONTROLLER)
+    config = config_of(args)
     serve = central_cluster.prepare(args, config, security) or functools.partial(
         _serve_alone, config, security
     )

@@ -38,17 +38,33 @@ def resolve(
 ) -> argparse.Namespace:
     """Adds the flags of the TOML file, checks for those that are required, and sets up logging."""
     if args.config:
-        parser = _FileParser(args.config, add_help=False, allow_abbrev=False)
-        add_arguments(parser)
-        from_file = parser.parse_args(list(_words(args.config, vars(parser.parse_args([])))))
+        parser = strict_parser(args.config, add_arguments)
+        from_file = read_config(args.config, parser)
         from_file.words = args.words
         args = parser.parse_args(args.words, from_file)
+    require(args, *required)
+    logging.basicConfig(level=args.log_level.upper(), format="%(asctime)s %(levelname)s %(message)s")
+    return args
+
+
+def strict_parser(
+    source: str, add_arguments: Callable[[argparse.ArgumentParser], None]
+) -> argparse.ArgumentParser:
+    """It raises ValueError, where another would end the process."""
+    parser = _FileParser(source, add_help=False, allow_abbrev=False)
+    add_arguments(parser)
+    return parser
+
+
+def read_config(path: str, parser: argparse.ArgumentParser) -> argparse.Namespace:
+    return parser.parse_args(list(_words(path, vars(parser.parse_args([])))))
+
+
+def require(args: argparse.Namespace, *required: str) -> None:
     if missing := [f"--{key.replace('_', '-')}" for key in required if getattr(args, key) is None]:
         raise ValueError(f"{' and '.join(missing)} must be given, as a flag or in the file of --config")
     if args.insecure == (args.pki is not None):
         raise ValueError("give either --pki DIR, which `lazyctrl pki` makes, or --insecure for plain links")
-    logging.basicConfig(level=args.log_level.upper(), format="%(asctime)s %(levelname)s %(message)s")
-    return args
 
 
 def pki_folder(args: argparse.Namespace) -> Path | None:

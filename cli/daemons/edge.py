@@ -10,6 +10,7 @@ from ...wire.service import run_until_stopped
 from ..values import ipv4, whole
 from . import common
 
+REQUIRED = "name", "tunnel_ip", "central"
 API_PORT = 8652  # central has those from 8653 up
 _LIMITS = {
     "port_misses": "packets a second that one port may send to the agent or central",
@@ -96,7 +97,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    args = common.resolve(args, add_arguments, "name", "tunnel_ip", "central")
+    args = common.resolve(args, add_arguments, *REQUIRED)
     config = Config(
         Plan(
             args.name,

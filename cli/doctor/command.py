@@ -10,8 +10,10 @@ from ...central.store.etcd import parse_url
 from ...edge.ovs.ovsdb import switch_rundir
 from ...wire.tls.certificates import CONTROLLER, EDGE
 from ..daemons import central, common, edge
+from ..main import describe
 from ..output import print_json, printable
 from ..values import ipv4, whole
+from .configuration import MEND, check_configuration, defaults_of
 from .finding import Finding
 from .links import check_address, check_certificates, check_reach
 from .switch import check_switch
@@ -22,7 +24,7 @@ def _addresses(text: str) -> list[str]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The other flags of `lazyctrl edge` and `lazyctrl central` are taken, and passed over."
+    parser.epilog = "The other flags of `lazyctrl edge` and `lazyctrl central` are taken, and checked too."
     add = parser.add_argument
     add("--json", action="store_true")
     add("--peer", type=_addresses, default=[], metavar="IP[,IP...]", help="other edges to try")
@@ -44,9 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--store", metavar="etcd://IP:PORT,...", help="members of etcd to try")
     common.add_daemon_arguments(parser)
     for command in (edge, central):
-        own, theirs = vars(parser.parse_args([])), argparse.ArgumentParser()
-        command.add_arguments(theirs)
-        for key, default in vars(theirs.parse_args([])).items():
+        own = vars(parser.parse_args([]))
+        for key, default in defaults_of(command.add_arguments).items():
             if key not in own:
                 action = "store_true" if isinstance(default, bool) else "store"
                 add(f"--{key.replace('_', '-')}", action=action, help=argparse.SUPPRESS)
@@ -71,9 +72,13 @@ def _examine(args: argparse.Namespace) -> Iterator[Finding]:
     if args.config:
         try:
             args = common.resolve(args, add_arguments)
-        except ValueError as error:
-            yield Finding("configuration", "fault", str(error), "mend this first: the daemon would not start")
+        except (ValueError, OSError) as error:
+            yield Finding("configuration", "fault", describe(error), MEND)
             return
+    settings = list(check_configuration(args, defaults_of(add_arguments)))
+    yield from settings
+    if any(finding[:2] == ("configuration", "fault") for finding in settings):
+        return
     is_edge = bool(args.tunnel_ip or args.central or args.peer)
     if args.listen is None or is_edge:
         rundir = switch_rundir()
@@ -81,8 +86,8 @@ def _examine(args: argparse.Namespace) -> Iterator[Finding]:
     if args.listen not in (None, "0.0.0.0"):
         yield check_address(args.listen)
     role = EDGE if is_edge else CONTROLLER if args.listen or args.store else None
-    if role == CONTROLLER and args.name is None:
-        args.name = args.listen if args.store else "central"
+    if role == CONTROLLER:
+        args.name = central.name_of(args)
     folder = common.pki_folder(args) if args.name else args.pki
     certificates = list(check_certificates(folder, role, args))
     yield from certificates

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import shlex
 import socket
@@ -5,6 +6,7 @@ import subprocess
 
 import pytest
 
+from lazyctrl.central.store.store import SqliteStore
 from lazyctrl.cli.main import main
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.spec import CENTRAL
@@ -56,6 +58,97 @@ def test_a_daemons_file_is_checked_and_followed(doctor, tmp_path):
     path.write_text('lissen = "127.0.0.1"')
     (fault,) = having(doctor("--config", path), "fault")
     assert "is it 'listen'" in fault["detail"]
+
+
+CENTRAL_FILE = 'listen = "127.0.0.1"\ninsecure = true\nstate_dir = "state"\n'
+EDGE_FILE = 'tunnel_ip = "127.0.0.1"\ncentral = "127.0.0.1"\ninsecure = true\n'
+FILES = {
+    "policy.toml": '[[rule]]\naction = "deny"\n',
+    "bad-policy.toml": '[[rule]]\naction = "drop"\n',
+    "groups.json": '{"groups": [["a", "b", "c"]]}',
+    "pairs.csv": "src,dst\na,b\n",
+    "fabric.toml": 'kind = "leaf-spine"\nspines = 2\nedges = ["a", "b"]\nnetwork = "10.0.0.0/8"\nmbps = 10\n',
+}
+
+
+@pytest.fixture
+def configured(doctor, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+
+    def run(text, *words):
+        (tmp_path / "daemon.toml").write_text(text)
+        return doctor("--config", "daemon.toml", *words)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("role", "text", "check"),
+    [
+        ("central", 'policy = "bad-policy.toml"', "policy"),
+        ("central", 'policy = "absent.toml"', "policy"),
+        ("central", 'groups = "absent.json"', "groups"),
+        ("central", 'groups = "groups.json"\ngroup_size = 2', "groups"),
+        ("central", 'groups = "groups.json"\ntraffic = "pairs.csv"', "groups"),
+        ("central", 'traffic = "absent.csv"', "groups"),
+        ("central", 'fabric = "policy.toml"', "fabric"),
+        ("central", "group_size = 0", "configuration"),
+        ("central", 'mode = "idle"', "configuration"),
+        ("central", "low_load = 5", "configuration"),
+        ("central", "pool_max = 3", "configuration"),
+        ("central", 'store = "etcd://nowhere"', "configuration"),
+        ("central", 'restart_hook = "echo \'"', "configuration"),
+        ("central", 'bridge = "br0"', "configuration"),
+        ("edge", "", "configuration"),
+        ("edge", 'name = "e1"\nmax_filters = 5000', "configuration"),
+        ("edge", 'name = "e1"\ngroup_size = 8', "configuration"),
+    ],
+)
+def test_a_file_that_the_daemon_refuses_is_a_fault_in_the_daemons_words(
+    configured, capsys, role, text, check
+):
+    (fault,) = having(configured((CENTRAL_FILE if role == "central" else EDGE_FILE) + text), "fault")
+    assert fault["check"] == check
+    assert main([role, "--config", "daemon.toml"]) == 1
+    assert capsys.readouterr().err == f"lazyctrl {role}: {fault['detail']}\n"
+
+
+def test_good_files_pass_and_nothing_is_written(configured, tmp_path):
+    text = 'policy = "policy.toml"\ntraffic = "pairs.csv"\nfabric = "fabric.toml"\nrestart_hook = "./absent"'
+    report = configured(CENTRAL_FILE + text)
+    assert {"configuration", "policy", "groups", "fabric"} <= {one["check"] for one in having(report, "ok")}
+    assert report["ok"] and "hooks" in [one["check"] for one in having(report, "warning")]
+    assert not (tmp_path / "state").exists()
+
+
+def test_each_bad_file_is_named_and_flags_win_over_the_file(configured, doctor):
+    text = CENTRAL_FILE + 'policy = "bad-policy.toml"\ngroups = "absent.json"'
+    assert [one["check"] for one in having(configured(text), "fault")] == ["policy", "groups"]
+    assert configured(text, "--policy", "policy.toml", "--groups", "groups.json")["ok"]
+    assert not doctor("--policy", "bad-policy.toml")["ok"]
+    assert not doctor("--config", "absent.toml")["ok"]
+    assert not configured("insecure = true")["ok"]
+
+
+def test_centrals_stored_state_is_read_and_left_as_it_is(configured, tmp_path):
+    (folder := tmp_path / "state").mkdir()
+
+    def detail():
+        before = {path: path.read_bytes() for path in folder.glob("*.db")}, sorted(folder.iterdir())
+        (found,) = (one for one in configured(CENTRAL_FILE)["checks"] if one["check"] == "state")
+        assert before == ({path: path.read_bytes() for path in folder.glob("*.db")}, sorted(folder.iterdir()))
+        return found["detail"]
+
+    store = SqliteStore(folder)
+    assert "can be read" in detail()
+    asyncio.run(store.commit({"state/format": b"99"}))
+    assert "state/central.db has format 99" in detail()
+    asyncio.run(store.close())
+    assert "state/central.db has format 99" in detail()
+    (folder / "central.db").write_bytes(b"x" * 5000)
+    assert "damaged" in detail()
 
 
 @pytest.fixture(scope="module")
