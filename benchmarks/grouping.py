@@ -21,12 +21,14 @@ import pymetis
 from benchmarks.figures import DATA, JOB, Figure, main, megabytes, peak_megabytes
 from lazyctrl.cli.output import progress
 from lazyctrl.grouping import Matrix, evaluate, group, inc_update
+from lazyctrl.grouping.graph import SECOND, TOTAL, Graph
+from lazyctrl.grouping.operators import Operators
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.traffic import read_matrix, synthetic, to_matrix
 
 ARCHIVE = {"add20": 536, "data": 181, "3elt": 87}
 """The best bisections with 5% slack in Chris Walshaw's Graph Partitioning Archive."""
-SCALE_LIMIT = 46
+SCALE_LIMIT, HUB_LIMIT = 46, 128
 
 
 def numbered(count: int, sources: Any, targets: Any, weights: Any) -> Matrix:
@@ -37,6 +39,17 @@ def stars(count: int, random: np.random.Generator) -> Matrix:
     odds = 1 / np.arange(1, 31)
     hubs = random.choice(len(odds), 2 * count, p=odds / odds.sum())
     return numbered(count, random.integers(count, size=len(hubs)), hubs, random.lognormal(1, 1.5, len(hubs)))
+
+
+def clients(count: int, random: np.random.Generator) -> Matrix:
+    """Each talks to most of the one to four servers of its kind. There are 25 servers."""
+    kinds = [random.choice(25, random.integers(1, 5), False) for _ in range(30)]
+    odds = 1 / np.arange(1, len(kinds) + 1)
+    kind = random.choice(len(kinds), count, p=odds / odds.sum())
+    ends = [
+        (one, server) for one in range(25, count) for server in kinds[kind[one]] if random.random() < 0.85
+    ]
+    return numbered(count, *np.array(ends).T, random.integers(1, 24, len(ends)))
 
 
 def tenants(count: int, random: np.random.Generator) -> Matrix:
@@ -123,6 +136,26 @@ def compare_cuts(quick: bool, runs: int) -> Iterator[Figure]:
         yield Figure(case, "s of CPU", [spent for _, spent in results])
 
 
+def long_annealing(matrix: Matrix, limit: int, seconds: float) -> float:
+    """The best of six runs that move single switches, each from its own start and heat."""
+    graph, do = Graph.of(matrix), Operators(limit, 0)
+    return (
+        100 * min(graph.cut(do.melt(graph, do.grow(graph), seconds * SECOND / 6)) for _ in range(6)) / TOTAL
+    )
+
+
+def compare_hubs(quick: bool, runs: int) -> Iterator[Figure]:
+    made = [(clients, 1200, 2), (stars, 6000, 4), (scale_free, 1500, 1)][: 1 if quick else None]
+    matrices = {f"generated {make.__name__}": make(n, np.random.default_rng(seed)) for make, n, seed in made}
+    for name in ("cisco-g12", "cisco-g13") if DATA.is_dir() and not quick else ():
+        matrices[name] = read_matrix(DATA / "traffic" / f"{name}.csv.gz")
+    for name, matrix in matrices.items():
+        progress(case := f"{name}, {len(matrix.names):,} switches, limit {HUB_LIMIT}")
+        cuts = [100 * group(matrix, HUB_LIMIT, seed=seed).inter_group_share for seed in range(runs)]
+        annealed = long_annealing(matrix, HUB_LIMIT, 6 if quick else 30)
+        yield Figure(case, "% cut", cuts, "long annealing", [annealed], at_most=1.01)
+
+
 def time_command(runs: int) -> Iterator[Figure]:
     targets = {"--limit 16": 20.3, "--limit 46": 10.7, "--limit 55": 9.7, "--limit 46 --filters 45": 4.8}
     for flags, target in targets.items():
@@ -183,6 +216,7 @@ def measure_scale(quick: bool, runs: int) -> Iterator[Figure]:
 def measure(args):
     runs = 1 if args.quick else 3
     yield from compare_cuts(args.quick, runs)
+    yield from compare_hubs(args.quick, runs)
     yield from measure_scale(args.quick, runs)
     if DATA.is_dir():
         yield from time_command(runs)

@@ -151,6 +151,14 @@ class Graph:
         _kernels.anneal_guests(self._arrays, self._fitting(sent), labels, fields, movable, filters, cohesion)
         return labels
 
+    def anneal_hubs(self, labels: Labels, schedule: Schedule, hubs: NDArray[np.intp]) -> Labels:
+        """Lowers the cut by moving hubs. Vertices that no group wants get the label `schedule.groups`."""
+        labels, listed = _copy(labels, len(self), schedule.groups), _copy(hubs, len(hubs), len(self))
+        if np.bincount(labels).max(initial=0) > schedule.limit or not self.degree[listed].all():
+            raise ValueError("a group is over the limit, or a hub has no neighbour")
+        _kernels.anneal_hubs(self._arrays, labels, schedule.fields(len(self)), listed)
+        return labels
+
     def guest_loss(self, sent: Weights, labels: Labels, vertices: NDArray[np.intp], filters: Labels) -> int:
         """Twice the traffic that these whole groups send to central, in a graph from `by_sent`."""
         own = labels[vertices]

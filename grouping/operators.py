@@ -9,6 +9,7 @@ from .graph import TOTAL, Graph, Schedule, compact
 from .score import Labels
 
 STAGES = 30
+SPARES_FOR_HUBS = 16
 PULL_ENTRIES = 2**21
 """Annealing keeps a table of switches by groups. Past this size, it works on regions instead."""
 
@@ -129,6 +130,28 @@ class Operators:
         self.spent += work
         self.charge(graph, 8)
         return self.settle(graph, compact(graph.anneal(labels, schedule)), work / 10)
+
+    def hubs(self, graph: Graph) -> NDArray[np.intp]:
+        """The vertices with far more neighbours than usual, if most of the traffic has an end among them."""
+        is_hub = graph.degree > max(self.limit / 10, 3 * len(graph.target) / len(graph))
+        if is_hub.sum() < 2:
+            return np.zeros(0, np.intp)
+        touched = graph.weight @ (np.repeat(is_hub, graph.degree) | is_hub.take(graph.target))
+        return np.flatnonzero(is_hub & (touched > graph.weight.sum() / 2))
+
+    def relocate(self, graph: Graph, labels: Labels, hubs: NDArray[np.intp], work: float) -> Labels:
+        """Anneals where the hubs are, each with its followers, and then the light switches."""
+        groups = _with_spares(labels) + min(len(hubs) // 4, SPARES_FOR_HUBS)
+        inner = int(graph.weight.sum()) // 2 - graph.cut(labels)
+        hot = self.between(0.005, 0.05) * inner / len(hubs)
+        temperatures = np.append(hot * np.geomspace(1, 0.05, 8), [0, 0])
+        labels = graph.anneal_hubs(
+            labels, Schedule(groups, self.limit, temperatures, 0.7 * work, self.seed()), hubs
+        )
+        self.spent += 0.7 * work + len(graph) * groups / 2
+        self.charge(graph, 5)
+        hot = self.between(0.1, 0.3) * _quantile(graph, self.random.uniform(0.3, 0.7))
+        return self._anneal(graph, self.repair(graph, labels), hot, 0.3 * work)
 
     def settle(self, graph: Graph, labels: Labels, work: float) -> Labels:
         """Takes only steps that do no harm."""

@@ -54,6 +54,7 @@ class _Search:
         do, graph = self.do, self.graph.backbone(BACKBONE_DEGREE)
         do.charge(self.graph, 2 if graph is self.graph else 8)
         effort = min(max(2 * _effort(graph), until / 40), until / 4)
+        hubs = do.hubs(graph)
         pool: list[Candidate] = []
         while not pool or (pool[-1].cut and (len(pool) < 3 or do.spent < until)):
             kind = len(pool) % 3
@@ -61,7 +62,12 @@ class _Search:
             affordable = do.metis_work(graph) < (self.work / 2 if len(pool) == 1 else until / 4)
             labels = do.metis(graph) if self.metis and kind == 1 and affordable else do.grow(graph)
             if labels.max() < self.widest:
-                labels = do.melt(graph, labels, 2 * effort) if kind == 2 else do.shift(graph, labels, effort)
+                if kind == 2:
+                    labels = do.melt(graph, labels, 2 * effort)
+                elif kind == 0 and len(hubs):
+                    labels = do.relocate(graph, labels, hubs, 2 * effort)
+                else:
+                    labels = do.shift(graph, labels, effort)
             pool.append(Candidate(labels, self.graph.cut(labels)))
             do.charge(self.graph)
         return pool
@@ -96,6 +102,8 @@ class _Search:
     def _vary(self, graph: Graph, labels: Labels, other: Labels) -> Labels:
         do = self.do
         effort = min(_effort(graph) * do.between(0.25, 2.5), self.work / 20)
+        if len(hubs := do.hubs(graph)) and do.random.random() < 0.25:
+            return do.relocate(graph, labels, hubs, effort)
         match do.random.integers(8):
             case 0:
                 return do.melt(graph, labels, effort)

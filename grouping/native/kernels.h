@@ -32,6 +32,8 @@ typedef struct {
 int anneal(const Graph *graph, int32_t *label, const Schedule *schedule, double penalty);
 int anneal_guests(const Graph *graph, const int64_t *sent, int32_t *label, const Schedule *schedule,
                   const int32_t *vertex, int32_t vertices, const int32_t *filters, double cohesion);
+int anneal_hubs(const Graph *graph, int32_t *label, const Schedule *schedule, const int32_t *hub,
+                int32_t hubs);
 int64_t guest_loss(const Graph *graph, const int64_t *sent, const int32_t *label, const int32_t *vertex,
                    int32_t vertices, const int32_t *slots);
 int32_t cluster(const Graph *graph, const int32_t *side, int32_t limit, uint64_t seed, int32_t *label);

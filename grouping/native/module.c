@@ -107,6 +107,19 @@ static PyObject *py_anneal_guests(PyObject *Py_UNUSED(self), PyObject *args)
     RUN(loans, anneal_guests(&graph, sent, label, &schedule, vertex, vertices, filters, cohesion));
 }
 
+static PyObject *py_anneal_hubs(PyObject *Py_UNUSED(self), PyObject *args)
+{
+    PyObject *parts[4], *labels, *fields, *listed;
+    if (!PyArg_ParseTuple(args, "(OOOO)OOO", GRAPH(parts), &labels, &fields, &listed))
+        return NULL;
+    Loans loans = {0};
+    Graph graph = borrow_graph(&loans, parts);
+    int32_t *label = borrow(&loans, labels, 4, NULL);
+    int32_t hubs = 0, *hub = borrow(&loans, listed, 4, &hubs);
+    Schedule schedule = borrow_schedule(&loans, fields);
+    RUN(loans, anneal_hubs(&graph, label, &schedule, hub, hubs));
+}
+
 static PyObject *py_guest_loss(PyObject *Py_UNUSED(self), PyObject *args)
 {
     PyObject *parts[4], *amounts, *labels, *listed, *spare;
@@ -159,6 +172,7 @@ static PyObject *py_repair(PyObject *Py_UNUSED(self), PyObject *args)
 static PyMethodDef methods[] = {
     {"anneal", py_anneal, METH_VARARGS, NULL},
     {"anneal_guests", py_anneal_guests, METH_VARARGS, NULL},
+    {"anneal_hubs", py_anneal_hubs, METH_VARARGS, NULL},
     {"guest_loss", py_guest_loss, METH_VARARGS, NULL},
     {"cluster", py_cluster, METH_VARARGS, NULL},
     {"contract", py_contract, METH_VARARGS, NULL},

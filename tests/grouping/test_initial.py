@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lazyctrl.grouping import Matrix, choose_guests, evaluate, group, operators, search
+from lazyctrl.grouping.graph import Graph
 from lazyctrl.traffic import read_matrix
 from support.algorithms.matrices import as_sets, assert_allowed, matrices, names_of, sample, shuffled_blocks
 
@@ -75,6 +76,27 @@ def test_there_are_more_groups_than_needed_where_that_cuts_less():
 def test_a_hub_keeps_its_heaviest_partners():
     star = networkx.Graph(("hub", leaf, {"weight": leaf}) for leaf in range(1, 200))
     assert {"hub", *map(str, range(191, 200))} in as_sets(group(star, 10, budget=0.1).groups)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_servers_find_their_places_among_many_clients_at_a_large_limit(seed):
+    """No search of half a minute has cut less than 33.83%."""
+    random = np.random.default_rng(2)
+    kinds = [random.choice(25, random.integers(1, 5), False) for _ in range(30)]
+    odds = 1 / np.arange(1, 31)
+    kind = random.choice(30, 1200, p=odds / odds.sum())
+    ends = [(one, server) for one in range(25, 1200) for server in kinds[kind[one]] if random.random() < 0.85]
+    matrix = Matrix.from_indices(names_of(1200), *np.array(ends).T, random.integers(1, 24, len(ends)))
+    assert group(matrix, 128, seed=seed, budget=0.6).inter_group_share < 1.005 * 0.3383
+
+
+@given(matrices(60), st.integers(1, 20), st.integers(1, 8), st.integers(0, 99))
+def test_moving_any_switches_as_hubs_keeps_the_limit(matrix, limit, every, seed):
+    graph, do = Graph.of(matrix), operators.Operators(limit, seed)
+    if len(hubs := np.flatnonzero(graph.degree)[::every]):
+        start = np.arange(len(graph), dtype=np.int32) // limit
+        labels = do.relocate(graph, start, hubs, 200_000)
+        assert len(labels) == len(graph) and np.bincount(labels).max() <= limit
 
 
 def test_weights_whose_sum_overflows_are_grouped_like_small_ones():
