@@ -8,7 +8,7 @@ from lazyctrl.sim.control import tune as sweeps
 from lazyctrl.sim.control.routes import Routes
 from lazyctrl.traffic import Flows, Placement, Site, Trace, draw_flows, open_trace
 from lazyctrl.wire.links.messages import Settings
-from support.algorithms.uncovered import uncovered_share
+from support.algorithms.uncovered import flows_of, share_of_row
 
 
 @pytest.fixture
@@ -24,21 +24,9 @@ def check(monkeypatch):
     def check(trace, placement, limits, rules="host", replies=False):
         routes, settings = Routes(trace, placement, replies), Settings(rules=rules, filters=1000)
         report = sweeps.tune(routes, settings, limits, None, [28])
-        rows, at = (
-            Flows.join(list(trace.in_time_order())),
-            [placement.site(one).switch for one in trace.endpoints],
-        )
-        flows = [
-            (time, at[one], other, at[other])
-            for time, src, dst in zip(rows.time.tolist(), rows.src.tolist(), rows.dst.tolist(), strict=True)
-            for one, other in ((src, dst), (dst, src))[: 1 + replies]
-            if at[src] != at[dst]
-        ]
+        flows = flows_of(trace, placement, replies)
         for row in report["settings"]:
-            plan = plans[row["limit"], row["filters"] if row["guests"] == "planned" else None]
-            share = uncovered_share(
-                flows, report["split"], plan.groups, plan.guests, row["filters"] or 0, rules == "host"
-            )
+            share = share_of_row(row, report, flows, plans)
             assert row["flow_share"] == share, row["flags"]
             assert rules == "host" or row["request_share"] == share
         assert {row["guests"] for row in report["settings"]} == {"none", "planned", "on demand"}

@@ -6,7 +6,28 @@ from collections import defaultdict
 HOUR, MINUTE = 3600, 60
 
 
-def uncovered_share(flows, split, groups, guests, budget, by_host=True):
+def flows_of(trace, placement, replies):
+    """For a trace of one tenant, with whole weights."""
+    at = [placement.site(host).switch for host in trace.scan().endpoints]
+    return [
+        (time, at[one], other, at[other])
+        for rows in trace.in_time_order()
+        for time, src, dst, weight in zip(
+            rows.time.tolist(), rows.src.tolist(), rows.dst.tolist(), rows.weight.tolist(), strict=True
+        )
+        for one, other in ((src, dst), (dst, src))[: 1 + replies] * int(weight)
+        if at[src] != at[dst]
+    ]
+
+
+def share_of_row(row, report, flows, plans):
+    """For one of `tune`'s settings. `plans` are its groupings, by limit and planned budget."""
+    plan = plans[row["limit"], row["filters"] if row["guests"] == "planned" else None]
+    budget, by_host = row["filters"] or 0, report["rules"] == "host"
+    return uncovered_share(flows, report["split"], plan.groups, plan.guests, budget, by_host)
+
+
+def uncovered_share(flows, split, groups, guests, budget, by_host):
     """`flows` are (time, switch, host, the host's switch), in time order. Rules idle out after a minute."""
     fixed = defaultdict(set, {name: {*its, *guests.get(name, ())} - {name} for its in groups for name in its})
     demand, rules = defaultdict(dict), {}
