@@ -36,8 +36,13 @@ class PairTotals:
     def _fold(self) -> None:
         if not self._waiting:
             return
-        keys, inverse = np.unique(np.concatenate(self._keys[1:]), return_inverse=True)
-        weights = np.bincount(inverse, np.concatenate(self._weights[1:]))
+        keys, weights = np.concatenate(self._keys[1:]), np.concatenate(self._weights[1:])
+        if (weights == 1).all():  # as in most logs. Counting needs only a sort, which is much faster
+            keys, counts = np.unique(keys, return_counts=True)
+            weights = counts.astype(np.float64)
+        else:
+            keys, inverse = np.unique(keys, return_inverse=True)
+            weights = np.bincount(inverse, weights)
         known_keys, known_weights = self._keys[0], self._weights[0]
         places = np.searchsorted(known_keys, keys)
         known = places < len(known_keys)
