@@ -59,6 +59,17 @@ def test_lab_and_simulator_agree_on_requests_even_with_tiny_filters(inputs, caps
     assert lab["left_out"] == simulated["left_out"] == {"stay on one switch": 600 - lab["flows"]}
 
 
+def test_lab_and_simulator_agree_on_one_way_guests_and_on_replies(tmp_path, capsys):
+    flows, groups = tmp_path / "star.csv", tmp_path / "groups.json"
+    flows.write_text("time,src,dst\n" + "".join(f"{n / 50},hub,{'aab'[n % 3]}\n" for n in range(60)))
+    groups.write_text('{"groups": [["hub"], ["a"], ["b"]], "guests": {"hub": ["a"], "b": ["hub"]}}')
+    words = str(flows), "--groups", str(groups), "--rules", "flow", "--no-guests", "--replies"
+    lab = report_of(capsys, "replay", *words, "--mode", "lazy")["modes"]["lazy"]
+    simulated = report_of(capsys, "simulate", "control", *words, "--static-groups")["scenarios"]["static"]
+    assert lab["delivered"] == 120
+    assert lab["requests"] == simulated["requests"] == simulated["uncovered_flows"] == 20 + 40
+
+
 def test_with_guests_and_tiny_filters_each_packet_arrives_once(inputs, capsys):
     tiny = "--central-flags=--filter-bits 1"
     lab = report_of(capsys, "replay", *inputs, "--mode", "lazy", "--rules", "flow", "--speed", "4", tiny)
