@@ -98,6 +98,10 @@ def advise(report: dict[str, Any], most_bytes: float) -> dict[str, Any]:
             f"Grouping will not help at these sizes: no setting tried saves over {NEAR:.0%} of the requests."
         )
     warnings = list(_ends_of_sweep(chosen, allowed, rows, switches))
+    if chosen["guests"] == "planned":
+        warnings.append(
+            "These guests are planned from this trace: give central's --groups what --json prints."
+        )
     if is_thin:
         warnings.append("These are few flows for so many switches: a longer trace may give other advice.")
     opening = (

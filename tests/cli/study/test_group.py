@@ -4,6 +4,7 @@ import json
 import pytest
 
 from lazyctrl.cli.main import main
+from lazyctrl.traffic import draw_flows, read_matrix, to_matrix
 
 FLOWS = "src,dst,weight\na,b,40\nb,a,10\nc,d,30\nb,c,20\n"
 
@@ -37,6 +38,19 @@ def test_with_replies_or_no_directions_both_ends_of_a_pair_need_a_guest(run):
     graph = json.loads(run("4 3 001\n2 50\n1 50 3 20\n2 20 4 30\n3 30\n", *flags)[1])
     assert graph["guests"] == {"1": [], "2": ["3"], "3": ["2"], "4": []}
     assert not answered["directed"] and not graph["directed"]
+
+
+def test_a_converted_file_keeps_its_directions(run, tmp_path, capfd):
+    flags, source, result = (
+        ("--limit", "1", "--filters", "1", "--json"),
+        tmp_path / "in.csv",
+        tmp_path / "out.csv",
+    )
+    source.write_text("src,dst,weight\na,b,10\nb,a,40\nc,b,30\nb,c,20\n")
+    assert main(["traffic", "convert", str(source), "--to", "pairs", "-o", str(result)]) == 0
+    assert to_matrix(*draw_flows(read_matrix(result))).sent.tolist() == [10, 40, 20, 30]
+    capfd.readouterr()
+    assert json.loads(run(result.read_text(), *flags)[1])["central_share"] == pytest.approx(0.2)
 
 
 def test_the_share_left_to_central_equals_a_count_of_the_files_rows(public_data, capfd):

@@ -64,7 +64,7 @@ def test_no_setting_within_5_percent_of_the_choice_is_cheaper_all_round(figures)
         ([row(8, 600), row(16, 100), row(32, 100)], []),
         ([row(8, 600), row(300, 1)], []),
         ([row(8, 100), row(16, 100)], ["smaller --limits"]),
-        ([row(2, 600), row(2, 100, filters=15), row(4, 500)], ["larger --filters"]),
+        ([row(2, 600), row(2, 100, filters=15), row(4, 500)], ["larger --filters", "--groups"]),
     ],
 )
 def test_a_best_setting_at_the_end_of_the_sweep_is_pointed_out(rows, ends):
