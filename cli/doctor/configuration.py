@@ -105,7 +105,7 @@ def _check_edge(args: argparse.Namespace) -> Iterator[Finding]:
 
 
 def _check_state(folder: Path, name: str | None, read: Callable[[Path, Path], None]) -> Iterator[Finding]:
-    """A reader may repair or upgrade what it reads, so it gets a copy."""
+    """A reader may upgrade what it reads, or set it aside, so it gets a copy."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         yield Finding("state", "fault", f"{nearest} is not a folder", "correct --state-dir")
@@ -114,6 +114,10 @@ def _check_state(folder: Path, name: str | None, read: Callable[[Path, Path], No
     elif name and (path := folder / name).exists():
         with tempfile.TemporaryDirectory() as scratch:
             found = _tried("state", f"{path} can be read", lambda: read(path, Path(scratch)))
+            if found.state == "ok" and not Path(scratch, name).exists():
+                found = Finding(
+                    "state", "warning", f"{path} is damaged", "start the daemon, which rebuilds it"
+                )
         yield found._replace(detail=found.detail.replace(scratch, str(folder)))
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from lazyctrl.central.store.store import SqliteStore
 from lazyctrl.cli.main import main
+from lazyctrl.edge import saved_state
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.spec import CENTRAL
 from lazyctrl.wire.tls import pki
@@ -149,6 +150,14 @@ def test_centrals_stored_state_is_read_and_left_as_it_is(configured, tmp_path):
     assert "state/central.db has format 99" in detail()
     (folder / "central.db").write_bytes(b"x" * 5000)
     assert "damaged" in detail()
+
+
+@pytest.mark.parametrize(("text", "state"), [("{", "warning"), ('{"format": 99}', "fault")])
+def test_an_edges_saved_state_is_read_and_left_as_it_is(doctor, tmp_path, text, state):
+    (path := tmp_path / saved_state.FILE_NAME).write_text(text)
+    report = doctor("--tunnel-ip", "127.0.0.1", "--state-dir", tmp_path)
+    assert [one["state"] for one in report["checks"] if one["check"] == "state"] == [state]
+    assert path.read_text() == text
 
 
 @pytest.fixture(scope="module")
