@@ -18,8 +18,8 @@ from lazyctrl.cli.output import progress
 from lazyctrl.edge.forwarding.gfib_rules import filter_rules
 from lazyctrl.edge.ovs.lanes import Subscriber
 from lazyctrl.edge.pipeline.reconciler import Reconciler
-from lazyctrl.lab.network import AGENT, Lab
-from lazyctrl.lab.spec import Host, Spec
+from lazyctrl.lab.network import Lab
+from lazyctrl.lab.spec import AGENT, Host, Spec
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.addresses import address_of
 from lazyctrl.wire.layout import Table, destination, to_peer

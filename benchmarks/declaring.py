@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from benchmarks.figures import Figure, cpu_seconds, main, megabytes
 from benchmarks.ovn.systems import await_rest
 from lazyctrl.cli.output import progress
-from lazyctrl.lab.network import AGENT, Lab
-from lazyctrl.lab.spec import CENTRAL, Spec
+from lazyctrl.lab.network import Lab
+from lazyctrl.lab.spec import AGENT, CENTRAL, Spec
 
 EDGES = ["e1", "e2", "e3"]
 NETWORK_SIZE = 50

@@ -5,8 +5,8 @@ import subprocess
 from pathlib import Path
 
 from benchmarks.figures import ROOT
-from lazyctrl.lab.network import AGENT, Lab
-from lazyctrl.lab.spec import CENTRAL
+from lazyctrl.lab.network import Lab
+from lazyctrl.lab.spec import AGENT, CENTRAL
 
 RELEASE = "7e40694"
 
@@ -25,9 +25,9 @@ def unpack_release(folder: Path) -> Path:
 
 def lab_of(release: Path) -> type[Lab]:
     class OfRelease(Lab):
-        def start(self, node: str, process: str) -> None:
+        def launch(self, node: str, process: str) -> None:
             if process not in (AGENT, CENTRAL):
-                return super().start(node, process)
+                return super().launch(node, process)
             argv = self.commands.agent(node) if process == AGENT else self.commands.central(node)
             environment = self.machines.environment(node) | {"PYTHONPATH": str(release)}
             return self.sandbox.start(node, process, argv, environment)

@@ -1,5 +1,7 @@
 """Builds a lab's machines: namespaces on one underlay, each edge with an Open vSwitch of its own."""
 
+import ipaddress
+import json
 import os
 import shlex
 import shutil
@@ -41,11 +43,29 @@ def check_tools(spec: Spec) -> None:
 
 
 def _columns(host: Host) -> list[str]:
+    if host.binding:
+        return [f"external_ids:iface-id={json.dumps(host.binding.port, ensure_ascii=False)}"]
     announcement = [f'external_ids:attached-mac="{host.mac}"'] if host.announced else []
     return [f"external_ids:tenant={host.tenant}", *announcement]
 
 
+def _addressing(host: Host) -> list[str]:
+    """A declared port's host gets what DHCP would give it, with a default route by its router."""
+    lines = [f"ip link set eth0 address {host.mac}", *["ip link set eth0 addrgenmode none"] * host.ipv6]
+    if not host.binding:
+        lines += [f"ip address add {host.ip}/8 dev eth0"]
+        return [*lines, *[f"ip address add {host.ip6}/64 dev eth0 nodad"] * host.ipv6, "ip link set eth0 up"]
+    lines += [f"ip link set eth0 mtu {host.binding.mtu}"] * bool(host.binding.mtu)
+    lines += ["sysctl -q net.ipv6.conf.eth0.accept_ra=0", "ip link set eth0 up"]
+    for address in map(ipaddress.ip_interface, host.binding.addresses):
+        lines += [f"ip address add {address} dev eth0{' nodad' * (address.version == 6)}"]
+        lines += [f"ip route replace default via {address.network[1]}"]
+    return lines
+
+
 class Machines:
+    cut_hooks: tuple[str, ...] = ("bridge", "forward")  # the nftables family and hooks that see the underlay
+
     def __init__(self, sandbox: Sandbox, spec: Spec) -> None:
         self._sandbox = sandbox
         self._spec = spec
@@ -69,6 +89,10 @@ class Machines:
         kernel left them, so their checksums must be complete. The kernel datapath takes Linux's defaults."""
         return f"ethtool -K {device} tx off >/dev/null" if self._spec.datapath == "netdev" else ":"
 
+    def underlay_device(self, machine: str | None) -> tuple[str, str]:
+        """The node and the device at which to see a machine's frames on the underlay, or those of all."""
+        return UNDERLAY, self._spec.uplink(machine) if machine else "underlay"
+
     def build_underlay(self) -> None:
         self.shell(
             UNDERLAY,
@@ -78,7 +102,7 @@ class Machines:
         )
 
     def add_namespace(self, node: str, ipv6: bool = False) -> None:
-        self.shell(UNDERLAY, f"ip netns add {node}", f"ip -n {node} link set lo up")
+        self.shell(self._sandbox.machine_of(node), f"ip netns add {node}", f"ip -n {node} link set lo up")
         if not ipv6:
             self.shell(node, _NO_IPV6.format("default"))
 
@@ -167,12 +191,10 @@ class Machines:
     def add_host(self, host: Host) -> None:
         self.add_namespace(host.name, host.ipv6)
         self.add_port(host.edge, host.name, host.name, "eth0", *_columns(host))
-        lines = [f"ip link set eth0 address {host.mac}", f"ip address add {host.ip}/8 dev eth0"]
-        if host.ipv6:
-            lines += ["ip link set eth0 addrgenmode none", f"ip address add {host.ip6}/64 dev eth0 nodad"]
-        self.shell(host.name, *lines, "ip link set eth0 up")
+        self.shell(host.name, *_addressing(host))
 
-    def move_host(self, old: Host, new: Host) -> None:
+    def move_host(self, old: Host, new: Host) -> bool:
+        """Returns whether it has made the host anew."""
         self.shell(
             old.edge,
             f"ovs-vsctl --timeout=60 del-port {old.name}",
@@ -180,12 +202,13 @@ class Machines:
         )
         self.shell(new.edge, f"ip link set {new.name} up")
         self.plug(new.edge, new.name, *_columns(new))
+        return False
 
     def remove_host(self, host: Host) -> None:
         self.shell(
             host.edge, f"ovs-vsctl --timeout=60 --if-exists del-port {host.name}", f"ip link del {host.name}"
         )
-        self.shell(UNDERLAY, f"ip netns del {host.name}")
+        self.shell(self._sandbox.machine_of(host.edge), f"ip netns del {host.name}")
 
     def _address_line(self, node: str, device: str) -> str:
         return f"ip address add {self._spec.address(node)}/{UNDERLAY_NETWORK.prefixlen} dev {device}"

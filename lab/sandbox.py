@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -50,6 +51,16 @@ def _registry() -> Iterator[list[str]]:
         os.close(guard)
 
 
+def _check_root() -> None:
+    """In a chroot that is no mount point, nothing could keep the lab's mounts from showing outside."""
+    try:
+        mounts = Path("/proc/self/mountinfo").read_text().splitlines()
+    except FileNotFoundError:
+        raise OSError("a lab needs /proc, which is not mounted here") from None
+    if not any(mount.split()[4] == "/" for mount in mounts):
+        raise OSError("a lab works in a chroot only if that is a mount point: first `mount --rbind DIR DIR`")
+
+
 def living_labs() -> list[str]:
     with _registry() as living:
         return living
@@ -67,6 +78,7 @@ class Sandbox:
     def create(cls, name: str) -> "Sandbox":
         """The lab ends with this process, unless `detach` is called."""
         folder = labs_folder() / check_name(name, "lab")
+        _check_root()
         with _registry() as living:
             if name in living:
                 raise ValueError(f"the lab {name!r} is already up: take it down, or choose another --name")
@@ -98,6 +110,11 @@ class Sandbox:
                 raise ValueError(f"no lab named {name!r} is up{others}")
             return cls(name)
 
+    @property
+    def is_own(self) -> bool:
+        """Whether this process has made it."""
+        return self._keeper is not None
+
     def detach(self) -> None:
         if self._keeper is not None and self._keeper.stdin is not None:
             self._keeper.stdin.write(b"stay")
@@ -120,8 +137,8 @@ class Sandbox:
     def command(
         self, node: str, argv: Sequence[object], env: Mapping[str, str] = {}, cwd: str = "/"
     ) -> list[str]:
-        """The command line that runs `argv` in a node's namespace."""
-        enter = ["nsenter", f"--target={self._init}", "--mount", "--pid", "--net", "--"]
+        """The command line that runs `argv` in a node's namespace. `--root` keeps it inside a chroot."""
+        enter = ["nsenter", f"--target={self._init}", "--mount", "--pid", "--net", "--root", "--"]
         inner = [] if node == UNDERLAY else ["ip", "netns", "exec", node]
         settings = ["env", f"--chdir={cwd}", *(f"{key}={value}" for key, value in env.items())]
         return [*enter, *inner, *settings, *map(str, argv)]
@@ -133,6 +150,9 @@ class Sandbox:
         env: Mapping[str, str] = {},
         feed: str = "",
         apart: bool = False,
+        timeout: float | None = _COMMAND_TIMEOUT,
+        descriptors: Sequence[int] = (),
+        cwd: str = "/",
     ) -> str:
         """Returns the standard output, or raises OSError with the standard error.
 
@@ -140,12 +160,14 @@ class Sandbox:
         """
         try:
             done = subprocess.run(
-                self.command(node, argv, env),
+                self.command(node, argv, env, cwd),
                 input=feed,
                 capture_output=True,
                 text=True,
+                errors="replace",
                 process_group=0 if apart else None,
-                timeout=_COMMAND_TIMEOUT * slowdown(),
+                timeout=timeout and timeout * slowdown(),
+                pass_fds=descriptors,
             )
         except subprocess.TimeoutExpired:
             raise OSError(f"{argv[0]} hangs in {node}") from None
@@ -154,7 +176,13 @@ class Sandbox:
         return done.stdout
 
     def start(
-        self, node: str, process: str, argv: Sequence[object], env: Mapping[str, str] = {}, cwd: str = "/"
+        self,
+        node: str,
+        process: str,
+        argv: Sequence[object],
+        env: Mapping[str, str] = {},
+        cwd: str = "/",
+        descriptors: Sequence[int] = (),
     ) -> None:
         """Starts a daemon. Its output is added to `log(node, process)`.
 
@@ -167,6 +195,7 @@ class Sandbox:
             ["env", f"--chdir={cwd}", "sh", "-c", script, self.log(node, process), *argv],
             env,
             apart=True,
+            descriptors=descriptors,
         )
         self.pid_file(node, process).write_text(pid.strip())
 
@@ -179,6 +208,43 @@ class Sandbox:
     def proc(self, node: str, process: str) -> Path:
         """The daemon's folder in the lab's /proc, which is there for as long as it runs."""
         return self._root / "proc" / self.pid_file(node, process).read_text()
+
+    def follow_command(self, node: str, process: str) -> list[str]:
+        """Prints the log, and what is added to it."""
+        return ["tail", "-n", "+1", "-f", f"--pid={self._keeper_pid}", str(self.log(node, process))]
+
+    def read_proc(self, node: str, process: str, name: str) -> str:
+        return (self.proc(node, process) / name).read_text()
+
+    def serve_dashboard(self, controllers: Sequence[str], port: int) -> int:
+        """Returns the port of this machine's loopback that leads to the first controller that runs."""
+        with socket.create_server(("127.0.0.1", port)) as listener:
+            (self.folder / UNDERLAY).mkdir(exist_ok=True)
+            relay = [sys.executable, "-P", "-m", f"{__package__}.instruments.relay", listener.fileno()]
+            self.start(
+                UNDERLAY, "relay", [*relay, self.folder, *controllers], descriptors=[listener.fileno()]
+            )
+            return int(listener.getsockname()[1])
+
+    def dashboard(self, controllers: Sequence[str], port: int = 0) -> int:
+        record = self.folder / "dashboard"
+        with self.locked("dashboard"):
+            if not (record.exists() and self._serves_dashboard()):
+                try:
+                    record.write_text(str(self.serve_dashboard(controllers, port)))
+                except OSError as error:
+                    raise OSError(f"cannot serve the dashboard: {error.strerror or error}") from None
+            return int(record.read_text())
+
+    @contextlib.contextmanager
+    def locked(self, what: str) -> Iterator[None]:
+        """Against the other processes that use this lab."""
+        with (self.folder / f"{what}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+
+    def _serves_dashboard(self) -> bool:
+        return self.is_running(UNDERLAY, "relay")
 
     def send_signal(self, node: str, process: str, number: int) -> None:
         handle = os.open(self.proc(node, process), os.O_RDONLY)

@@ -1,6 +1,8 @@
 """What a lab is made of, and its address plan."""
 
 import ipaddress
+import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Literal
 
@@ -11,9 +13,25 @@ from ..wire.layout import VXLAN_OVERHEAD
 from .sandbox import UNDERLAY, check_name
 
 CENTRAL, OUTSIDE = "central", "outside"
+AGENT, SWITCH, DATABASE, ETCD = "agent", "ovs-vswitchd", "ovsdb-server", "etcd"  # daemons, besides central
 MAX_EDGES = 1000  # the underlay is one Linux bridge
 MAX_CONTROLLERS = 9
 UNDERLAY_NETWORK = ipaddress.IPv4Network("198.18.0.0/16")  # set aside for benchmarks; no route leads out
+
+
+# A host's port on its edge has its name, and these are the edge's own devices.
+_DEVICES = re.compile(r"lo|eth\d|mgmt|br-.*|ovs-.*|to-.*|vxlan_sys.*|all|default")
+
+
+class Binding(msgspec.Struct, frozen=True):
+    """The declared port that a host is bound to."""
+
+    port: str
+    network: str
+    mac: str
+    addresses: tuple[str, ...]  # each with the length of its subnet
+    mtu: int | None = None
+    own: bool = False  # it was declared for this host, and goes with it
 
 
 class Host(msgspec.Struct, frozen=True):
@@ -25,18 +43,23 @@ class Host(msgspec.Struct, frozen=True):
     tenant: int = 1
     announced: bool = True  # the port has `attached-mac`; otherwise the host must be learned
     ipv6: bool = False
+    binding: Binding | None = None
 
     @property
     def mac(self) -> str:
-        return (b"\x02\x00" + self.number.to_bytes(4)).hex(":")
+        return self.binding.mac if self.binding else (b"\x02\x00" + self.number.to_bytes(4)).hex(":")
 
     @property
     def ip(self) -> str:
-        return str(ipaddress.IPv4Address("10.0.0.0") + self.number)
+        return self._declared(".") if self.binding else str(ipaddress.IPv4Address("10.0.0.0") + self.number)
 
     @property
     def ip6(self) -> str:
-        return str(ipaddress.IPv6Address("fd00::") + self.number)
+        return self._declared(":") if self.binding else str(ipaddress.IPv6Address("fd00::") + self.number)
+
+    def _declared(self, mark: str) -> str:
+        addresses = self.binding.addresses if self.binding else ()
+        return next((address.partition("/")[0] for address in addresses if mark in address), "")
 
 
 class FabricSpec(msgspec.Struct):
@@ -74,6 +97,9 @@ class Spec(msgspec.Struct):
     directory: str = "/"  # where the daemons run, and so where relative paths in their flags start
 
     def __post_init__(self) -> None:
+        self.check()
+
+    def check(self) -> None:
         if not 1 <= len(self.edges) <= MAX_EDGES:
             raise ValueError(f"a lab has 1 to {MAX_EDGES} edges, not {len(self.edges)}")
         if len(self.controllers) > MAX_CONTROLLERS or max(self.etcd, self.pool) > MAX_CONTROLLERS:
@@ -84,7 +110,8 @@ class Spec(msgspec.Struct):
             raise ValueError("more than one controller needs etcd")
         nodes = [check_name(name, "node") for name in self.nodes()]
         if len(set(nodes)) < len(nodes):
-            raise ValueError("each edge and host of a lab needs a name of its own")
+            twice = Counter(nodes).most_common(1)[0][0]
+            raise ValueError(f"each edge and host of a lab needs a name of its own, and {twice!r} is taken")
 
     def nodes(self) -> list[str]:
         switches = self.fabric.build(self.edges).turning_points if self.fabric else ()
@@ -95,6 +122,29 @@ class Spec(msgspec.Struct):
             *[OUTSIDE] * bool(self.gateways),
             *(host.name for host in self.hosts),
         ]
+
+    def check_node(self, node: str) -> str:
+        if node not in self.nodes():
+            raise ValueError(f"the lab has no node {node!r}; `lab status` lists them, besides underlay")
+        return node
+
+    def check_edge(self, edge: str) -> str:
+        if edge not in self.edges:
+            raise ValueError(f"the lab has no edge {edge!r}; `lab status` lists them")
+        return edge
+
+    def daemon(self, node: str, daemon: str | None = None) -> str:
+        """Checks the name of a node's daemon. The default is its agent, its central or its etcd."""
+        if self.check_node(node) not in self.machines():
+            raise ValueError(f"{node} runs no daemon: name an edge, a controller or a member of etcd")
+        own = (
+            [AGENT, SWITCH, DATABASE]
+            if node in self.edges
+            else [CENTRAL if node in self.controllers else ETCD]
+        )
+        if daemon is not None and daemon not in own:
+            raise ValueError(f"{node} runs {' and '.join(own)}, and no {daemon!r}")
+        return daemon or own[0]
 
     def machines(self) -> list[str]:
         return [*self.etcd_nodes(), *self.controllers, *self.edges]
@@ -131,6 +181,10 @@ class Spec(msgspec.Struct):
     def uplink(self, node: str) -> str:
         """The node's port on the underlay's bridge."""
         return f"u{int(ipaddress.IPv4Address(self.address(node))) & 0xFFFF}"
+
+
+def is_host_name(name: str) -> bool:
+    return bool(re.fullmatch(r"\w[\w.-]{0,14}", name, re.ASCII)) and not _DEVICES.fullmatch(name)
 
 
 def numbered_edges(count: int) -> list[str]:

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def slowdown() -> float:
-    """How many times longer a lab waits on slow machines, such as emulated ones. No time target changes."""
+    """How many times longer a lab waits on slow machines, such as emulated ones."""
     text = os.environ.get("LAZYCTRL_SLOWDOWN") or "1"
     try:
         factor = float(text)

@@ -13,6 +13,9 @@ class Notifier(Generic[P]):
     def listen(self, listener: Callable[P, object]) -> None:
         self._listeners.append(listener)
 
+    def forget(self, listener: Callable[P, object]) -> None:
+        self._listeners.remove(listener)
+
     def notify(self, *args: P.args, **kwargs: P.kwargs) -> None:
         for listener in self._listeners:
             listener(*args, **kwargs)

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from benchmarks.ovn.database import connect, insert
 from benchmarks.ovn.northbound import translated
 from lazyctrl.lab.machines import Machines, check_tools
-from lazyctrl.lab.network import AGENT, each
+from lazyctrl.lab.network import each
 from lazyctrl.lab.sandbox import Sandbox
-from lazyctrl.lab.spec import CENTRAL, Host, Spec
+from lazyctrl.lab.spec import AGENT, CENTRAL, Host, Spec
 from lazyctrl.lab.waiting import wait_for
 
 PATIENCE = 300

@@ -16,9 +16,9 @@ from benchmarks.ovn.northbound import logical_port
 from benchmarks.ovn.peer import PATIENCE, running_ovn
 from benchmarks.ovn.site import GROUP_SIZE, REAL, Columns, Site, entry_of, plug
 from lazyctrl.lab.machines import Machines
-from lazyctrl.lab.network import AGENT, Lab, each
+from lazyctrl.lab.network import Lab, each
 from lazyctrl.lab.sandbox import UNDERLAY, Sandbox
-from lazyctrl.lab.spec import CENTRAL, Host
+from lazyctrl.lab.spec import AGENT, CENTRAL, Host
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.http.server import SOCKET_NAME
 from lazyctrl.wire.streams import unix_socket

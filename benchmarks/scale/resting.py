@@ -9,8 +9,8 @@ from benchmarks.figures import Figure, cpu_seconds, megabytes
 from benchmarks.release import RELEASE, lab_of, unpack_release
 from lazyctrl.cli.output import progress
 from lazyctrl.lab.drills.frame import standard_spec
-from lazyctrl.lab.network import AGENT, Lab
-from lazyctrl.lab.spec import CENTRAL
+from lazyctrl.lab.network import Lab
+from lazyctrl.lab.spec import AGENT, CENTRAL
 
 EDGES, GROUP = 12, 4
 

@@ -18,14 +18,23 @@ from .metrics import network_families
 
 SAMPLE_INTERVAL, SAMPLES = 2.0, 450
 _SCRIPT = "text/javascript; charset=utf-8"
+_MODULES = (
+    "main",
+    "elements",
+    "groups",
+    "matrix",
+    "load",
+    "fabric",
+    "lists",
+    "networks",
+    "incidents",
+    "explain",
+)
 ASSETS = {
     "/": ("index.html", "text/html; charset=utf-8"),
     "/dashboard/style.css": ("style.css", "text/css; charset=utf-8"),
     "/dashboard/icon.svg": ("icon.svg", "image/svg+xml"),
-    **{
-        f"/dashboard/{name}.js": (f"{name}.js", _SCRIPT)
-        for name in ("main", "elements", "groups", "matrix", "load", "fabric", "lists", "networks")
-    },
+    **{f"/dashboard/{name}.js": (f"{name}.js", _SCRIPT) for name in _MODULES},
 }
 
 

@@ -4,6 +4,8 @@ import time
 
 from ...wire.addresses import dotted, ip_text
 from ..core import Central
+from ..failover.incidents import Incident
+from ..failover.wheel import Failure
 from ..hosts.clib import key_of
 from ..networks.catalog import KINDS
 
@@ -16,6 +18,9 @@ def describe(central: Central, name: str, now: float) -> dict[str, object]:
         "mode": central.settings.mode,
         "rules": central.settings.rules,
         "idle_timeout": central.settings.idle_timeout,
+        "keepalive": central.settings.keepalive,
+        "misses": central.settings.misses,
+        "time": round(now + offset, 3),
         "group_size": central.assigner.limit,
         "edges": [_edge(central, address, name) for address in sorted(central.edges, key=central.edges.name)],
         "groups": [
@@ -36,13 +41,10 @@ def describe(central: Central, name: str, now: float) -> dict[str, object]:
         "flows": {"local": measured.local_flows, "central": measured.central_flows},
         "regroupings": central.assigner.regroupings,
         "failures": [
-            {
-                "fault": failure.fault.value,
-                "edge": central.edges.name(failure.edge),
-                "other": central.edges.name(failure.other) if failure.other else None,
-            }
+            _failure(central, failure)
             for failure in sorted(central.wheel.failures, key=central.monitor.describe)
         ],
+        "incidents": [_incident(central, one, offset) for one in central.monitor.incidents.recent],
         "events": [
             {"time": round(event.time + offset, 3), "text": event.text} for event in central.events.recent
         ],
@@ -71,6 +73,24 @@ def list_flows(central: Central) -> dict[str, object]:
             {"src": central.edges.name(one), "dst": central.edges.name(two), "flows": n}
             for (one, two), n in pairs
         ]
+    }
+
+
+def _name(central: Central, edge: int | None) -> str | None:
+    return central.edges.name(edge) if edge else None
+
+
+def _failure(central: Central, failure: Failure) -> dict[str, object]:
+    ends = {"edge": _name(central, failure.edge), "other": _name(central, failure.other)}
+    return {"fault": failure.fault.value, **ends}
+
+
+def _incident(central: Central, incident: Incident, offset: float) -> dict[str, object]:
+    return _failure(central, incident.failure) | {
+        "began": round(incident.began + offset, 3),
+        "ended": None if incident.ended is None else round(incident.ended + offset, 3),
+        "via": _name(central, incident.via),
+        "successor": _name(central, incident.successor),
     }
 
 

@@ -14,6 +14,7 @@ from ...wire.links import messages as m
 from ..group.assigner import Assigner
 from ..group.groups import Groups
 from ..part import Common, Part
+from .incidents import Incidents
 from .wheel import DEATHS, PEER_FAULTS, Failure, Fault, Wheel
 
 QUIET = 8.0  # seconds
@@ -30,6 +31,7 @@ class Monitor(Part):
     ) -> None:
         """`window` is that of the measured matrix, which several reports of each edge must fall into."""
         super().__init__(common)
+        self.incidents = Incidents(groups, wheel)
         self._groups = groups
         self._wheel = wheel
         self._assigner = assigner
@@ -68,11 +70,13 @@ class Monitor(Part):
     def forgotten(self, identity: m.Identity, keep_place: bool) -> None:
         self._unschedule(identity.address)
         self._wheel.remove(identity.address)
+        self.incidents.forget(identity.address)
 
     def connected(self, hello: m.Hello, now: float) -> None:
         edge = hello.identity.address
         self._unschedule(edge)
         self._wheel.linked(edge, relayed=hello.relay is not None)
+        self.incidents.connected(edge, hello.relay)
         (self._turn_of(edge) if hello.identity.revision else self._old)[edge] = None
         way = f" through {self._edges.name(hello.relay)}" if hello.relay else ""
         self._events.note(f"{hello.identity.name} connected{way}", now)
@@ -101,7 +105,9 @@ class Monitor(Part):
                 self._outbox.agents.append((failure.edge, m.Resync()))
         for failure in sorted(began, key=self.describe):
             self._events.note(f"failed: {self.describe(failure)}", now, logging.WARNING)
+            self.incidents.begin(failure, now)
             self._recover(failure)
+        self.incidents.tick(now)
         self._ticks += 1
         self._send_keepalives(changing)
 

@@ -3,18 +3,23 @@
 import argparse
 import os
 import shlex
+from collections.abc import Callable
 from pathlib import Path
 
-from ...lab.attach import attach
-from ...lab.network import VAGRANT, Lab
+from ...lab.lookup import attach, vagrant_home
+from ...lab.network import DEFAULT_NAME, VAGRANT, Lab
+from ...lab.options import Options
 from ...lab.sandbox import Sandbox, living_labs
-from ...lab.spec import MAX_CONTROLLERS, MAX_EDGES, FabricSpec, Spec, numbered_edges, spread_hosts
+from ...lab.spec import MAX_CONTROLLERS, MAX_EDGES
+from ...lab.vagrant.network import VagrantLab
 from ..daemons.central_files import read_groups
+from ..networks.apply import read_declarations
 from ..operate.status import print_central
-from ..output import print_json, print_table, progress
+from ..output import print_json, print_table, printable, progress
 from ..values import number, whole
+from .experiments import add_actions, describe_host
 
-DEFAULT_NAME = "lab"
+_MOST_HOSTS = 64  # in the table of `lab up`
 
 
 def add_switch_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,24 +36,36 @@ def add_switch_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(metavar="ACTION", required=True)
-    parsers = {}
-    for name, action, summary in (
-        ("up", _up, "build a lab, and leave it running"),
-        ("status", _status, "show a lab's edges and hosts"),
-        ("exec", _exec, "run a command on one of its nodes"),
-        ("down", _down, "remove a lab and all its processes"),
-    ):
-        parsers[name] = actions.add_parser(name, help=summary, description=summary)
-        parsers[name].set_defaults(action=action)
-        parsers[name].add_argument(
+
+    def add_action(
+        name: str, action: Callable[[argparse.Namespace], None], summary: str
+    ) -> argparse.ArgumentParser:
+        own = actions.add_parser(name, help=summary, description=summary)
+        own.set_defaults(action=action)
+        own.add_argument(
             "--name", default=DEFAULT_NAME, help=f"of the lab, or {VAGRANT}FOLDER (default: {DEFAULT_NAME})"
         )
-    for name in ("up", "status"):
-        parsers[name].add_argument("--json", action="store_true")
-    add = parsers["up"].add_argument
+        if name != "exec":
+            own.add_argument("--json", action="store_true")
+        return own
+
+    _add_options(add_action("up", _up, "build a lab, and leave it running"))
+    add_action("status", _status, "show a lab's edges and hosts, and its dashboard's address")
+    add = add_action("exec", _exec, "run a command on one of its nodes").add_argument
+    add("node", metavar="NODE", help="a host, an edge, a controller, outside or underlay")
+    add("argv", nargs=argparse.REMAINDER, metavar="COMMAND", help="default: a shell")
+    add_actions(add_action)
+    add_action("down", _down, "remove a lab and all its processes")
+
+
+def _add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--edges", type=whole(1, MAX_EDGES), default=6, metavar="N", help="named e1, e2 and so on (6)")
     add(
-        "--hosts", type=whole(0, 250), default=2, metavar="N", help="on each edge, named h1, h2 and so on (2)"
+        "--hosts",
+        type=whole(0, 250),
+        metavar="N",
+        help="on each edge, named h1, h2 and so on (2, or 0 with --networks)",
     )
     add(
         "--tenants",
@@ -57,6 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="each edge's hosts take them in turn (1)",
     )
+    add("--networks", metavar="FILE", help="as for `lazyctrl apply`; each of its ports gets a host")
     add("--group-size", type=whole(1, MAX_EDGES), metavar="N", help="default: 3, unless --groups is given")
     add("--groups", metavar="FILE", help="starting groups, by the edges' names")
     add(
@@ -75,7 +93,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="more controllers, started on demand",
     )
-    fabric = parsers["up"].add_mutually_exclusive_group().add_argument
+    fabric = parser.add_mutually_exclusive_group().add_argument
     fabric(
         "--fat-tree", type=whole(2, 8), metavar="K", help="a fabric of K pods, which sets the number of edges"
     )
@@ -88,6 +106,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the last N edges get a bridge to `outside`",
     )
+    add("--dashboard-port", type=whole(1, 65_535), default=0, metavar="PORT", help="default: a free one")
     add("--insecure", action="store_true", help="plain links, which a capture can read")
     add("--mode", choices=("lazy", "normal"), default="lazy")
     add("--rules", choices=("host", "flow"), default="host")
@@ -99,11 +118,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="as in --central-flags='--filters 4'",
     )
     add("--edge-flags", type=shlex.split, default=[], metavar="FLAGS", help="the same for every agent")
-    add_switch_arguments(parsers["up"])
-    parsers["exec"].add_argument(
-        "node", metavar="NODE", help="a host, an edge, a controller, outside or underlay"
-    )
-    parsers["exec"].add_argument("argv", nargs=argparse.REMAINDER, metavar="COMMAND", help="default: a shell")
+    add_switch_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -112,88 +127,70 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _up(args: argparse.Namespace) -> None:
-    edges = numbered_edges(args.fat_tree**2 // 2 if args.fat_tree else args.edges)
-    size = args.group_size or (None if args.groups else 3)
+    options = {key: one for key in Options.__struct_fields__ if (one := getattr(args, key, None)) is not None}
     if args.groups:
         record = read_groups(args.groups)
-        groups, guests = record.groups, record.guests
-        if strangers := [name for members in groups for name in members if name not in edges]:
-            raise ValueError(
-                f"{args.groups}: this lab's edges are e1 to {edges[-1]}, so it has no {strangers[0]!r}"
-            )
-    else:
-        groups, guests = [edges[first : first + (size or 1)] for first in range(0, len(edges), size or 1)], {}
-    flags = ["--mode", args.mode, "--rules", args.rules, *(["--group-size", str(size)] if size else [])]
-    spec = Spec(
-        edges,
-        groups,
-        guests,
-        spread_hosts(edges, args.hosts, args.tenants, ipv6=True),
-        [*flags, *args.central_flags],
-        args.edge_flags,
-        args.gfib,
-        args.ovs,
-        datapath=args.datapath,
-        gateways=edges[len(edges) - min(args.gateways, len(edges)) :],
-        tls=not args.insecure,
-        directory=os.getcwd(),
-    )
-    if args.fat_tree or args.spines:
-        spec.fabric = FabricSpec(
-            "fat-tree" if args.fat_tree else "leaf-spine", args.fat_tree or args.spines, args.mbps
-        )
-    if args.controllers or args.etcd or args.pool:
-        spec.controllers = [f"c{number}" for number in range(1, (args.controllers or 1) + 1)]
-        spec.etcd, spec.pool = args.etcd or (3 if len(spec.controllers) >= 3 else 1), args.pool
-    progress(f"starting {len(edges)} edges and {len(spec.hosts)} hosts")
-    lab = Lab.up(spec, args.name)
-    _show(lab, args.json)
-    lab.sandbox.detach()
+        options |= {"groups": record.groups, "guests": record.guests}
+    if args.networks:
+        options["networks"] = read_declarations(args.networks)
+    if home := vagrant_home(args.name):
+        lab: Lab = VagrantLab.provide(home, Options.of(options))
+        _show(lab, args.json, args.dashboard_port, _MOST_HOSTS)
+        return
+    spec = Options.of(options).spec()
+    progress(f"starting {len(spec.edges)} edges" + f" and {len(spec.hosts)} hosts" * (not args.networks))
+    lab = Lab.up(name=args.name, **options)
+    _show(lab, args.json, args.dashboard_port, _MOST_HOSTS)
+    lab.keep()
 
 
 def _status(args: argparse.Namespace) -> None:
     _show(attach(args.name), args.json)
 
 
-def _show(lab: Lab, as_json: bool) -> None:
-    status = lab.status()
-    hosts = [
-        {
-            "name": host.name,
-            "edge": host.edge,
-            "tenant": host.tenant,
-            "mac": host.mac,
-            "ip": host.ip,
-            "ip6": host.ip6,
-        }
-        for host in lab.spec.hosts
-    ]
+def _show(lab: Lab, as_json: bool, port: int = 0, most_hosts: int | None = None) -> None:
+    """A lab whose central has been stopped is still a lab."""
+    hosts, dashboard = list(map(describe_host, lab.spec.hosts)), lab.dashboard(port)
+    try:
+        status, trouble = lab.status(), None
+    except OSError as error:
+        status, trouble = (
+            {},
+            f"central does not answer ({error}); `lazyctrl lab start NODE` starts or wakes it",
+        )
     if as_json:
-        print_json(
-            status | {"lab": {"name": lab.sandbox.name, "folder": str(lab.sandbox.folder), "hosts": hosts}}
+        own = {"name": lab.name, "folder": str(lab.sandbox.folder), "hosts": hosts}
+        print_json({"dashboard": dashboard, **status, "lab": own})
+    else:
+        if status:
+            print_central(status)
+            print()
+        if hosts:
+            columns = 7 if any(host["network"] for host in hosts) else 6
+            head = ("host", "edge", "tenant", "mac", "IPv4", "IPv6", "network")[:columns]
+            print_table(head, ([one or "" for one in host.values()][:columns] for host in hosts[:most_hosts]))
+            print("and more, which `lazyctrl lab status` lists\n" * (len(hosts[:most_hosts]) < len(hosts)))
+        print(
+            printable(
+                f"The dashboard is at {dashboard}, and `lazyctrl status --lab {lab.name}` asks central."
+            )
         )
-        return
-    print_central(status)
-    if hosts:
-        print()
-        print_table(
-            ("host", "edge", "tenant", "mac", "IPv4", "IPv6"), (list(host.values()) for host in hosts)
-        )
-    print(f"\nLogs and state are in {lab.sandbox.folder}, until the lab goes down.")
+    if trouble:
+        raise OSError(trouble)
 
 
 def _exec(args: argparse.Namespace) -> None:
-    lab = attach(args.name)
-    if args.node not in lab.spec.nodes():
-        raise ValueError(f"the lab has no node {args.node!r}; `lab status` lists them, besides underlay")
-    command = lab.login(args.node, args.argv[args.argv[:1] == ["--"] :])
+    command = attach(args.name).login(args.node, args.argv[args.argv[:1] == ["--"] :])
     os.execvp(command[0], command)
 
 
 def _down(args: argparse.Namespace) -> None:
+    was_up = True
     if args.name.startswith(VAGRANT):
         attach(args.name).down()
-    elif args.name in living_labs():
+    elif was_up := args.name in living_labs():
         Sandbox.attach(args.name).destroy()
     else:
         progress(f"no lab named {args.name!r} is up")
+    if args.json:
+        print_json({"name": args.name, "was_up": was_up})

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...grouping import evaluate, group
-from ...lab.attach import attach
+from ...lab.lookup import attach
 from ...lab.machines import check_tools
 from ...lab.replay.player import WINDOW, Replay
 from ...lab.replay.script import MOST_FLOWS, make_script
@@ -22,6 +22,7 @@ from ..progress_bar import ProgressBar
 from ..study.inputs import add_idle_timeout_argument, add_input_arguments, add_seed_argument, open_input
 from ..values import number, whole
 from .lab import add_switch_arguments
+from .reports import add_report_argument, prepare_report, write_report
 
 MODES = ("normal", "lazy")
 _SHORTEST = 5.0  # seconds that a replay lasts at its default speed, unless the trace is shorter
@@ -65,6 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--groups", metavar="FILE", help="as `lazyctrl group --json` prints them (default: computed)")
     add("--filters", type=whole(0, 1000), metavar="N", help="each edge's budget; spare filters go to guests")
     add("--regroup", action="store_true", help="let central regroup during the replay")
+    add_report_argument(parser)
     add_idle_timeout_argument(parser)
     add(
         "--window",
@@ -96,6 +98,7 @@ def run(args: argparse.Namespace) -> int:
     lab = attach(args.lab) if args.lab else None
     base = Spec(numbered_edges(1)) if lab else base_spec(args)
     edges = min(args.edges, len(lab.spec.edges)) if lab else args.edges
+    prepare_report(args)
     given = read_groups(args.groups) if args.groups else None
     trace, placement = open_input(args)
     script = make_script(trace, placement, edges, args.flows, args.seed)
@@ -121,17 +124,31 @@ def run(args: argparse.Namespace) -> int:
     base.central_flags = ["--group-size", str(limit), *budget, *args.central_flags]
     base.edge_flags = args.edge_flags
     pace = {"speed": speed, "rate": args.rate, "window": args.window, "static": not args.regroup}
-    replay = Replay(script, grouping.groups, grouping.guests, base, args.rules, timeout, **pace, lab=lab)
+    replay = Replay(
+        script,
+        grouping.groups,
+        grouping.guests,
+        base,
+        args.rules,
+        timeout,
+        **pace,
+        lab=lab,
+        recorded=bool(args.report),
+    )
     progress(
         f"{len(script):,} flows at speed {speed:,.4g} take {script.schedule(speed, args.rate)[-1]:,.0f} s;"
         f" rules idle out after {timeout} s, which is {timeout * speed:,.0f} s of the trace"
     )
     report = play(replay, MODES if args.mode == "both" else (args.mode,))
     report |= {"speed": speed, "idle_timeout": timeout * speed, "left_out": dict(script.left_out)}
+    series = {mode: result.pop("series", None) for mode, result in report["modes"].items()}
     if args.json:
         print_json(report)
     else:
         print_report(report, detailed=True)
+    if args.report:
+        title = printable(f"LazyCtrl replay of {trace.name}")
+        write_report(args.report, title, _table(report, True), _setting(report), {"replay": series}, report)
     return verdict(report)
 
 
@@ -155,12 +172,9 @@ def play(replay: Replay, modes: Sequence[str]) -> dict[str, Any]:
 
 
 def print_report(report: dict[str, Any], detailed: bool) -> None:
-    print(f"\n{len(report['edges'])} edges, {report['hosts']:,} hosts, {report['rules']} rules")
-    for position, members in enumerate(report["groups"], 1):
-        print(printable(f"group {position}: {' '.join(members)}"))
-    print()
-    columns = [_column(result, report, detailed) for result in report["modes"].values()]
-    print_table(["", *report["modes"]], ([row, *(cells[row] for cells in columns)] for row in columns[0]))
+    print("", *_setting(report), "", sep="\n")
+    head, *rows = _table(report, detailed)
+    print_table(head, rows)
     normal, lazy = (report["modes"].get(mode) for mode in MODES)
     if normal and lazy and normal["requests"]:
         change = lazy["requests"] / normal["requests"] - 1
@@ -174,6 +188,16 @@ def verdict(report: dict[str, Any]) -> int:
         counts = ", ".join(f"{result[key]:,} {key.replace('_', ' ')}" for key in faults if result[key])
         progress(f"in {mode} mode, not every packet arrived exactly once: {counts}")
     return 1 if flawed else 0
+
+
+def _setting(report: dict[str, Any]) -> list[str]:
+    groups = (printable(f"group {n}: {' '.join(members)}") for n, members in enumerate(report["groups"], 1))
+    return [f"{len(report['edges'])} edges, {report['hosts']:,} hosts, {report['rules']} rules", *groups]
+
+
+def _table(report: dict[str, Any], detailed: bool) -> list[list[str]]:
+    columns = [_column(result, report, detailed) for result in report["modes"].values()]
+    return [["", *report["modes"]], *([row, *(cells[row] for cells in columns)] for row in columns[0])]
 
 
 def _column(result: dict[str, Any], report: dict[str, Any], detailed: bool) -> dict[str, str]:

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from ..documents import read_json, read_toml
-from ..operate.status import add_api_arguments, post
+from ..operate.asking import add_api_arguments, post
 from ..output import print_json, printable
 
 _SIGNS = {"create": "+", "change": "~", "delete": "-"}
@@ -24,11 +24,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_api_arguments(parser)
 
 
+def read_declarations(path: str) -> Any:
+    return msgspec.to_builtins((read_json if path.lower().endswith(".json") else read_toml)(path))
+
+
 def run(args: argparse.Namespace) -> int:
-    document = (read_json if args.file.lower().endswith(".json") else read_toml)(args.file)
+    document = read_declarations(args.file)
     options = {key: getattr(args, key) for key in ("check", "prune", "force")}
     try:
-        answer = post(args, "/apply", declarations=msgspec.to_builtins(document), **options)
+        answer = post(args, "/apply", declarations=document, **options)
     except ValueError as error:
         raise ValueError(f"{args.file}: {printable(error)}") from None
     if args.json:

@@ -4,8 +4,7 @@ import argparse
 import json
 import sys
 
-from ...wire.http.client import fetch
-from ..operate.status import add_api_arguments
+from ..operate.asking import add_api_arguments, ask
 from ..output import print_json
 
 _json = json.JSONEncoder(ensure_ascii=False).encode
@@ -16,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    document = fetch(args.api, "/export", timeout=90)
+    document = ask(args, "/export", timeout=90)
     if args.json:
         print_json(document)
         return 0

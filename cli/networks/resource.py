@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 from ...central.networks.catalog import spoken
-from ...wire.http.client import fetch
-from ..operate.status import add_api_arguments, post
+from ..operate.asking import add_api_arguments, ask, post
 from ..output import print_json, print_table, printable
 
 Flags = Mapping[str, dict[str, Any]]  # for each key of an entry: how argparse reads its flag
@@ -70,7 +69,7 @@ class Resource(NamedTuple):
 
     def get(self, args: argparse.Namespace, **query: str | None) -> Any:
         asked = urlencode({key: value for key, value in query.items() if value is not None})
-        return fetch(args.api, f"{self._path}?{asked}", timeout=90)
+        return ask(args, f"{self._path}?{asked}", timeout=90)
 
     def _list(self, args: argparse.Namespace) -> None:
         answer = self.get(args, network=getattr(args, "network", None))

@@ -13,7 +13,7 @@ from ...wire.service import claim
 from ...wire.tls.certificates import CONTROLLER
 from ...wire.tls.security import Security
 from ..output import print_json, printable
-from .status import add_api_arguments, post
+from .asking import add_api_arguments, post
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

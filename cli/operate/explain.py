@@ -3,11 +3,10 @@
 import argparse
 from urllib.parse import urlencode
 
-from ...wire.http.client import fetch
 from ...wire.layout import MAX_TENANT
 from ..output import print_json, print_table, printable
 from ..values import whole
-from .status import add_api_arguments
+from .asking import add_api_arguments, ask
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     given = {key: getattr(args, key) for key in ("src", "dst", "tenant", "network", "protocol", "port")}
     query = urlencode({key: value for key, value in given.items() if value is not None}, errors="replace")
-    answer = fetch(args.api, f"/explain?{query}")
+    answer = ask(args, f"/explain?{query}")
     if args.json:
         print_json(answer)
         return 0

@@ -3,7 +3,7 @@
 import argparse
 
 from ..output import print_json, printable
-from .status import add_api_arguments, post
+from .asking import add_api_arguments, post
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

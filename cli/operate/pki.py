@@ -9,7 +9,7 @@ from ...wire.tls.signatures import certified_in
 from ..daemons.common import name
 from ..output import print_json, printable, progress
 from ..values import ipv4, whole
-from .status import add_api_arguments, post
+from .asking import add_api_arguments, post
 
 PREVIOUS = "previous.pem"
 

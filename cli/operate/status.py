@@ -3,19 +3,8 @@
 import argparse
 from typing import Any
 
-from ...wire.http.client import DEFAULT_URL, fetch
 from ..output import print_json, print_table, printable
-
-
-def add_api_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--api", default=DEFAULT_URL, metavar="URL", help=f"or unix:STATE_DIR (default: {DEFAULT_URL})"
-    )
-    parser.add_argument("--json", action="store_true")
-
-
-def post(args: argparse.Namespace, route: str, **body: object) -> Any:
-    return fetch(args.api, route, body, timeout=90)
+from .asking import add_api_arguments, ask
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    document = fetch(args.api, "/hosts" if args.hosts else "/status")
+    document = ask(args, "/hosts" if args.hosts else "/status")
     if args.json:
         print_json(document)
     elif args.hosts:

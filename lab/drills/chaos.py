@@ -5,13 +5,14 @@ import random
 import statistics
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 
-from ..faults import PEER_LINKS, TUNNELS, cut, frozen, killed
-from ..network import AGENT, Lab
-from ..spec import CENTRAL, Host, Spec
+from ..links import Fault
+from ..network import Lab
+from ..spec import AGENT, CENTRAL, DATABASE, SWITCH, Host, Spec
 from ..streams import Streams, all_pairs
-from .edges import DATABASE, SWITCH
+from ..waiting import slowdown
 from .frame import Result, standard_spec
 
 PACKETS_PER_SECOND = 400
@@ -29,17 +30,9 @@ def chaos_spec(edges: int) -> Spec:
     return spec
 
 
-@contextlib.contextmanager
-def _wiped(lab: Lab, edge: str) -> Iterator[None]:
+def _wipe(lab: Lab, edge: str) -> None:
     with contextlib.suppress(OSError):  # a switch that has only just been started has nothing to wipe
-        lab.run(edge, "ovs-ofctl", "-O", "OpenFlow13", "--timeout=5", "del-flows", "br-int")
-    yield
-
-
-@contextlib.contextmanager
-def _moved(lab: Lab, host: Host, edge: str) -> Iterator[None]:
-    lab.machines.move_host(host, lab.relocate(host, edge, host.announced))
-    yield
+        lab.exec(edge, "ovs-ofctl", "-O", "OpenFlow13", "--timeout=5", "del-flows", "br-int")
 
 
 class _Chaos:
@@ -60,10 +53,11 @@ class _Chaos:
         free = [edge for edge in self._lab.spec.edges if edge not in busy]
         if len(free) >= 2:
             one, two = self._random.sample(free, 2)
-            text, nodes, fault = self._choose(one, two, CENTRAL not in busy)
+            text, nodes, inject = self._choose(one, two, CENTRAL not in busy)
             self._tell(text)
             self._active.append((nodes, contextlib.ExitStack()))
-            self._active[-1][1].enter_context(fault)
+            if isinstance(fault := inject(), Fault):
+                self._active[-1][1].enter_context(fault)
             self.injected += 1
         return self._random.uniform(0.2, 3.0)
 
@@ -71,28 +65,37 @@ class _Chaos:
         while self._active:
             self._active.popleft()[1].close()
 
-    def _choose(
-        self, one: str, two: str, central: bool
-    ) -> tuple[str, set[str], contextlib.AbstractContextManager[None]]:
+    def _choose(self, one: str, two: str, central: bool) -> tuple[str, set[str], Callable[[], object]]:
         lab = self._lab
-        choices = [
-            (f"cutting {one} from {two}", {one, two}, cut(lab, one, two)),
-            (f"cutting the tunnel from {one} to {two}", {one, two}, cut(lab, one, two, TUNNELS)),
-            (f"cutting the peer links from {one} to {two}", {one, two}, cut(lab, one, two, PEER_LINKS)),
-            (f"cutting {one} from central", {one}, cut(lab, one, lab.spec.controllers)),
-            (f"wiping the tables of {one}", {one}, _wiped(lab, one)),
-            *((f"freezing {name} on {one}", {one}, frozen(lab, one, name)) for name in (AGENT, SWITCH)),
-            *((f"killing {name} on {one}", {one}, killed(lab, one, name)) for name in (SWITCH, DATABASE)),
+        choices: list[tuple[str, set[str], Callable[[], object]]] = [
+            (f"cutting {one} from {two}", {one, two}, partial(lab.cut, one, two)),
+            (f"cutting the tunnel from {one} to {two}", {one, two}, partial(lab.cut, one, two, "tunnels")),
+            (
+                f"cutting the peer links from {one} to {two}",
+                {one, two},
+                partial(lab.cut, one, two, "peer-links"),
+            ),
+            (f"cutting {one} from central", {one}, partial(lab.cut, one, lab.spec.controllers)),
+            (f"wiping the tables of {one}", {one}, partial(_wipe, lab, one)),
+            *(
+                (f"freezing {name} on {one}", {one}, partial(lab.freeze, one, name))
+                for name in (AGENT, SWITCH)
+            ),
+            *(
+                (f"killing {name} on {one}", {one}, partial(lab.stop, one, name))
+                for name in (SWITCH, DATABASE)
+            ),
         ]
         if one not in self.survivors:
-            choices.append((f"killing the agent on {one}", {one}, killed(lab, one, AGENT)))
+            choices.append((f"killing the agent on {one}", {one}, partial(lab.stop, one)))
         if central:
             node = self._random.choice(lab.spec.controllers)
-            choices.append((f"freezing {node}", {CENTRAL}, frozen(lab, node, CENTRAL)))
-            choices.append((f"killing {node}", {CENTRAL}, killed(lab, node, CENTRAL)))
+            choices.append((f"freezing {node}", {CENTRAL}, partial(lab.freeze, node)))
+            choices.append((f"killing {node}", {CENTRAL}, partial(lab.stop, node)))
         if hosts := [host for host in lab.spec.hosts if host.edge == one]:
             host = self._random.choice(hosts)
-            choices.append((f"moving {host.name} to {two}", {one, two}, _moved(lab, host, two)))
+            move = partial(lab.move_host, host, two, wait=False)
+            choices.append((f"moving {host.name} to {two}", {one, two}, move))
         return self._random.choice(choices)
 
 
@@ -102,10 +105,10 @@ def run_chaos(lab: Lab, seed: int, seconds: float, tell: Callable[[str], None]) 
     pairs = all_pairs(lab.spec.hosts)
     memory: dict[str, list[int]] = {edge: [] for edge in chaos.survivors}
     with Streams(lab, pairs, PACKETS_PER_SECOND / len(pairs)) as streams:
-        end = time.monotonic() + seconds
+        end, result.fault_time = time.monotonic() + seconds, time.time()
         try:
             while time.monotonic() < end:
-                time.sleep(chaos.step())
+                time.sleep(chaos.step() * slowdown())
                 for edge, samples in memory.items():
                     samples.append(lab.memory(edge, AGENT))
         finally:

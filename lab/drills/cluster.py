@@ -7,12 +7,11 @@ from collections.abc import Iterator
 
 from ...balancing import DISTRIBUTED
 from ...wire.http.client import fetch
-from ..faults import cut, frozen, killed
-from ..network import ETCD, Lab
-from ..spec import CENTRAL, Spec
+from ..network import Lab
+from ..spec import CENTRAL, ETCD, Spec
 from ..streams import ALWAYS_NEW, Streams, all_pairs
 from ..waiting import slowdown
-from .frame import Drill, Run, standard_spec
+from .frame import Drill, Run, Unsuited, standard_spec
 
 CAPACITY = 400  # requests a second: low, so that a lab can overload a controller
 HOT, RELIEVED = 0.9, 0.75  # of that
@@ -57,7 +56,7 @@ def masters(lab: Lab) -> dict[str, str | None]:
 def _gather(run: Run) -> str:
     """Puts every edge on the leader: the worst one to lose."""
     if "leader" not in run.before:
-        raise ValueError("this drill needs a cluster: bring the lab up with --controllers")
+        raise Unsuited("this drill needs a cluster: bring the lab up with --controllers")
     leader = str(run.lab.status()["leader"])
     for group in run.before["groups"]:
         run.lab.ask("/migrate", edge=group["designated"], controller=leader)
@@ -105,7 +104,7 @@ def _await_successor(run: Run, victim: str, streams: Streams) -> None:
 
 def crash(run: Run) -> None:
     victim = _gather(run)
-    with _replacing(run, victim) as streams, killed(run.lab, victim, CENTRAL):
+    with _replacing(run, victim) as streams, run.lab.stop(victim, CENTRAL):
         _await_successor(run, victim, streams)
 
 
@@ -113,7 +112,7 @@ def pause(run: Run) -> None:
     lab, victim = run.lab, _gather(run)
     witness = next(name for name in lab.spec.controllers if name != victim)
     with _replacing(run, victim) as streams:
-        with frozen(lab, victim, CENTRAL):
+        with lab.freeze(victim, CENTRAL):
             _await_successor(run, victim, streams)
             run.until(
                 lambda: all(edge["up"] for edge in lab.status(witness)["edges"]), "the agents to follow"
@@ -133,7 +132,7 @@ def pause(run: Run) -> None:
 def partition(run: Run) -> None:
     lab, victim = run.lab, _gather(run)
     others = [node for node in (*lab.spec.controllers, *lab.spec.etcd_nodes()) if node != victim]
-    with _replacing(run, victim) as streams, cut(lab, victim, others):
+    with _replacing(run, victim) as streams, lab.cut(victim, others):
         _await_successor(run, victim, streams)
         witness = others[0]
         run.until(lambda: all(edge["up"] for edge in lab.status(witness)["edges"]), "the agents to follow")
@@ -142,7 +141,7 @@ def partition(run: Run) -> None:
 def etcd_leader(run: Run) -> None:
     lab, leader = run.lab, _gather(run)
     if lab.spec.etcd < 3:
-        raise ValueError("this drill needs three members of etcd")
+        raise Unsuited("this drill needs three members of etcd")
 
     def leads(node: str) -> bool:
         (answer,) = json.loads(lab.run(node, *lab.commands.etcdctl(node), "endpoint", "status", "-w", "json"))
@@ -152,7 +151,7 @@ def etcd_leader(run: Run) -> None:
     target = next(name for name in lab.spec.controllers if name != leader)
     with (
         run.traffic(run.pairs()[::3], lossless=True, rate=200, connections=ALWAYS_NEW),
-        killed(lab, victim, ETCD),
+        lab.stop(victim, ETCD),
     ):
         run.start_clock()
         edge = run.group["designated"]
@@ -208,7 +207,7 @@ def hot_spot(run: Run) -> None:
 def grow_and_shrink(run: Run) -> None:
     lab = run.lab
     if not lab.spec.pool:
-        raise ValueError("this drill needs a pool: bring the lab up with --controllers 1 --pool 2")
+        raise Unsuited("this drill needs a pool: bring the lab up with --controllers 1 --pool 2")
     sizes = [len(run.before["controllers"])]
 
     def size() -> int:

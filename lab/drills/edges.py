@@ -2,25 +2,38 @@
 
 import contextlib
 import os
+import subprocess
+import time
 from collections.abc import Iterator
 
-from ..faults import PEER_LINKS, TUNNELS, cut, frozen, killed
-from ..network import AGENT
-from ..spec import CENTRAL, Host
+from ..spec import AGENT, CENTRAL, DATABASE, SWITCH, Host
 from ..streams import Streams
-from .frame import Drill, Run
+from .frame import Drill, Run, Unsuited
 
-SWITCH, DATABASE = "ovs-vswitchd", "ovsdb-server"
 _OFCTL = ("ovs-ofctl", "-O", "OpenFlow13")
 _UNKNOWN_MAC = "02:4c:43:ff:ff:fe"
 _SEND_RARP = """
-import socket, sys, time
+import socket, sys
 sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
 sender.bind(("eth0", 0))
 mac = bytes.fromhex(sys.argv[1].replace(":", "")) if sys.argv[1:] else sender.getsockname()[4]
-print(time.time())
+print(flush=True)
+input()
 sender.send(b"\\xff" * 6 + mac + bytes.fromhex("8035 0001 0800 0604 0003") + (mac + bytes(4)) * 2)
 """
+
+
+def _send_rarp(run: Run, host: Host, *mac: str) -> float:
+    """Returns when it was told to, by this machine's clock, since a virtual machine has its own."""
+    command = run.lab.sandbox.command(host.name, [run.lab.python, "-c", _SEND_RARP, *mac])
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as sender:
+        assert sender.stdout
+        sender.stdout.readline()
+        told = time.time()
+        sender.communicate(b"\n")
+    if sender.returncode:
+        raise OSError(f"{host.name} cannot send a frame")
+    return told
 
 
 def _leader(run: Run) -> str:
@@ -40,7 +53,7 @@ def _lose_designated(run: Run) -> None:
     lab, old = run.lab, run.group["designated"]
     others = [member for member in run.group["members"] if member != old]
     if not others:
-        raise ValueError("this drill needs a group of two or more")
+        raise Unsuited("this drill needs a group of two or more")
     edge, mac = others[-1], "02:4c:43:" + os.urandom(3).hex(":")
     (host, *_) = run.hosts(edge)
     version = lab.status(edge)["advert_version"]
@@ -51,14 +64,14 @@ def _lose_designated(run: Run) -> None:
         is_admitted = any(one["mac"] == mac and one["admitted"] for one in own["hosts"])
         return is_admitted and all(one > version for one in held)
 
-    run.started = float(lab.run(host.name, lab.python, "-c", _SEND_RARP, mac))
+    run.started = _send_rarp(run, host, mac)
     run.result.recover = run.until(is_known, "the group to know a new host")
     run.result.notes.append(f"the backup was designated after {1000 * _handed_over(run, old, others):.0f} ms")
 
 
 def designated(run: Run) -> None:
     old = run.group["designated"]
-    with run.traffic(run.pairs(), lossless=True), frozen(run.lab, old, AGENT), run.expecting(("agent", old)):
+    with run.traffic(run.pairs(), lossless=True), run.lab.freeze(old, AGENT), run.expecting(("agent", old)):
         _lose_designated(run)
 
 
@@ -66,8 +79,8 @@ def designated_without_central(run: Run) -> None:
     lab = run.lab
     with (
         run.traffic(run.pairs(), lossless=True),
-        frozen(lab, _leader(run), CENTRAL),
-        frozen(lab, run.group["designated"], AGENT),
+        lab.freeze(_leader(run), CENTRAL),
+        lab.freeze(run.group["designated"], AGENT),
     ):
         _lose_designated(run)
 
@@ -78,7 +91,7 @@ def peer_link(run: Run) -> None:
     up, down = "peer link (up)", "peer link (down)"
     if len(run.group["members"]) == 2 and run.lab.spec.edges.index(member) < run.lab.spec.edges.index(old):
         up, down = down, up
-    with run.traffic(run.pairs(), lossless=True), cut(run.lab, old, member, PEER_LINKS):
+    with run.traffic(run.pairs(), lossless=True), run.lab.cut(old, member, "peer-links"):
         run.start_clock()
         with run.expecting((down, old), (up, member)):
             run.result.recover = _handed_over(run, old, [member])
@@ -103,7 +116,7 @@ def control_link(run: Run) -> None:
     sender, listener = run.hosts(edge)[0], next(host for host in run.hosts()[::-1] if host.edge != edge)
     pairs = [pair for pair in run.pairs(touching=edge) if listener not in pair]
     if not pairs:
-        raise ValueError("this drill needs three hosts of one tenant")
+        raise Unsuited("this drill needs three hosts of one tenant")
 
     def requests() -> int:
         return next(int(one["requests"]) for one in lab.status()["edges"] if one["name"] == edge)
@@ -112,7 +125,7 @@ def control_link(run: Run) -> None:
         _unknown(run, listener, sender),
         run.traffic(pairs, lossless=True) as streams,
         Streams(lab, [(sender, listener)], 100) as asking,
-        cut(lab, edge, lab.spec.controllers),
+        lab.cut(edge, lab.spec.controllers),
     ):
         run.start_clock()
         # Streams that no filter covers now need a way round too.
@@ -132,9 +145,9 @@ def data_path(run: Run) -> None:
     lab, edge = run.lab, run.ordinary_member()
     others = sorted(set(run.group["members"]) - {edge})
     if not others or len(lab.spec.edges) < 3:
-        raise ValueError("this drill needs a group of two or more, and a third edge")
+        raise Unsuited("this drill needs a group of two or more, and a third edge")
     other = next((name for name in others if name not in run.ring(edge)), others[0])
-    with run.traffic(run.pairs(touching=edge)) as streams, cut(lab, edge, other, TUNNELS):
+    with run.traffic(run.pairs(touching=edge)) as streams, lab.cut(edge, other, "tunnels"):
         run.start_clock()
         with run.expecting(("data path", min(edge, other, key=lab.spec.edges.index))):
             streams.await_flow(packets=10)
@@ -143,7 +156,7 @@ def data_path(run: Run) -> None:
 def switch(run: Run) -> None:
     lab, edge = run.lab, run.group["designated"]
     others = [member for member in run.group["members"] if member != edge]
-    with run.traffic(run.pairs(sparing=edge), lossless=True), killed(lab, edge, SWITCH, AGENT):
+    with run.traffic(run.pairs(sparing=edge), lossless=True), lab.stop(edge, SWITCH, AGENT):
         run.start_clock()
         with run.expecting(("switch", edge)):
             run.result.recover = _handed_over(run, edge, others) if others else 0.0
@@ -154,7 +167,7 @@ def switch(run: Run) -> None:
 
 def _restart(run: Run, node: str, process: str, lossless: bool) -> None:
     with run.traffic(run.pairs(touching=None if process == CENTRAL else node), lossless):
-        with killed(run.lab, node, process):
+        with run.lab.stop(node, process):
             run.start_clock()
         run.lab.settle()
 
@@ -178,9 +191,10 @@ def switch_restart(run: Run) -> None:
 
 def planned_restart(run: Run) -> None:
     lab, edge = run.lab, run.ordinary_member()
-    with run.traffic(run.pairs(touching=edge)) as streams, killed(lab, edge, AGENT):
+    with run.traffic(run.pairs(touching=edge)) as streams, lab.stop(edge, AGENT):
         run.start_clock()
-        lab.run(edge, *lab.lazyctrl, "restart-switch", "--", *lab.machines.restart_command(edge))
+        lab.acted.notify(f"restart-switch on {edge}")
+        lab.exec(edge, "lazyctrl", "restart-switch", "--", *lab.machines.restart_command(edge))
         streams.await_flow()
 
 
@@ -188,7 +202,8 @@ def wipe(run: Run) -> None:
     edge = run.ordinary_member()
     with run.traffic(run.pairs(touching=edge)):
         run.start_clock()
-        run.lab.run(edge, *_OFCTL, "del-flows", "br-int")
+        run.lab.exec(edge, *_OFCTL, "del-flows", "br-int")
+        run.lab.acted.notify(f"wipe the rules of {edge}")
         run.lab.check_tables()
 
 
@@ -202,14 +217,14 @@ def move(run: Run) -> None:
         lab.run(sender.name, "ip", "neigh", "replace", host.ip, "lladdr", host.mac, "dev", "eth0")
     # The old edge keeps a port that announces the host, so only the host's own frame can draw traffic away.
     ids = f"external_ids:tenant={host.tenant}", f'external_ids:attached-mac="{host.mac}"'
-    lab.run(host.name, lab.python, "-c", _SEND_RARP)
+    _send_rarp(run, host)
     lab.machines.plug(host.edge, "stale", "type=internal", *ids)
     try:
         with run.traffic([(sender, host) for sender in senders]):
-            moved = lab.move_host(host, target)
-            run.started = float(lab.run(host.name, lab.python, "-c", _SEND_RARP))
+            moved = lab.move_host(host, target, announced=False)
+            run.started = _send_rarp(run, host)
         lab.move_host(moved, host.edge, host.announced)
-        lab.run(host.name, lab.python, "-c", _SEND_RARP)
+        _send_rarp(run, host)
     finally:
         lab.run(host.edge, "ovs-vsctl", "--if-exists", "del-port", "stale")
         for sender in senders:

@@ -7,13 +7,19 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from ...wire.links.messages import Settings
 from ..network import Lab
+from ..sandbox import UNDERLAY
 from ..spec import Host, Spec, numbered_edges, spread_hosts
 from ..streams import Pair, Streams, all_pairs
-from ..waiting import wait_for
+from ..waiting import slowdown, wait_for
 
 PACKETS_PER_SECOND = 1000  # over all streams
 PATIENCE = 20.0
+
+
+class Unsuited(ValueError):
+    """The lab lacks what a drill needs."""
 
 
 @dataclass
@@ -21,6 +27,7 @@ class Result:
     """Times are seconds from the fault. `faults` are wrong outcomes, and `late` is a missed time target."""
 
     drill: str
+    fault_time: float | None = None  # the time of day
     verdict: str | None = None
     detect: float | None = None
     recover: float | None = None
@@ -72,10 +79,15 @@ class Run:
             host for host in hosts if host.tenant == hosts[0].tenant and (not edges or host.edge in edges)
         ]
         if not found:
-            raise ValueError(
+            raise Unsuited(
                 f"this drill needs a host of the first tenant on {' or '.join(edges) or 'each edge'}"
             )
         return found
+
+    def needs_sockets(self) -> None:
+        """The drill opens sockets in the lab's nodes from this process."""
+        if self.lab.sandbox.machine_of(self.lab.spec.edges[0]) != UNDERLAY:
+            raise Unsuited("this drill needs the namespace lab")
 
     def ordinary_member(self) -> str:
         """A member of the largest group that is, if possible, neither designated nor a backup."""
@@ -162,12 +174,26 @@ class Run:
         ]
 
 
+def pace(status: Any) -> float:
+    """How many times longer a drill may take: by the lab's keep-alives, or else by LAZYCTRL_SLOWDOWN."""
+    usual = Settings()
+    patience = status.get("keepalive", usual.keepalive) * status.get("misses", usual.misses)
+    return max(round(float(patience) / (usual.keepalive * usual.misses), 2), slowdown())
+
+
 def perform(name: str, drill: Drill, lab: Lab) -> Result:
     """Every drill ends with the lab as it was: all in step, and all tables equal to a fresh computation."""
     result = Result(name, target=drill.target)
     try:
         lab.settle()
-        drill.play(Run(lab, result))
+        run = Run(lab, result)
+        try:
+            drill.play(run)
+        finally:
+            result.fault_time = run.started
+            if result.target is not None and (factor := pace(run.before)) > 1:
+                result.target *= factor
+                result.notes.append(f"the target is {factor:g} times the usual one, as this lab's timers are")
         lab.settle()
         lab.check_tables()
     except TimeoutError as error:

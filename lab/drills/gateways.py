@@ -1,25 +1,25 @@
 """Drills in which a router's active gateway fails while central is dead, and the other takes over."""
 
 import contextlib
+import math
 import select
 import socket
 import time
 from collections.abc import Callable, Iterator
 
 from .. import outside
-from ..faults import cut, killed
-from ..network import AGENT, Lab
-from ..spec import CENTRAL, OUTSIDE, Host, Spec
+from ..instruments.packets import Packets
+from ..links import Fault
+from ..network import Lab
+from ..spec import AGENT, CENTRAL, OUTSIDE, SWITCH, Host, Spec
 from ..waiting import slowdown
-from .frame import PATIENCE, Drill, Run, standard_spec
+from .frame import PATIENCE, Drill, Run, Unsuited, standard_spec
 
 EVERY = 0.01  # seconds between new connections
 STEADY = 1.5  # seconds for which all must work, before the recovery counts
 FLOATING = "203.0.113.20"
 _LATE = 0.5  # seconds, after which a connection has failed. TCP repeats its SYN after 1
 _ROUTER = "drill"
-
-Fault = Callable[[Lab, str], contextlib.AbstractContextManager[None]]
 
 
 def gateway_spec() -> Spec:
@@ -34,9 +34,9 @@ def _declared(run: Run) -> Iterator[None]:
     """The first tenant gets a router, and its last host a floating IP."""
     lab, hosts = run.lab, run.hosts()
     if len(lab.spec.gateways) < 2 or any(host.edge in lab.spec.gateways for host in (hosts[0], hosts[-1])):
-        raise ValueError("this drill needs two gateways, and its first and last host on other edges")
+        raise Unsuited("this drill needs two gateways, and its first and last host on other edges")
     if lab.status(route="/export")["network"] or "10.0.0.1" in (host.ip for host in hosts):
-        raise ValueError("this drill needs a lab with nothing declared, and no host at 10.0.0.1")
+        raise Unsuited("this drill needs a lab with nothing declared, and no host at 10.0.0.1")
     declarations = {
         "network": [
             {"name": outside.NETWORK, "subnets": outside.SUBNETS, "external": True},
@@ -53,7 +53,7 @@ def _declared(run: Run) -> Iterator[None]:
         ],
         "floating_ip": [{"name": _ROUTER, "network": outside.NETWORK, "ip": FLOATING, "port": _ROUTER}],
     }
-    lab.ask("/apply", declarations=declarations)
+    lab.apply(declarations)
     for host in hosts:
         lab.machines.shell(host.name, "ip route replace default via 10.0.0.1")
     try:
@@ -105,6 +105,9 @@ class _Callers:
                 if one not in done and now - started > _LATE * slowdown()
             ]
             failed, since = failed + len(late), max([since, *(pending[one] + EVERY for one in late)])
+            # How long a connection took is known only to within one turn.
+            taken = [time.time() - pending[one] for one in done] + [math.nan] * len(late)
+            self._lab.measured.notify(Packets([pending[one] for one in (*done, *late)], taken))
             for one in (*done, *late):
                 one.close()
                 del pending[one]
@@ -119,13 +122,13 @@ class _Callers:
             return socket.socket(socket.AF_INET, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
 
 
-def _failing(fault: Fault) -> Callable[[Run], None]:
+def _failing(fault: Callable[[Lab, str], Fault]) -> Callable[[Run], None]:
     def play(run: Run) -> None:
         lab, result = run.lab, run.result
         with _declared(run), contextlib.ExitStack() as stack:
             callers, (first, second) = _Callers(run, stack), lab.spec.gateways[:2]
             callers.until_steady()
-            with killed(lab, CENTRAL, CENTRAL):
+            with lab.stop(CENTRAL):
                 run.start_clock()
                 with fault(lab, first):
                     since, result.sent, result.lost = callers.until_steady()
@@ -141,21 +144,12 @@ def _failing(fault: Fault) -> Callable[[Run], None]:
     return play
 
 
-@contextlib.contextmanager
-def _unplugged(lab: Lab, edge: str) -> Iterator[None]:
-    lab.run(OUTSIDE, "ip", "link", "set", lab.spec.uplink(edge), "down")
-    try:
-        yield
-    finally:
-        lab.run(OUTSIDE, "ip", "link", "set", lab.spec.uplink(edge), "up")
+def _dead(lab: Lab, edge: str) -> Fault:
+    return lab.stop(edge, SWITCH, AGENT)
 
 
-def _dead(lab: Lab, edge: str) -> contextlib.AbstractContextManager[None]:
-    return killed(lab, edge, "ovs-vswitchd", AGENT)
-
-
-def _isolated(lab: Lab, edge: str) -> contextlib.AbstractContextManager[None]:
-    return cut(lab, edge, [other for other in lab.spec.machines() if other != edge])
+def _unplugged(lab: Lab, edge: str) -> Fault:
+    return lab.cut(edge, OUTSIDE)
 
 
 DRILLS = {
@@ -164,6 +158,6 @@ DRILLS = {
         "take away its link to the outside instead", _failing(_unplugged), 1.0, gateway_spec
     ),
     "gateway-underlay": Drill(
-        "or its underlay, while it still answers outside", _failing(_isolated), 1.0, gateway_spec
+        "or its underlay, while it still answers outside", _failing(Lab.cut), 1.0, gateway_spec
     ),
 }

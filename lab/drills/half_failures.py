@@ -6,13 +6,12 @@ import json
 from collections.abc import Callable, Iterator
 
 from ...wire.http.client import fetch
-from ..faults import cut, killed
 from ..network import Lab
 from ..spec import CENTRAL
 from ..streams import ALWAYS_NEW
 from ..waiting import slowdown, wait_for
 from .cluster import await_service, cluster_spec
-from .frame import Drill, Run
+from .frame import Drill, Run, Unsuited
 
 TARGET = 2.0
 _CAUSES = {"etcd": "etcd does not answer", "edges": "edges that", "peers": "cut off from"}
@@ -23,7 +22,7 @@ def _spread(run: Run) -> str:
     """Gives each controller a group. Returns the leader."""
     controllers = run.lab.spec.controllers
     if "leader" not in run.before or min(len(controllers), len(run.before["groups"])) < 3:
-        raise ValueError("this drill needs three groups, and a cluster of three: see --controllers")
+        raise Unsuited("this drill needs three groups, and a cluster of three: see --controllers")
     for name, group in zip(controllers, run.before["groups"], strict=False):
         wait_for(
             functools.partial(run.lab.ask, "/migrate", edge=group["designated"], controller=name), "a move"
@@ -54,12 +53,12 @@ def half_failure(run: Run, leads: bool, lost: str) -> None:
     victim = leader if leads else next(name for name in lab.spec.controllers if name != leader)
     peers = [name for name in lab.spec.controllers if name != victim]
     others = {"etcd": lab.spec.etcd_nodes(), "edges": lab.spec.edges, "peers": peers}[lost]
-    with _traffic(run), cut(lab, victim, others):
+    with _traffic(run), lab.cut(victim, others):
         run.start_clock()
         run.result.detect = await_service(run, peers[0], victim)
         _check_readiness(run, victim, _CAUSES[lost])
         dead = str(lab.status(peers[0])["leader"])
-        with killed(lab, dead, CENTRAL):
+        with lab.stop(dead, CENTRAL):
             run.start_clock()
             seconds = await_service(run, next(name for name in peers if name != dead), dead, victim)
     run.result.recover = max(seconds, run.result.detect)
@@ -75,7 +74,7 @@ def _full(lab: Lab) -> Iterator[None]:
         return lab.run(node, *lab.commands.etcdctl(node), *words, feed=feed)
 
     if not 0 < lab.spec.etcd_quota <= 64 << 20:
-        raise ValueError("this drill needs a lab of its own, whose etcd has a small quota")
+        raise Unsuited("this drill needs a lab of its own, whose etcd has a small quota")
     try:
         with contextlib.suppress(OSError):
             for _ in range(2 * lab.spec.etcd_quota // len(_FILLER)):
@@ -95,7 +94,7 @@ def etcd_full(run: Run) -> None:
     with _traffic(run), _full(lab):
         run.start_clock()
         run.result.detect = run.until(lambda: "NOSPACE" in str(lab.status()["warnings"]), "the warning")
-        with killed(lab, leader, CENTRAL):
+        with lab.stop(leader, CENTRAL):
             run.start_clock()
             run.result.recover = await_service(run, witness, leader)
     run.result.verdict = f"{leader} replaced with no write"

@@ -4,10 +4,9 @@ import contextlib
 import time
 from collections.abc import Sequence
 
-from ..faults import frozen, killed
 from ..spec import CENTRAL, Host, Spec
 from ..streams import ALWAYS_NEW, Pair, Streams, Tally, all_pairs
-from .frame import PACKETS_PER_SECOND, Drill, Run, standard_spec
+from .frame import PACKETS_PER_SECOND, Drill, Run, Unsuited, standard_spec
 
 TIMEOUTS = 3  # for how many idle timeouts the controllers stay dead
 _FIRST_JOINER = 60_000
@@ -53,7 +52,7 @@ def headless(run: Run) -> None:
     lab, timeout = run.lab, run.before["idle_timeout"]
     hosts, edges = lab.spec.hosts[:32], lab.spec.edges
     if len(run.before["groups"]) < 2 or len(all_pairs(hosts)) < 4:
-        raise ValueError("this drill needs two groups, and three hosts of one tenant")
+        raise Unsuited("this drill needs two groups, and three hosts of one tenant")
     far = next(
         edge
         for edge in edges
@@ -65,14 +64,14 @@ def headless(run: Run) -> None:
     _talk(run, all_pairs(hosts)[:2], "beforehand")
     with contextlib.ExitStack() as stack:
         for node in lab.spec.controllers:
-            stack.enter_context(killed(lab, node, CENTRAL))
+            stack.enter_context(lab.stop(node, CENTRAL))
         run.start_clock()
         _talk(run, all_pairs(hosts)[::2], "at first")
         run.result.detect = run.until(
             lambda: all(lab.status(edge)["headless"] for edge in edges), "all edges to go headless"
         )
         lab.add_hosts(joiners)
-        moved = lab.move_host(hosts[-1], far)
+        moved = lab.move_host(hosts[-1], far, announced=False)
         for joiner in joiners:
             stack.callback(lab.remove_host, joiner)
         stack.callback(lab.move_host, moved, hosts[-1].edge, hosts[-1].announced)
@@ -103,11 +102,12 @@ def central_freeze(run: Run) -> None:
     }
     pairs = [(one, two) for one, two in run.pairs() if (one.edge, two.edge) not in inside][:4]
     if not pairs:
-        raise ValueError("this drill needs hosts of one tenant in two groups")
+        raise Unsuited("this drill needs hosts of one tenant in two groups")
     with Streams(lab, pairs, 100, ALWAYS_NEW) as streams:
         with contextlib.ExitStack() as stack:
             for node in lab.spec.controllers:
-                stack.enter_context(frozen(lab, node, CENTRAL))
+                stack.enter_context(lab.freeze(node, CENTRAL))
+            run.start_clock()
             streams.await_flow(packets=100)
         lab.settle()
         streams.await_flow(packets=20)

@@ -2,15 +2,18 @@
 
 import contextlib
 import itertools
+import math
 import re
 import statistics
+import time
 from collections.abc import Sequence
 
 from ...edge.budgets.rules import Budget
+from ..instruments.packets import Packets
 from ..network import Lab
 from ..spec import Host
 from ..waiting import slowdown
-from .frame import Drill, Run
+from .frame import Drill, Run, Unsuited
 from .noise import noise
 
 _NOISY, _QUIET = 16_000_001, 16_000_002  # tenants
@@ -39,18 +42,23 @@ def _unspent(lab: Lab, edges: Sequence[str]) -> set[str]:
 
 def _first_ping(lab: Lab, source: Host, target: Host) -> float | None:
     """Its milliseconds."""
+    sent = time.time()
     try:
         printed = lab.run(source.name, "ping", "-n", "-c", 1, "-W", 5 * slowdown(), target.ip)
     except OSError:
+        lab.measured.notify(Packets([sent], [math.nan]))
         return None
-    return float(re.findall(r"time=([\d.]+)", printed)[0])
+    milliseconds = float(re.findall(r"time=([\d.]+)", printed)[0])
+    lab.measured.notify(Packets([sent], [milliseconds / 1000]))
+    return milliseconds
 
 
 def noisy_neighbour(run: Run) -> None:
     lab, result, edge = run.lab, run.result, run.ordinary_member()
+    run.needs_sockets()
     others = [other for other in lab.spec.edges if other != edge][-5:]
     if not others:
-        raise ValueError("this drill needs two edges or more")
+        raise Unsuited("this drill needs two edges or more")
     # Each edge of the noisy tenant works for it up to the budgets, and in a lab all share the same cores.
     places = [edge] * _NOISY_PORTS + sorted({others[0], others[-1]})
     noisy = [Host(f"noisy{n}", at, n, _NOISY) for n, at in enumerate(places, 1)]
@@ -70,6 +78,8 @@ def noisy_neighbour(run: Run) -> None:
         lab.settle()
         pairs = [pair[:: -1 if turn % 2 else 1] for turn, pair in enumerate(itertools.combinations(quiet, 2))]
         with run.expecting(), noise(lab, noisy):
+            run.start_clock()
+            lab.acted.notify("start the noise")
             times = [_first_ping(lab, *pair) for pair in pairs[::2]]
             with contextlib.suppress(TimeoutError):
                 run.until(all_are_spent, "the budgets to run out")
@@ -80,10 +90,10 @@ def noisy_neighbour(run: Run) -> None:
     asked = [*pairs[::2], *pairs[1::2]]
     result.notes += [
         f"{one.name} on {one.edge} got no answer from {other.name} on {other.edge}"
-        for (one, other), time in zip(asked, times, strict=True)
-        if time is None
+        for (one, other), taken in zip(asked, times, strict=True)
+        if taken is None
     ]
-    answered = [time for time in times if time is not None]
+    answered = [taken for taken in times if taken is not None]
     result.sent, result.lost = len(times), len(times) - len(answered)
     result.faults += [f"{result.lost} first pings were not answered"] * bool(result.lost)
     result.faults += [f"central gave a verdict: {result.verdict}"] * bool(result.verdict)

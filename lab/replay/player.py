@@ -10,11 +10,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from ...sim.control.traffic import host_mac
+from ..instruments.recorder import Recorder
 from ..network import Lab, each
 from ..spec import Spec, numbered_edges
 from ..waiting import wait_for
 from .script import Script
-from .tally import first_packets, tally
+from .tally import first_packets, packets, tally
 from .wire import Frames, flow_frames, introductions, transmit
 
 NODE = "replay"
@@ -44,6 +45,7 @@ class Replay:
     window: int = WINDOW
     static: bool = True
     lab: Lab | None = None  # to borrow, rather than make one
+    recorded: bool = False  # whether the counts come with series over time
 
     @cached_property
     def edges(self) -> dict[str, str]:
@@ -106,9 +108,11 @@ class Replay:
     def play(self, lab: Lab, progress: Callable[[int], None] = lambda _: None) -> dict[str, Any]:
         script, before = self.script, lab.status()
         sources, times = script.port_of[script.src], script.schedule(self.speed, self.rate)
-        log = transmit(
-            lab, NODE, self._devices, self._frames, sources, times, self.window, _PATIENCE, progress
-        )
+        frames, targets = self._frames, script.port_of[script.dst]
+        with Recorder(lab) if self.recorded else contextlib.nullcontext() as recorder:
+            log = transmit(lab, NODE, self._devices, frames, sources, times, self.window, _PATIENCE, progress)
+            if recorder:
+                lab.measured.notify(packets(log, targets))
         after = lab.status()
 
         switches = {edge: switch for switch, edge in self.edges.items()}
@@ -120,7 +124,8 @@ class Replay:
         first = first_packets(routes, log.sent, self.idle_timeout) | (self.rules == "flow")
         classes = {"first_inside": first & inside, "first_across": first & ~inside}
         return {
-            **tally(log, script.port_of[script.dst], classes),
+            **tally(log, targets, classes),
+            **({"series": recorder.series()} if recorder else {}),
             "requests": after["requests"]["total"] - before["requests"]["total"],
             "bounces": sum(lab.status(edge)["counters"]["bounces"] for edge in switches),
             "regroupings": after["regroupings"],

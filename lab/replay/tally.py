@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..instruments.packets import Packets
 from .wire import Log, Numbers
 
 Mask = NDArray[np.bool_]
@@ -12,10 +13,7 @@ Mask = NDArray[np.bool_]
 
 def tally(log: Log, wanted_at: Numbers, classes: dict[str, Mask]) -> dict[str, Any]:
     """Frame i is for the device `wanted_at[i]`. Latency is given for all frames and for each class."""
-    frame, device, time = log.arrivals.T
-    right = device == wanted_at[frame]
-    delivered, first = np.unique(frame[right], return_index=True)
-    milliseconds = (time[right][first] - log.sent[delivered]) / 1e6
+    right, delivered, milliseconds = _deliveries(log, wanted_at)
     departures = log.sent[log.sent > 0]
     missing = len(departures) - len(delivered)
     seconds = float(np.ptp(departures)) / 1e9 if len(departures) else 0.0
@@ -37,6 +35,13 @@ def tally(log: Log, wanted_at: Numbers, classes: dict[str, Mask]) -> dict[str, A
     }
 
 
+def packets(log: Log, wanted_at: Numbers) -> Packets:
+    _, delivered, milliseconds = _deliveries(log, wanted_at)
+    latency = np.full(len(log.sent), np.nan)
+    latency[delivered] = milliseconds / 1000
+    return Packets((log.sent[log.sent > 0] / 1e9).tolist(), latency[log.sent > 0].tolist())
+
+
 def is_flawless(counts: dict[str, Any]) -> bool:
     faults = counts["unsent"] + counts["duplicated"] + counts["misdelivered"]
     return bool(counts["delivered"] == counts["sent"] and not faults)
@@ -48,6 +53,14 @@ def first_packets(routes: Numbers, sent: Numbers, idle_timeout: float) -> Mask:
     cold = np.ones(len(routes), np.bool_)
     cold[order[1:]] = (np.diff(routes[order]) != 0) | (np.diff(sent[order]) > idle_timeout * 1e9)
     return cold
+
+
+def _deliveries(log: Log, wanted_at: Numbers) -> tuple[Mask, Numbers, NDArray[np.float64]]:
+    """Which arrivals were at the right device, the frames that had one, and their milliseconds."""
+    frame, device, time = log.arrivals.T
+    right = device == wanted_at[frame]
+    delivered, first = np.unique(frame[right], return_index=True)
+    return right, delivered, (time[right][first] - log.sent[delivered]) / 1e6
 
 
 def _spread(values: NDArray[np.float64]) -> dict[str, float] | None:

@@ -5,19 +5,22 @@ import os
 import shlex
 import shutil
 import signal
+import socket
 import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn
 
 from ...wire.http.server import SOCKET_NAME
-from ..network import AGENT, VAGRANT, each
+from ...wire.layout import API_PORT
+from ..network import VAGRANT, each
 from ..sandbox import UNDERLAY, Sandbox
-from ..spec import CENTRAL, Spec
+from ..spec import AGENT, CENTRAL, Spec
 from ..waiting import slowdown, wait_for
 from .plan import role_of
 
 _UNITS = {CENTRAL: "lazyctrl-central", AGENT: "lazyctrl-edge"}
+_JOURNAL = "journalctl", "--boot", "--output=cat", "--unit"
 _LINGER = 120  # seconds for which an idle connection is kept for the next command
 
 
@@ -32,6 +35,7 @@ class SshSandbox(Sandbox):
         self.name = f"{VAGRANT}{home}"
         # Not in the lab's own folder, since the path of a socket may have only about 100 bytes.
         self.folder = Path.home() / ".cache/lazyctrl" / hashlib.sha256(bytes(home)).hexdigest()[:8]
+        self._keeper = None
         self._home = home
         self._spec = spec
 
@@ -63,6 +67,7 @@ class SshSandbox(Sandbox):
         argv: Sequence[object] = (),
         env: Mapping[str, str] = {},
         cwd: str = "/",
+        descriptors: Sequence[int] = (),
     ) -> None:
         """The unit has the command line."""
         self.run(node, ["systemctl", "start", unit_of(process)])
@@ -70,7 +75,7 @@ class SshSandbox(Sandbox):
     def log(self, node: str, process: str) -> Path:
         """A copy of the journal as it is now."""
         path = super().log(node, process)
-        path.write_text(self.run(node, ["journalctl", "--boot", "--output=cat", "--unit", unit_of(process)]))
+        path.write_text(self.run(node, [*_JOURNAL, unit_of(process)]))
         return path
 
     def send_signal(self, node: str, process: str, number: int) -> None:
@@ -84,6 +89,29 @@ class SshSandbox(Sandbox):
     def is_running(self, node: str, process: str) -> bool:
         return self.run(node, ["systemctl", "show", "-P", "MainPID", unit_of(process)]).strip() != "0"
 
+    def follow_command(self, node: str, process: str) -> list[str]:
+        return self.command(node, [*_JOURNAL, unit_of(process), "--lines=all", "--follow"])
+
+    def read_proc(self, node: str, process: str, name: str) -> str:
+        return self.run(
+            node, ["sh", "-c", 'cat "/proc/$(systemctl show -P MainPID "$0")/$1"', unit_of(process), name]
+        )
+
+    def serve_dashboard(self, controllers: Sequence[str], port: int) -> int:
+        """By a connection of its own to the first controller, which lasts while that machine runs."""
+        with socket.create_server(("127.0.0.1", port)) as free:
+            port = int(free.getsockname()[1])
+        options = [
+            "-oExitOnForwardFailure=yes",
+            f"-oServerAliveInterval={10 * slowdown():.0f}",
+            "-oControlPersist=yes",
+        ]
+        self._log_in(controllers[0], "dashboard", [*options, "-L", f"127.0.0.1:{port}:127.0.0.1:{API_PORT}"])
+        return port
+
+    def _serves_dashboard(self) -> bool:
+        return self._is_connected(self._spec.controllers[0], "dashboard")
+
     def proc(self, node: str, process: str) -> NoReturn:
         raise ValueError("this reads a daemon's /proc, which needs the namespace lab")
 
@@ -93,18 +121,18 @@ class SshSandbox(Sandbox):
     def destroy(self) -> None:
         raise ValueError(f"Vagrant owns this lab: run `vagrant destroy` in {self._home}")
 
-    def _ssh(self, machine: str) -> list[str]:
-        socket = self.folder / machine / "ssh"
-        return ["ssh", "-F", str(self.folder / "config"), "-S", str(socket), "-l", "root", "-oBatchMode=yes"]
+    def _ssh(self, machine: str, connection: str = "ssh") -> list[str]:
+        control = self.folder / machine / connection
+        return ["ssh", "-F", str(self.folder / "config"), "-S", str(control), "-l", "root", "-oBatchMode=yes"]
 
-    def _is_connected(self, machine: str) -> bool:
+    def _is_connected(self, machine: str, connection: str = "ssh") -> bool:
         try:
-            check = [*self._ssh(machine), "-oProxyCommand=false", machine, "true"]
+            check = [*self._ssh(machine, connection), "-oProxyCommand=false", machine, "true"]
             return not subprocess.run(
                 check, stdin=subprocess.DEVNULL, capture_output=True, timeout=10 * slowdown()
             ).returncode
         except subprocess.TimeoutExpired:  # the machine has gone, and the connection has not noticed
-            subprocess.run([*self._ssh(machine), "-O", "exit", machine], capture_output=True)
+            subprocess.run([*self._ssh(machine, connection), "-O", "exit", machine], capture_output=True)
             return False
 
     def _ssh_config(self) -> str:
@@ -126,15 +154,18 @@ class SshSandbox(Sandbox):
     def _dial(self, machine: str) -> None:
         own = self.folder / machine
         (own / "state").mkdir(parents=True, exist_ok=True)
-        (own / "ssh").unlink(missing_ok=True)
         remote = Path("/var/lib/lazyctrl", role_of(self._spec, machine), SOCKET_NAME)
         options = [f"-oControlPersist={_LINGER * slowdown():.0f}", "-oStreamLocalBindUnlink=yes"]
-        options += [f"-oConnectTimeout={30 * slowdown():.0f}", "-oLogLevel=ERROR"]
-        forward = f"{own / 'state' / SOCKET_NAME}:{remote}"
-        # The connection outlives this process, so it must hold none of its pipes.
-        with (own / "ssh.log").open("w") as log:
-            dial = [*self._ssh(machine), *options, "-M", "-L", forward, machine, "true"]
-            failed = subprocess.call(dial, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        self._log_in(machine, "ssh", [*options, "-L", f"{own / 'state' / SOCKET_NAME}:{remote}"])
+
+    def _log_in(self, machine: str, connection: str, options: Sequence[str]) -> None:
+        """The connection outlives this process, so it must hold none of its pipes."""
+        (self.folder / machine / connection).unlink(missing_ok=True)
+        log = self.folder / machine / f"{connection}.log"
+        options = [*options, f"-oConnectTimeout={30 * slowdown():.0f}", "-oLogLevel=ERROR", "-M"]
+        with log.open("w") as output:
+            dial = [*self._ssh(machine, connection), *options, machine, "true"]
+            failed = subprocess.call(dial, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
         if failed:
-            cause = " ".join((own / "ssh.log").read_text().split())
+            cause = " ".join(log.read_text().split())
             raise OSError(f"cannot log in to {machine}; has `vagrant provision` run? ({cause})")

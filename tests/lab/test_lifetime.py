@@ -65,7 +65,7 @@ def test_two_labs_run_side_by_side_and_one_goes_down_alone(name):
     assert "has no node 'h9'" in lab("exec", "--name", name, "h9", "true").stderr
     assert lab("exec", "--name", name, "e1", "--", "sh", "-c", "ovs-vsctl br-exists nothing").returncode == 2
     _, namespace = keeper_and_namespace(name)
-    assert len(processes_in(namespace)) == 8
+    assert len(processes_in(namespace)) == 9
     assert lab("down", "--name", name).returncode == 0
     assert_gone(name, namespace)
     assert "no lab named" in lab("status", "--name", name).stderr
@@ -98,3 +98,31 @@ def test_a_daemon_that_cannot_start_is_quoted(name):
     assert failed.returncode == 1
     assert "'0' is not a whole number" in failed.stderr
     assert name not in living_labs()
+
+
+# Each folder of the root is mounted into the new one, but for /run.
+CHROOT = """
+root=$1 how=$2 && shift 2
+[ "$how" = plain ] || mount -t tmpfs none "$root"
+mkdir "$root/run"
+for entry in /*; do
+    if [ -L "$entry" ]; then cp -P "$entry" "$root"
+    elif [ -d "$entry" ] && [ "$entry" != /run ]; then
+        mkdir "$root$entry" && mount --rbind "$entry" "$root$entry"
+    fi
+done
+mount -t tmpfs none /run
+chroot "$root" sh -ec 'echo inside >/run/mark; "$@" up --edges 1 --hosts 1 >&2
+    trap "$* down" EXIT; "$@" exec h1 cat /run/mark' sh "$@" || true
+ls -A /run
+"""
+
+
+@pytest.mark.parametrize("how", ["mounted", "plain"])
+def test_in_a_chroot_a_lab_stays_inside_or_is_refused_at_once(tmp_path, how):
+    require_lab()
+    script = ["unshare", "--mount", "sh", "-ec", CHROOT, "sh", tmp_path, how, *COMMAND, "lab"]
+    environment = os.environ | {"LAZYCTRL_LABS": "/run/labs"}
+    done = subprocess.run(script, capture_output=True, text=True, env=environment)
+    assert done.stdout.replace("mount\n", "") == ("inside\n" if how == "mounted" else ""), done.stderr
+    assert ("mount --rbind DIR DIR" in done.stderr) == (how == "plain")

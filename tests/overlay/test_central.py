@@ -5,7 +5,6 @@ import itertools
 import pytest
 from scapy.layers.inet import TCP
 
-from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import spread_hosts
 from lazyctrl.lab.streams import Streams, all_pairs
 from lazyctrl.lab.waiting import wait_for
@@ -46,7 +45,7 @@ def cost(lab, source, target, ports):
 def restart_central(lab, *flags):
     lab.sandbox.stop("central", "central", 15)
     lab.spec.central_flags = [*PLAIN, "--static-groups", *flags]
-    lab.start("central", "central")
+    lab.start("central")
     lab.settle()
 
 
@@ -150,8 +149,8 @@ def test_edges_that_join_later_fill_groups_up_to_the_limit_and_the_groups_surviv
         assert all(answers(lab, hosts[3], host.ip) for host in hosts[:3])
         lab.settle()
         lab.sandbox.stop("central", "central", 15)
-        with frozen(lab, "e1", "agent"):
-            lab.start("central", "central")
+        with lab.freeze("e1", "agent"):
+            lab.start("central")
             status = wait_for(lab.status, "central")
             assert (status["groups"], status["hosts"]) == (groups, 4)
 

@@ -13,7 +13,6 @@ import pytest
 
 from lazyctrl.lab.drills.fabric import DRILLS, at_rest, cores, fabric_spec, is_dark, ports
 from lazyctrl.lab.drills.frame import Result, Run, perform
-from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import FabricSpec, spread_hosts
 from lazyctrl.lab.streams import Streams
 from lazyctrl.lab.waiting import wait_for
@@ -74,7 +73,7 @@ def test_10000_connections_make_few_rules_and_datapath_flows_even_with_central_f
     template = datagram(source, target, b"connection")
     template.payload.dst, template.payload.payload.chksum = "10.254.0.1", 0
     head, tail = bytes(template)[:34], bytes(template)[36:]
-    with frozen(lab, "central", "central"):
+    with lab.freeze("central"):
         for first in range(1000, 11_000, 100):
             frames = [head + port.to_bytes(2) + tail for port in range(first, first + 100)]
             sender.send(*frames)

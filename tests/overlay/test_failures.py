@@ -11,7 +11,6 @@ from lazyctrl.edge.pipeline.tables import Tunnel
 from lazyctrl.lab.drills.chaos import chaos_spec, run_chaos
 from lazyctrl.lab.drills.edges import DRILLS
 from lazyctrl.lab.drills.frame import perform
-from lazyctrl.lab.faults import PEER_LINKS, cut, frozen, killed
 from lazyctrl.lab.spec import spread_hosts
 from lazyctrl.lab.streams import Streams, all_pairs
 from lazyctrl.lab.waiting import wait_for
@@ -74,15 +73,15 @@ def test_the_drill_ends_as_it_should(lab, name):
 @pytest.mark.parametrize("edge", ["e6", "e7"], ids=["of two", "of one"])
 def test_the_wheel_tells_faults_apart_in_a_small_group(lab, hook_log, edge):
     hosts = {host.edge: host for host in lab.spec.hosts}
-    with cut(lab, edge, "central"):
+    with lab.cut(edge, "central"):
         await_verdicts(lab, ("control link", edge))
         (new,) = new_hosts(lab, edge, tenant=1)
         assert answers(lab, new, hosts["e1"].ip)
     lab.settle()
-    with frozen(lab, edge, "agent"):
+    with lab.freeze(edge, "agent"):
         await_verdicts(lab, ("agent", edge))
     lab.settle()
-    with killed(lab, edge, "ovs-vswitchd", "agent"):
+    with lab.stop(edge, "ovs-vswitchd", "agent"):
         await_verdicts(lab, ("switch", edge))
         wait_for(lambda: f"{edge} switch\n" in hook_log.read_text(), "the restart hook")
     lab.settle()
@@ -90,7 +89,7 @@ def test_the_wheel_tells_faults_apart_in_a_small_group(lab, hook_log, edge):
 
 
 def test_a_cut_peer_link_in_a_group_of_two_leaves_its_traffic_to_central(lab):
-    with cut(lab, "e5", "e6", PEER_LINKS):
+    with lab.cut("e5", "e6", "peer-links"):
         await_verdicts(lab, ("peer link (down)", "e5"), ("peer link (up)", "e6"))
         one, two = new_hosts(lab, "e5", "e6", announced=False)
         wait_for(lambda: answers(lab, one, two.ip, wait=2), "an answer")
@@ -106,10 +105,10 @@ def test_filters_spread_past_a_cut_peer_link_and_two_dead_relays_while_central_i
         wait_for(lambda: lab.status(two)["filters"][one] == lab.status(one)["advert_version"], "the filter")
         assert host.mac in str(lab.status(one)["hosts"])
 
-    with killed(lab, "central", "central"):
-        with cut(lab, one, relays[0], PEER_LINKS):
+    with lab.stop("central"):
+        with lab.cut(one, relays[0], "peer-links"):
             spreads()
-        with killed(lab, relays[0], "agent"), frozen(lab, relays[1], "agent"):
+        with lab.stop(relays[0], "agent"), lab.freeze(relays[1], "agent"):
             spreads()
 
 
@@ -130,9 +129,9 @@ def test_an_agent_restarts_without_central_and_changes_no_rule_but_its_lease(lab
             lambda: f'"version":{lab.status("e3")["version"]},"assignment"' in saved.read_text(),
             "the state file",
         )
-        with frozen(lab, "central", "central"):
+        with lab.freeze("central"):
             before, searches = lasting_rules(), counter(lab, "e2", "searches")
-            with killed(lab, "e3", "agent"):
+            with lab.stop("e3", "agent"):
                 wait_for(lambda: not rules(lab, "e3", f"table={Table.LEASE:d}"), "the lease to lapse")
             status = wait_for(lambda: (now := lab.status("e3"))["settled"] and now, "the agent")
             assert lasting_rules() == before
@@ -148,7 +147,7 @@ def test_a_damaged_state_file_is_rebuilt_without_loss(lab):
     lab.settle()
     with Streams(lab, all_pairs(hosts), rate=100) as streams:
         lab.settle()  # a first packet that the agent holds would die with it
-        with killed(lab, "e3", "agent"):
+        with lab.stop("e3", "agent"):
             (lab.sandbox.folder / "e3/state/edge.json").write_bytes(b'{"format": 1, "vers')
             wait_for(lambda: not rules(lab, "e3", f"table={Table.LEASE:d}"), "the lease to lapse")
         lab.settle()
@@ -165,7 +164,7 @@ def test_a_damaged_store_is_named_and_an_empty_one_is_rebuilt(lab):
     with pytest.raises(OSError, match=r"central.db is damaged .* move it away"):
         lab.run("central", *lab.commands.central("central"))
     store.unlink()
-    lab.start("central", "central")
+    lab.start("central")
     lab.settle()
     assert lab.status()["hosts"] == hosts
 
@@ -174,7 +173,7 @@ def test_a_port_that_goes_while_the_agent_is_down_leaves_no_rule(lab):
     gone, peer = new_hosts(lab, "e2", "e3", announced=False)
     lab.settle()
     assert answers(lab, gone, peer.ip)
-    with killed(lab, "e2", "agent"):
+    with lab.stop("e2", "agent"):
         lab.remove_host(gone)
     lab.settle()
     lab.check_tables()
@@ -203,7 +202,7 @@ def test_with_all_agents_down_a_broadcast_still_arrives_once(lab):
     frames = [datagram(first, first, b"%d" % number, dst=BROADCAST) for number in range(20)]
     with contextlib.ExitStack() as stack:
         for edge in lab.spec.edges:
-            stack.enter_context(killed(lab, edge, "agent"))
+            stack.enter_context(lab.stop(edge, "agent"))
         for frame in frames:
             sender.send(frame)
             for tap in taps:

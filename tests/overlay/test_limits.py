@@ -7,7 +7,6 @@ import socket
 import msgspec
 import pytest
 
-from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.spec import UNDERLAY_NETWORK, spread_hosts
 from lazyctrl.lab.waiting import slowdown, wait_for
 from lazyctrl.wire.addresses import pack_addresses
@@ -22,7 +21,7 @@ def spread_over(lab, tenant, addresses):
     """Has e1 restart from a state file in which the tenant is on these edges too."""
     path = lab.sandbox.folder / "e1/state/edge.json"
     wait_for(lambda: f'"{tenant}"' in path.read_text(), "the state file")
-    with killed(lab, "e1", "agent"):
+    with lab.stop("e1", "agent"):
         tenants = msgspec.json.encode(m.Tenants({tenant: pack_addresses(map(int, addresses))}))
         path.write_text(json.dumps(json.loads(path.read_text()) | {"tenants": json.loads(tenants)}))
     wait_for(
@@ -110,7 +109,7 @@ def test_a_switch_that_deletes_200_ports_at_once_is_not_taken_for_dead(watchful_
 def test_a_switch_that_hangs_is_still_found(watchful_lab):
     lab = watchful_lab
     lab.settle()
-    with frozen(lab, "e1", "ovs-vswitchd"):
+    with lab.freeze("e1", "ovs-vswitchd"):
         wait_for(lambda: not lab.status("e1")["switch"], "the agent to notice", 10)
         wait_for(
             lambda: {"fault": "switch", "edge": "e1", "other": None} in lab.status()["failures"],
@@ -124,7 +123,7 @@ def test_the_audit_removes_a_copy_of_a_rule_that_differs_only_in_its_match(lab):
     lab.settle()
     (original,) = rules(lab, "e3", f"table=30,dl_dst={host.mac}")
     copy = original.replace(f"reg0={host.tenant:#x}", "reg0=0x63")
-    with killed(lab, "e3", "agent"):
+    with lab.stop("e3", "agent"):
         lab.run("e3", *OFCTL, "del-flows", "br-int", f"table=30,dl_dst={host.mac}")
         lab.run("e3", *OFCTL, "add-flow", "br-int", copy)
     wait_for(lambda: rules(lab, "e3", f"table=30,dl_dst={host.mac}") == [original], "the original alone", 15)

@@ -2,7 +2,6 @@
 
 import pytest
 
-from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import Host
 from lazyctrl.lab.waiting import wait_for
 from support.labs import (
@@ -167,7 +166,7 @@ def test_a_move_inside_a_group_needs_no_central(lab):
     wait_for(lambda: not holds(lab, "e3", vm), "the silent port to stand by")
     lab.settle()
     all_reach(lab, senders, vm, b"before")
-    with frozen(lab, "central", "central"):
+    with lab.freeze("central"):
         Tap(lab, twin).send(rarp(twin))
         wait_for(lambda: not holds(lab, "e2", vm), "the old edge to give way")
         tap, taps = Tap(lab, twin), {sender: Tap(lab, sender) for sender in senders}

@@ -9,7 +9,6 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Ether
 
-from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import Host
 from lazyctrl.lab.waiting import wait_for
 from support.labs import DATAPATH, Tap, answers, datagram, new_hosts, running
@@ -126,7 +125,7 @@ def test_a_switch_that_stalls_under_one_tenants_traffic_loses_none_of_anothers(l
     lab.settle()
     assert answers(lab, noisy, its_peer.ip) and answers(lab, quiet, peer.ip)
     flooder, tap, frame = Tap(lab, noisy), Tap(lab, peer), datagram(quiet, peer, b"late")
-    with frozen(lab, "e2", "ovs-vswitchd"):
+    with lab.freeze("e2", "ovs-vswitchd"):
         for _ in range(20):
             flooder.send(*[datagram(noisy, its_peer, bytes(1400))] * 30)
             lab.run("e1", "ovs-appctl", "version")  # the switch has been round its loop

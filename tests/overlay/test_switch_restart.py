@@ -6,7 +6,6 @@ import shutil
 
 import pytest
 
-from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.spec import FabricSpec
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.layout import Table
@@ -42,7 +41,7 @@ def test_the_rules_outlive_a_restart_with_neither_agent_nor_central(lab):
     wait_for(lambda: rules(lab, "e3", "table=40"), "central's rule")
     lab.settle()
     lab.check_tables()
-    with frozen(lab, "central", "central"), killed(lab, "e3", "agent"):
+    with lab.freeze("central"), lab.stop("e3", "agent"):
         before, process = tables(lab, "e3"), lab.sandbox.proc("e3", "ovs-vswitchd")
         report = restart(lab, "e3")
         assert lab.sandbox.proc("e3", "ovs-vswitchd") != process
@@ -68,7 +67,7 @@ def test_no_rule_is_restored_for_a_number_that_another_port_has_taken(lab):
     number, command = port_number(lab, "e3", old.name), lab.machines.restart_command("e3")
     swap = f"ovs-vsctl --no-wait del-port {old.name} -- set Interface {new.name} ofport_request={number}"
     command[2] = command[2].replace("\n", f"; {swap}\n")  # between the stop and the start
-    with killed(lab, "e3", "agent"):
+    with lab.stop("e3", "agent"):
         restart(lab, "e3", *command)
         assert port_number(lab, "e3", new.name) == number
         assert rules(lab, "e3", f"out_port={number}") == []
@@ -112,7 +111,7 @@ def test_flow_sets_and_a_change_to_the_stock_switch_keep_traffic_flowing():
     with running([["e1", "e2"]], "auto", fabric=FabricSpec("leaf-spine", 2)) as lab:
         one, two, local = new_hosts(lab, "e1", "e2", "e1")
         lab.settle()
-        with killed(lab, "e1", "agent"):
+        with lab.stop("e1", "agent"):
             groups = tables(lab, "e1")[2]
             command = lab.machines.restart_command("e1")
             command[command.index("ovs-vswitchd")] = shutil.which("ovs-vswitchd", path="/usr/sbin:/sbin")
@@ -135,8 +134,8 @@ def test_a_bridge_that_has_never_connected_waits_no_longer_than_the_runbook_says
         return "continuing to retry" in text or len(re.findall(r"ssl:\S+ entering BACKOFF", text)) > 4
 
     # Any change that the agent made to the bridge's controller would shorten the waits.
-    with running([["e1"]]) as lab, frozen(lab, "e1", "agent"), killed(lab, "central", "central"):
-        with killed(lab, "e1", "ovs-vswitchd"):
+    with running([["e1"]]) as lab, lab.freeze("e1", "agent"), lab.stop("central"):
+        with lab.stop("e1", "ovs-vswitchd"):
             before = len(log())
         wait_for(lambda: lab.run("e1", "ovs-appctl", "vlog/set", "rconn:console:dbg") == "", "the switch")
         wait_for(has_reached_its_longest_wait, "its longest wait")

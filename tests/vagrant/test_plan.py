@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lazyctrl.lab.attach import attach
+from lazyctrl.lab.lookup import attach
 from lazyctrl.lab.vagrant.plan import Settings, machine_files, plan, read_settings
 from lazyctrl.wire.tls.certificates import CONTROLLER, EDGE
 from lazyctrl.wire.tls.security import Security

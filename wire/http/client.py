@@ -19,6 +19,10 @@ DEFAULT_URL = f"http://127.0.0.1:{API_PORT}"
 TOKEN_VARIABLE = "LAZYCTRL_TOKEN"
 
 
+class Unanswered(OSError):
+    pass
+
+
 def fetch(url: str, route: str, body: dict[str, Any] | None = None, timeout: float = 10.0) -> Any:
     """A GET, or with `body` a POST. `url` is http://HOST:PORT, or unix:STATE_DIR on the daemon's machine.
 
@@ -69,7 +73,7 @@ def _exchange(
         response = connection.getresponse()
         return response.status, dict(json.loads(response.read())), local
     except OSError as error:
-        raise OSError(f"no daemon answers at {url}: {error.strerror or error}") from None
+        raise Unanswered(f"no daemon answers at {url}: {error.strerror or error}") from None
     except (http.client.HTTPException, ValueError, TypeError):
         raise OSError(f"what answers at {url} is not a LazyCtrl daemon") from None
     finally:

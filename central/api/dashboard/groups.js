@@ -22,16 +22,24 @@ export function rings(status) {
     });
 }
 
-function ring(members, index) {
+function ring(members, index, incidents) {
   const labelled = members.length <= MOST_LABELLED;
   const radius = labelled ? 58 : 82;
   const size = Math.max(1.5, Math.min(8, (2.4 * radius) / members.length));
-  const marks = members.map(({ name, up, role }, place) => {
+  const places = new Map(members.map(({ name }, place) => {
     const angle = (2 * Math.PI * place) / members.length;
-    const [x, y] = [Math.sin(angle), -Math.cos(angle)];
+    return [name, [Math.sin(angle), -Math.cos(angle)]];
+  }));
+  const line = (kind, ...names) => names.every((name) => places.has(name))
+    ? [svg("path", { class: kind, d: `M${names.map((name) => places.get(name).map((part) => radius * part)).join("L")}` })] : [];
+  const lines = incidents.filter(({ ended }) => ended === null).flatMap(({ edge, other, via }) =>
+    [...line("cut", edge, other), ...line("detour", edge, via, ...(other ? [other] : []))]);
+  const marks = members.map(({ name, up, role }) => {
+    const [x, y] = places.get(name);
+    const isNew = role === "designated" && incidents.some(({ successor }) => successor === name);
     const title = `${name}: ${role}, ${up ? "up" : "down"}`;
     const dot = svg("circle", {
-      class: `edge ${up ? role : "down"}`, cx: radius * x, cy: radius * y,
+      class: `edge ${up ? role : "down"}${isNew ? " successor" : ""}`, cx: radius * x, cy: radius * y,
       r: up && role === "member" ? size : Math.max(size, 6), tabindex: 0, role: "button", "data-edge": name,
     }, svg("title", {}, title));
     const side = x > 0.3 ? "start" : x < -0.3 ? "end" : "";
@@ -41,14 +49,16 @@ function ring(members, index) {
   const down = members.filter((member) => !member.up).length;
   return svg("svg", { viewBox: "-125 -95 250 190" },
     svg("circle", { class: "ring", r: radius }),
+    lines,
     svg("text", { y: -22 }, `group ${index + 1}`),
     svg("text", { class: "count" }, `${members.length}`),
     svg("text", { y: 21 }, down ? `${down} down` : members.length > 1 ? "edges" : "edge"),
     marks.flat());
 }
 
-export function drawGroups(groups) {
+export function drawGroups(groups, incidents) {
   const columns = groups.length <= 3 ? groups.length || 1 : Math.min(6, Math.ceil(Math.sqrt(1.4 * groups.length)));
   byId("groups").style.setProperty("--columns", columns);
-  show("groups", groups, () => (groups.length ? groups.map(ring) : note("No edge has connected yet.")));
+  show("groups", [groups, incidents], () =>
+    (groups.length ? groups.map((members, index) => ring(members, index, incidents)) : note("No edge has connected yet.")));
 }

@@ -1,4 +1,5 @@
 import { byId, clock, html, note, number, percent, show, table } from "./elements.js";
+import { failureText } from "./incidents.js";
 
 export const MOST_ROWS = 500;
 const time = (seconds) => html("time", {}, clock(seconds));
@@ -26,7 +27,7 @@ export function drawFigures(status) {
 
 export function drawEvents({ failures, warnings = [], controllers = [], events }) {
   const troubles = [
-    ...failures.map(({ fault, edge, other }) => `${fault} of ${edge}${other ? ` to ${other}` : ""}`),
+    ...failures.map(failureText),
     ...controllers.filter(({ unfit }) => unfit).map(({ name, unfit }) => `${name} is unfit: ${unfit}`),
     ...warnings,
   ];

@@ -6,7 +6,6 @@ import pytest
 from lazyctrl.central.store.etcd import EtcdStore
 from lazyctrl.central.store.store import FILE_NAME, SqliteStore
 from lazyctrl.cli.main import main
-from lazyctrl.lab.faults import killed
 from lazyctrl.lab.spec import CENTRAL
 from lazyctrl.lab.waiting import wait_for
 from support.etcd import running_etcd
@@ -143,7 +142,7 @@ def test_a_running_central_is_backed_up_and_comes_back_from_that(tmp_path, capsy
         assert main(["restore", *words, "--replace"]) == 1  # while central has the folder
         for edge in lab.spec.edges:
             lab.sandbox.stop(edge, "agent")
-        with killed(lab, CENTRAL, CENTRAL):
+        with lab.stop(CENTRAL):
             for path in state.glob(f"{FILE_NAME}*"):
                 path.unlink()
             assert main(["restore", *words]) == 0

@@ -61,9 +61,9 @@ def test_with_no_stated_capacity_the_load_is_cpu():
 class Hooked(Lab):
     """Its pool is run by a hook, which notes each call."""
 
-    def start(self, node, process):
+    def launch(self, node, process):
         if process != "central":
-            return super().start(node, process)
+            return super().launch(node, process)
         argv, folder = list(map(str, self.commands.central(node))), self.sandbox.folder / node
         del argv[argv.index("--pool") : argv.index("--pool") + 2]
         own = f'--listen {self.spec.spare_addresses(node)[0]} --name "$LAZYCTRL_NAME" --api none'

@@ -11,7 +11,6 @@ from lazyctrl.cli.main import main
 from lazyctrl.lab.drills.cluster import DRILLS, cluster_spec, masters
 from lazyctrl.lab.drills.frame import perform
 from lazyctrl.lab.drills.handovers import handover_spec
-from lazyctrl.lab.faults import killed
 from lazyctrl.lab.streams import ALWAYS_NEW, Streams
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.layout import API_PORT
@@ -116,7 +115,7 @@ def test_hosts_that_come_and_go_write_nothing_to_the_store(lab):
 
 
 def test_new_hosts_and_flows_are_served_while_etcd_is_down(lab):
-    with killed(lab, "etcd1", "etcd"), killed(lab, "etcd2", "etcd"), killed(lab, "etcd3", "etcd"):
+    with lab.stop("etcd1", "etcd"), lab.stop("etcd2", "etcd"), lab.stop("etcd3", "etcd"):
         wait_for(lambda: not lab.status()["store"]["up"], "the outage to be noticed")
         one, two = new_hosts(lab, "e1", "e5", announced=False)
         wait_for(lambda: "198.18.1.5" in lab.status("e1")["tenants"][str(one.tenant)], "the tenant's edges")
@@ -127,7 +126,7 @@ def test_new_hosts_and_flows_are_served_while_etcd_is_down(lab):
 def test_the_cluster_recovers_when_the_store_goes_back_to_an_old_copy():
     with running_spec(handover_spec()) as lab:
         data, old = (lab.sandbox.folder / "etcd1" / name for name in ("data", "old"))
-        with killed(lab, "etcd1", "etcd"):
+        with lab.stop("etcd1", "etcd"):
             lab.run("etcd1", "cp", "-a", data, old)
         lab.settle()
         for _ in range(3):
@@ -136,7 +135,7 @@ def test_the_cluster_recovers_when_the_store_goes_back_to_an_old_copy():
                 "a migration",
             )
         epoch = lab.status()["edges"][0]["epoch"]
-        with killed(lab, "etcd1", "etcd"):
+        with lab.stop("etcd1", "etcd"):
             lab.run("etcd1", "sh", "-ec", 'rm -r "$0"; mv "$1" "$0"', data, old)
         key = f"/lazyctrl/cluster/master/{lab.spec.address('e1')}"
         wait_for(
@@ -155,7 +154,7 @@ def test_of_two_controllers_with_one_name_that_start_without_etcd_one_is_refused
     with running_spec(handover_spec()) as lab:
         for node in lab.spec.controllers:
             lab.sandbox.stop(node, "central", signal.SIGTERM)
-        with killed(lab, "etcd1", "etcd"):
+        with lab.stop("etcd1", "etcd"):
             lab.start("c1", "central")
             lab.sandbox.start("c2", "central", [*lab.commands.central("c2"), "--name", "c1"])
             for node in lab.spec.controllers:

@@ -5,7 +5,6 @@ import pytest
 from lazyctrl.lab.drills.cluster import cluster_spec
 from lazyctrl.lab.drills.frame import perform
 from lazyctrl.lab.drills.half_failures import DRILLS
-from lazyctrl.lab.faults import cut
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.layout import API_PORT
 from support.descriptions import scrape
@@ -31,7 +30,7 @@ def test_an_unfit_controller_says_why_everywhere_and_gets_no_edge(lab):
         keys = scrape(lab, lab.status(leader)["leader"], API_PORT)
         return any({"controller_unfit", victim} <= set(key) and "etcd" in str(key) for key in keys)
 
-    with cut(lab, victim, lab.spec.etcd_nodes()):
+    with lab.cut(victim, lab.spec.etcd_nodes()):
         assert "etcd does not answer" in wait_for(cause, "the verdict")
         with pytest.raises(OSError, match="unfit: etcd does not answer"):
             lab.status(victim, "/readyz")

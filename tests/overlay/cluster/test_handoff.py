@@ -10,7 +10,6 @@ import pytest
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.drills.cluster import masters
 from lazyctrl.lab.drills.handovers import Source, hand_over, handover_spec
-from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.waiting import wait_for
 from support.labs import require_lab, running_spec
@@ -30,9 +29,9 @@ class Faulty(Lab):
     def trigger(self, node):
         return self.sandbox.folder / node / "die-at"
 
-    def start(self, node, process):
+    def launch(self, node, process):
         if process != "central":
-            return super().start(node, process)
+            return super().launch(node, process)
         words = self.commands.central(node)[len(COMMAND) :]
         argv = [sys.executable, "-P", FAULTY_CENTRAL, self.trigger(node), *words]
         return self.sandbox.start(node, process, argv, self.machines.environment(node))
@@ -95,7 +94,7 @@ def test_the_death_of_either_end_doubles_no_answer_and_leaves_one_master(lab, st
 def test_no_packet_in_waits_for_an_etcd_that_stalls_and_the_move_is_recorded_later(lab):
     source, target = followers(lab)
     stream = Source(lab, *lab.spec.hosts, rate=500)
-    with stream.running(), frozen(lab, "etcd1", "etcd"):
+    with stream.running(), lab.freeze("etcd1", "etcd"):
         for name in (target, source, target):
             lab.ask("/migrate", edge="e1", controller=name)
             await_answers(stream)

@@ -6,7 +6,6 @@ import signal
 
 import pytest
 
-from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.spec import Host, Spec
 from lazyctrl.lab.streams import ALWAYS_NEW, Streams, all_pairs
@@ -24,9 +23,9 @@ class Upgrading(Lab):
     release = None
     upgraded = frozenset()
 
-    def start(self, node, process):
+    def launch(self, node, process):
         if process not in ("agent", "central") or node in self.upgraded:
-            return super().start(node, process)
+            return super().launch(node, process)
         argv = self.commands.agent(node) if process == "agent" else self.commands.central(node)
         environment = self.machines.environment(node) | {"PYTHONPATH": str(self.release)}
         return self.sandbox.start(node, process, argv, environment)
@@ -63,7 +62,7 @@ def check_new_hosts_find_each_other(lab):
     hosts = new_hosts(lab, *EDGES, announced=False)
     lab.settle()
     assert all(answers(lab, one, two.ip) for one, two in itertools.combinations(hosts, 2))
-    moved = lab.move_host(hosts[0], "e4")
+    moved = lab.move_host(hosts[0], "e4", announced=False)
     assert answers(lab, moved, hosts[1].ip)
     wait_for(lambda: located(lab, moved) == ["e4"], "the move")
     for host in (moved, *hosts[1:]):
@@ -139,7 +138,7 @@ def test_what_the_release_has_stored_opens_whole(start, etcd):
         wait_for(lambda: all(str(one) in state.read_text() for one in at_edge[2].values()), "the state file")
         for edge in EDGES[1:]:
             lab.sandbox.stop(edge, "agent")
-        with frozen(lab, "e1", "agent"):
+        with lab.freeze("e1", "agent"):
             lab.upgrade("central")
             wait_for(lambda: centrals() == at_central, "central's records")
         lab.sandbox.stop("central", "central")

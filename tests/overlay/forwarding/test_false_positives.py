@@ -4,7 +4,6 @@ import itertools
 
 import pytest
 
-from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.waiting import wait_for
 from support.labs import (
     BROADCAST,
@@ -78,7 +77,7 @@ def test_a_group_corrects_its_own_false_positives_without_central(lab):
     one, two, _ = new_hosts(lab, "e1", "e2", "e3")  # only the filters of the tenant's edges are tested
     lab.settle()
     before = counter(lab, "e1", "corrections")
-    with frozen(lab, "central", "central"):
+    with lab.freeze("central"):
         assert answers(lab, one, two.ip)
         wait_for(lambda: counter(lab, "e1", "corrections") > before, "the correction")
 
@@ -88,7 +87,7 @@ def test_a_correction_follows_a_host_into_the_group_and_out_again(lab):
     lab.settle()
     for step, edge in enumerate(("e4", "e2", "e3", "e5")):
         if edge != host.edge:
-            host = lab.move_host(host, edge)
+            host = lab.move_host(host, edge, announced=False)
         tap = Tap(lab, host)
         tap.send(rarp(host))
         wait_for(lambda host=host: located(lab, host) == [host.edge], "the move")
@@ -106,7 +105,7 @@ def test_a_frame_arrives_once_if_its_owners_filter_comes_before_its_bounce(gfib)
         lab.settle()
         tap, sender = Tap(lab, target), Tap(lab, source)
         early, late = (datagram(source, target, payload) for payload in (b"before", b"after"))
-        with frozen(lab, "e2", "ovs-vswitchd"):
+        with lab.freeze("e2", "ovs-vswitchd"):
             sender.send(early)
             Tap(lab, other).send(datagram(other, far, b"asks central"))
             wait_for(lambda: "e3" in (own := lab.status("e1"))["filters"] and own["settled"], "the guest")

@@ -11,7 +11,6 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 from scapy.layers.l2 import Dot1Q, Ether
 from scapy.layers.vxlan import VXLAN
 
-from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import Host
 from lazyctrl.lab.waiting import wait_for
 from support.labs import BROADCAST, Tap, answers, datagram, fresh_number, new_hosts, requests, rules, running
@@ -126,7 +125,7 @@ def test_tenants_with_the_same_addresses_never_see_each_others_frames(lab):
 def test_with_central_frozen_a_group_carries_on_and_broadcast_reaches_all(lab):
     one, two, far = new_hosts(lab, "e1", "e2", "e4", announced=False)
     lab.settle()
-    with frozen(lab, "central", "central"):
+    with lab.freeze("central"):
         assert answers(lab, one, two.ip)
         (new,) = new_hosts(lab, "e3", tenant=one.tenant, announced=False)  # its edge lacked the tenant
         for edge in ("e1", "e2", "e4"):

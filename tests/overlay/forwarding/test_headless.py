@@ -4,7 +4,6 @@ import pytest
 
 from lazyctrl.lab.drills.frame import perform
 from lazyctrl.lab.drills.headless import DRILLS
-from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.waiting import slowdown, wait_for
 from support.labs import (
     DATAPATH,
@@ -69,7 +68,7 @@ def test_an_edge_returns_to_central_and_drops_the_rules_that_it_made_without_it(
     lab.settle()
     sender, taps = Tap(lab, one), [Tap(lab, two), Tap(lab, three)]
     early, late = quiet(one, two, b"round it"), quiet(one, three, b"through it")
-    with frozen(lab, "central", "central"):
+    with lab.freeze("central"):
         sender.send(early)
         taps[0].expect(early)
         assert counter(lab, "e1", "corrections") == 1
@@ -91,7 +90,7 @@ def test_a_host_that_nobody_knows_is_tried_on_all_of_its_tenants_ports_and_no_ot
         [Tap(lab, host) for host in listeners],
         quiet(sender, sender, b"who", dst="02:55:00:00:00:01"),
     )
-    with killed(lab, "central", "central"):
+    with lab.stop("central"):
         await_headless(lab)
         Tap(lab, sender).send(frame)
         for tap in taps:
@@ -105,7 +104,7 @@ def test_a_host_whose_agent_is_down_is_reached_too(lab):
     neighbour = Tap(lab, *new_hosts(lab, "e2", tenant=one.tenant))
     lab.settle()
     tap, frame = Tap(lab, two), quiet(one, two, b"sought")
-    with killed(lab, "central", "central"), killed(lab, "e2", "agent"):
+    with lab.stop("central"), lab.stop("e2", "agent"):
         Tap(lab, one).send(frame)
         tap.expect(frame)
     assert (tap.count(frame), neighbour.count(frame)) == (1, 0)
@@ -114,7 +113,7 @@ def test_a_host_whose_agent_is_down_is_reached_too(lab):
 def test_a_host_that_leaves_its_port_behind_is_followed(lab):
     sender, old, new = new_hosts(lab, "e1", "e2", "e3", announced=False)
     lab.settle()
-    with killed(lab, "central", "central"):
+    with lab.stop("central"):
         await_headless(lab)
         for host in (old, new):
             tap = Tap(lab, host)
@@ -135,7 +134,7 @@ def test_a_connection_that_the_policy_sends_through_central_stays_blocked(lab):
     lab.settle()
     tap, inspected = Tap(lab, two), quiet(one, two, b"inspected")
     inspected.payload.payload.dport = 7
-    with killed(lab, "central", "central"):
+    with lab.stop("central"):
         await_headless(lab)
         for _ in range(2):  # before the host is found, and after
             Tap(lab, one).send(inspected)

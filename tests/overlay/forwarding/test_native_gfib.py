@@ -4,7 +4,6 @@ import contextlib
 
 import pytest
 
-from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.waiting import wait_for
 from support.labs import (
     BROADCAST,
@@ -54,8 +53,8 @@ def test_a_member_that_was_never_addressed_is_reached_with_all_of_python_frozen(
     )
     lab.settle()
     with contextlib.ExitStack() as stack:
-        for node, process in (("central", "central"), *((edge, "agent") for edge in lab.spec.edges)):
-            stack.enter_context(frozen(lab, node, process))
+        for node, process in (("central"), *((edge, "agent") for edge in lab.spec.edges)):
+            stack.enter_context(lab.freeze(node, process))
         assert answers(lab, one, two.ip)
 
 

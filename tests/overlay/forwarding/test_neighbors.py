@@ -7,7 +7,6 @@ from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6ND_NS, ICMPv6NDOptSrcLLAddr, I
 from scapy.layers.l2 import ARP, Ether
 
 from lazyctrl.edge.headless import lease
-from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.layout import Table
 from support.labs import (
@@ -125,7 +124,7 @@ def test_an_answer_across_groups_needs_no_central(gfib, version):
         if version == 6:
             request = Ether(src=asker.mac, dst="33:33:00:00:00:01") / IPv6(src=asker.ip6, dst="ff02::1")
             request /= ICMPv6ND_NS(tgt=owner.ip6) / ICMPv6NDOptSrcLLAddr(lladdr=asker.mac)
-        with frozen(lab, "central", "central"):
+        with lab.freeze("central"):
             tap.send(request)
             wait_for(
                 lambda: (owner.mac, asker.mac) in {(Ether(one).src, Ether(one).dst) for one in tap.frames()},
@@ -145,7 +144,7 @@ def test_gratuitous_arp_is_limited_by_no_budget_and_needs_no_agent(gfib):
             Ether(src=one.mac, dst=BROADCAST) / ARP(hwsrc=one.mac, psrc=ip, pdst=ip) for ip in addresses
         ]
         sender.send(*frames[:30])
-        with frozen(lab, "e1", "agent"):
+        with lab.freeze("e1", "agent"):
             sender.send(*frames[30:])
             receiver.expect(*frames)
         assert {receiver.count(frame) for frame in frames} == {1}
@@ -155,7 +154,7 @@ def test_gratuitous_arp_is_limited_by_no_budget_and_needs_no_agent(gfib):
 def test_a_host_whose_agent_is_down_resolves_and_reaches_others(lab, edge):
     one, two = new_hosts(lab, "e1", edge, ipv6=True)
     lab.settle()
-    with killed(lab, "e1", "agent"):
+    with lab.stop("e1", "agent"):
         wait_for(lambda: not any(rules(lab, "e1", f"table={Table.LEASE:d}")), "the lease to end")
         assert answers(lab, one, two.ip)
         wait_for(lambda: answers(lab, one, two.ip6, wait=1), "an answer by IPv6")

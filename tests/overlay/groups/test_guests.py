@@ -2,7 +2,6 @@
 
 import pytest
 
-from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.waiting import wait_for
 from support.labs import KINDS, Tap, answers, datagram, new_hosts, rarp, requests, rules, running, tidy
 
@@ -69,7 +68,7 @@ def test_an_update_comes_by_the_designated_switch_and_still_comes_if_that_hangs(
             lab.status("e5")["advert_version"]
         }
 
-    with frozen(lab, designated, "agent"):
+    with lab.freeze(designated, "agent"):
         (late,) = new_hosts(lab, "e5", tenant=far.tenant)
         wait_for(lambda: late.mac in str(lab.status(route="/hosts")) and in_step(), "the repair")
     lab.settle()
@@ -81,8 +80,8 @@ def test_a_guests_hosts_are_reached_with_central_down_even_after_the_agent_resta
     state, version = lab.sandbox.folder / "e3/state/edge.json", lab.status("e4")["advert_version"]
     wait_for(lambda: str(version) in state.read_text(), "the state file")
     before = rules(lab, "e3", "table=51")
-    with killed(lab, "central", "central"):
-        with killed(lab, "e3", "agent"):
+    with lab.stop("central"):
+        with lab.stop("e3", "agent"):
             pass
         wait_for(lambda: lab.status("e3")["settled"], "the agent")
         assert arrives(lab, source, second) and rules(lab, "e3", "table=51") == before
@@ -92,7 +91,7 @@ def test_a_rule_of_centrals_for_a_host_that_has_moved_is_mended_by_its_first_bou
     source, target = new_hosts(lab, "e5", "e3")
     hold(lab, (source, target))
     assert [rule for rule in rules(lab, "e5", "table=40") if target.mac in rule]
-    moved = lab.move_host(target, "e2")
+    moved = lab.move_host(target, "e2", announced=False)
     Tap(lab, moved).send(rarp(moved))
     lab.settle()
     assert all(arrives(lab, source, moved, payload) for payload in (b"two", b"three"))

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pytest
 
-from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.sandbox import UNDERLAY
 from lazyctrl.lab.waiting import wait_for
 from support.labs import new_hosts
@@ -123,7 +122,7 @@ def test_a_plugin_that_is_killed_at_any_moment_leaks_nothing(lab):
 def test_an_add_that_was_killed_while_it_waited_for_central_can_be_repeated(lab):
     network, guest = new_network(lab), new_namespace(lab)
     pid = lab.sandbox.folder / "plugin.pid"
-    with frozen(lab, "central", "central"):
+    with lab.freeze("central"):
         process = start_cni(lab, "ADD", guest, network, within=["sh", "-c", f'echo $$ >{pid}; exec "$0"'])
         with ThreadPoolExecutor() as pool:
             ending = pool.submit(process.communicate)
@@ -140,9 +139,9 @@ def test_addresses_are_freed_after_a_restart_of_the_machine_and_after_a_del_with
     with ThreadPoolExecutor() as pool:
         results = list(pool.map(lambda guest: cni(lab, "ADD", guest, network), guests))
     assert len({result["ips"][0]["address"] for result in results}) == 4
-    with killed(lab, "central", "central"):
+    with lab.stop("central"):
         assert cni(lab, "DEL", guests[0], network) == {}
-        with killed(lab, "e1", "agent"):
+        with lab.stop("e1", "agent"):
             assert cni(lab, "ADD", guests[0], network)["code"] == 11
             assert cni(lab, "DEL", guests[1], network) == {}
             lab.run(UNDERLAY, "ip", "netns", "delete", guests[2])  # as a restart ends it, with no DEL

@@ -2,7 +2,6 @@
 
 import pytest
 
-from lazyctrl.lab.faults import killed
 from lazyctrl.lab.waiting import wait_for
 from support.labs import answers, new_hosts, rules
 from support.networks.declaring import (
@@ -74,8 +73,8 @@ def test_records_outlast_the_agent_and_its_state_file_and_central_keeps_its_own(
     assert pings(lab, guest, peer["ips"][0])
     lab.settle()
     before, declared = own_rules(), lab.status(route="/export")
-    with killed(lab, "central", "central"):
-        with killed(lab, "e1", "agent"):
+    with lab.stop("central"):
+        with lab.stop("e1", "agent"):
             (lab.sandbox.folder / "e1/state/edge.json").unlink()
         wait_for(lambda: lab.status("e1")["switch"] and lab.status("e1")["ports"], "the agent")
         assert own_rules() == before and pings(lab, guest, peer["ips"][0])

@@ -6,7 +6,6 @@ import socket
 
 import pytest
 
-from lazyctrl.lab.faults import killed
 from lazyctrl.lab.waiting import slowdown, wait_for
 from support.labs import counter, requests
 from support.networks.declaring import give_addresses, new_network, new_port, pings, plug_in
@@ -86,8 +85,8 @@ def test_real_clients_get_and_renew_their_leases_also_with_central_dead_and_the_
             and "default via fe80::4c:43ff:fe00:100" in routes
             and "mtu 1400" in routes
         )
-        with killed(lab, "central", "central"):
-            with killed(lab, "e1", "agent"):
+        with lab.stop("central"):
+            with lab.stop("e1", "agent"):
                 lab.machines.shell(guests["udhcpc"], "ip neighbour flush dev eth0")
             wait_for(lambda: lab.status("e1")["settled"], "the agent")
             assert {kind: client.await_renewal() for kind, client in clients.items()} == told

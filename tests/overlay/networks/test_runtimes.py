@@ -5,7 +5,6 @@ import shlex
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-from lazyctrl.lab.faults import killed
 from lazyctrl.lab.outside import BEYOND
 from lazyctrl.lab.spec import OUTSIDE
 from lazyctrl.lab.waiting import wait_for
@@ -84,7 +83,7 @@ def test_concurrent_calls_through_all_controllers_and_a_change_of_leader_give_no
             callers = [pool.submit(create, caller) for caller in range(6)]
             try:
                 wait_for(lambda: len(created) > 50, "ports")
-                with killed(lab, lab.status()["leader"], "central"):
+                with lab.stop(lab.status()["leader"], "central"):
                     count = len(created)
                     wait_for(lambda: len(created) > count + 50, "ports from the next leader", 60)
             finally:

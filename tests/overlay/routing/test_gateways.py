@@ -7,7 +7,6 @@ import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
-from lazyctrl.lab.faults import TUNNELS, cut, killed
 from lazyctrl.lab.outside import BEYOND, ROUTER
 from lazyctrl.lab.spec import OUTSIDE
 from lazyctrl.lab.waiting import wait_for
@@ -167,9 +166,9 @@ def test_connections_outlast_a_restart_of_the_gateways_agent_without_central(lab
     state = lab.sandbox.folder / "e2/state/edge.json"
     with connected(lab, web, OUTSIDE, BEYOND[0]) as ends:
         wait_for(lambda: '"neighbors"' in state.read_text(), "the state file")
-        with killed(lab, "central", "central"):
+        with lab.stop("central"):
             before = rules(lab, "e2", "table=120")
-            with killed(lab, "e2", "agent"):
+            with lab.stop("e2", "agent"):
                 assert carries(*ends) and connects(lab, web, OUTSIDE, BEYOND[0])
             await_gateway(lab, "r", "e2")
             assert rules(lab, "e2", "table=120") == before and carries(*ends) and carries(*reversed(ends))
@@ -178,7 +177,7 @@ def test_connections_outlast_a_restart_of_the_gateways_agent_without_central(lab
 def test_an_edge_that_has_missed_a_takeover_is_told_by_the_standby_that_it_sends_to(lab):
     declare(lab)
     (web,) = guests(lab, ("e1", "web"))
-    with cut(lab, "e1", ["e2", "e3"], TUNNELS):
+    with lab.cut("e1", ["e2", "e3"], "tunnels"):
         lab.run(OUTSIDE, "ip", "link", "set", lab.spec.uplink("e2"), "down")
         await_gateway(lab, "r", "e3")
         lab.run(OUTSIDE, "ip", "link", "set", lab.spec.uplink("e2"), "up")

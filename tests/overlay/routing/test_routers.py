@@ -7,7 +7,6 @@ import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
-from lazyctrl.lab.faults import killed
 from lazyctrl.lab.waiting import slowdown, wait_for
 from lazyctrl.wire.addresses import BY_ADDRESS, ROUTER_MAC, TO_GATEWAY
 from support.labs import KINDS, Tap, counter, requests, rules, running
@@ -183,10 +182,10 @@ def test_a_static_route_leads_to_whoever_has_its_next_hop(lab, edge):
 def test_routing_goes_on_without_central_and_across_a_restart_of_the_agent(lab):
     two_networks(lab)
     web, near, far, later = guests(lab, ("e1", "web"), ("e2", "db"), ("e3", "db"), ("e3", "db"))
-    with connected(lab, web, near, near.ips[0]) as (client, server), killed(lab, "central", "central"):
+    with connected(lab, web, near, near.ips[0]) as (client, server), lab.stop("central"):
         assert all(connects(lab, web, far, ip) for ip in far.ips)
         before = rules(lab, "e1", "table=110")
-        with killed(lab, "e1", "agent"):
+        with lab.stop("e1", "agent"):
             lab.run(web.name, "ip", "-4", "neighbour", "flush", "all")
             client.sendall(b"x")
             assert server.recv(1) == b"x"

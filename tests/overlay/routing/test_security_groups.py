@@ -10,7 +10,6 @@ import pytest
 from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.l2 import Dot1Q, Ether
 
-from lazyctrl.lab.faults import killed
 from lazyctrl.lab.waiting import wait_for
 from support.labs import BROADCAST, DATAPATH, Tap, counter, rules, running
 from support.networks.declaring import attach, new_namespace, pings
@@ -156,15 +155,15 @@ def test_groups_hold_without_central_and_an_edge_that_has_lost_them_denies(lab):
     db, web, stranger = guests(lab, ("e1", "db", DB), ("e2", "web", WEB), ("e2", "web"))
     state = lab.sandbox.folder / "e1/state/edge.json"
     wait_for(lambda: json.loads(state.read_text()).get("facts", {}).get("members"), "the state file")
-    with killed(lab, "central", "central"):
+    with lab.stop("central"):
         with connected(lab, web, db, db.ips[0], 5432) as ends:
             before = rules(lab, "e1", "table=104")
-            with killed(lab, "e1", "agent"):
+            with lab.stop("e1", "agent"):
                 assert carries(*ends)
             wait_for(lambda: lab.status("e1")["settled"], "the agent")
             assert rules(lab, "e1", "table=104") == before != [] and carries(*ends)
         assert connects(lab, web, db, db.ips[1], 5432) and refused(lab, stranger, db, db.ips[0], 5432)
-        with killed(lab, "e1", "agent"):
+        with lab.stop("e1", "agent"):
             saved = json.loads(state.read_text())
             state.write_text(json.dumps(saved | {"facts": saved["facts"] | {"groups": []}}))
         wait_for(lambda: lab.status("e1")["settled"], "the agent")

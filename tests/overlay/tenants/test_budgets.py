@@ -10,7 +10,6 @@ from scapy.layers.inet import IP, TCP
 from scapy.layers.l2 import ARP, Ether
 
 from lazyctrl.lab.drills.frame import perform
-from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import FabricSpec
 from lazyctrl.lab.waiting import slowdown, wait_for
 from support.flows import OFCTL, Stream, allow_any_size, pass_through, raw
@@ -76,7 +75,7 @@ def test_a_burst_of_misses_takes_only_a_part_of_the_switchs_queue_to_central(sha
         pass_through(shared_lab, guest, peer)
     before, receiver = requests(shared_lab), Tap(shared_lab, peer)
     last = [raw(guest.mac, peer.mac, b"the last") for guest in guests]
-    with frozen(shared_lab, "e1", "ovs-vswitchd"):
+    with shared_lab.freeze("e1", "ovs-vswitchd"):
         for guest, frame in zip(guests, last, strict=True):
             Tap(shared_lab, guest).send(*[raw(guest.mac, NOBODY, b"")] * 100, frame)
         started = time.monotonic()
@@ -135,7 +134,7 @@ def test_a_tenant_that_fills_the_switchs_queue_to_the_agent_costs_another_no_pac
         pass_through(lab, noisy, its_peer)
         lab.settle()
         tap, frame, flooder = Tap(lab, peer), raw(quiet.mac, BROADCAST), Tap(lab, noisy)
-        with frozen(lab, "e1", "agent"):
+        with lab.freeze("e1", "agent"):
             for _ in range(15):
                 flooder.send(*[raw(NOBODY, its_peer.mac)] * 100)
                 pass_through(lab, noisy, its_peer)
@@ -151,7 +150,7 @@ def test_in_a_fabric_a_spent_budget_costs_a_broadcast_none_of_its_copies(gfib):
         lab.settle()
         stream = Stream(lab, sender, others, lambda payload: raw(sender.mac, BROADCAST, payload), window=30)
         # With its agent away no flow-set is made, so each copy would tell the agent that one is needed.
-        with frozen(lab, "e1", "agent"):
+        with lab.freeze("e1", "agent"):
             for meter in re.findall(r"meter=(\d+)", lab.run("e1", *OFCTL, "dump-meters", "br-int")):
                 lab.run("e1", *OFCTL, "mod-meter", "br-int", f"meter={meter},pktps,band=type=drop,rate=1")
             stream.run(2)
@@ -191,7 +190,7 @@ def test_central_keeps_no_more_rules_than_its_tables_limit_and_takes_them_from_t
     wait_for(
         lambda: str(MAX_CENTRAL_RULES) in lab.run("e3", "ovs-vsctl", "list", "Flow_Table"), "the limit", 5
     )
-    with frozen(lab, "e3", "agent"):
+    with lab.freeze("e3", "agent"):
         add(1, 100)
         add(2, MAX_CENTRAL_RULES)
         counts = count(1), count(2)

@@ -6,7 +6,6 @@ import signal
 import pytest
 
 from lazyctrl.cli.main import main
-from lazyctrl.lab.faults import killed
 from lazyctrl.lab.spec import CENTRAL
 from lazyctrl.lab.waiting import wait_for
 from lazyctrl.wire.tls import pki
@@ -76,7 +75,7 @@ def test_an_end_is_told_beforehand_and_named_afterwards(lab, node):
     renew(lab, node, days=8 / 86_400)
     wait_for(lambda: "its certificate expired on" in log(lab, node), "the end")
     before = len(log(lab, "e2"))
-    with killed(lab, *(("e2", "agent") if node == CENTRAL else (CENTRAL, CENTRAL))):
+    with lab.stop(*(("e2", "agent") if node == CENTRAL else (CENTRAL, CENTRAL))):
         pass  # a link that stands is not checked again
     wait_for(lambda: "expired" in log(lab, "e2")[before:], "the cause")
     assert "authority" not in log(lab, "e2")[before:]

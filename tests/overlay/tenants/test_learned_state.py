@@ -3,7 +3,6 @@
 import pytest
 from scapy.layers.l2 import ARP, Dot1Q, Ether
 
-from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.waiting import slowdown, wait_for
 from support.flows import Stream, meanwhile, pass_through, raw
 from support.labs import BROADCAST, PATIENT, Tap, answers, counter, located, new_hosts, running, tidy, who_has
@@ -52,7 +51,7 @@ def test_a_host_that_only_receives_is_kept_and_one_that_does_neither_is_forgotte
     Tap(lab, sink).send(raw(sink.mac, BROADCAST))
     wait_for(lambda: located(lab, sink), "the host")
     streams = [Stream(lab, sender, [sink]) for sender in senders]
-    with meanwhile(*(stream.step for stream in streams)), frozen(lab, "central", "central"):
+    with meanwhile(*(stream.step for stream in streams)), lab.freeze("central"):
         for _ in range(2):  # the idle host is the clock: each time it is forgotten, a timeout has passed
             Tap(lab, idle).send(raw(idle.mac, BROADCAST))
             wait_for(lambda: entry(lab, "e1", idle.tenant, idle.mac), "the idle host")
@@ -139,7 +138,7 @@ def test_two_routers_with_one_virtual_mac_address_both_work(lab, place, vlans):
     streams = [stream for client in clients for router in routers for stream in router.streams(client)]
     for stream in streams * 3:
         stream.step()
-    with killed(lab, "e1", "agent"):
+    with lab.stop("e1", "agent"):
         pass
     lab.settle()
     for stream in streams:

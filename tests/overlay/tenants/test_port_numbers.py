@@ -4,7 +4,6 @@ import contextlib
 
 import pytest
 
-from lazyctrl.lab.faults import frozen, killed
 from lazyctrl.lab.waiting import wait_for
 from support.flows import Stream, meanwhile, pass_through, port_number, raw
 from support.labs import BROADCAST, Tap, answers, new_hosts, rules
@@ -37,7 +36,7 @@ def test_a_number_that_is_in_use_is_not_given_to_another_tenants_port(lab, holde
     secrets = [raw(source.mac, target, b"stream of secrets") for target in (remote.mac, BROADCAST)]
     pass_through(lab, source, remote)
     with meanwhile(at_home.step, lambda: sender.send(*secrets)):
-        with frozen(lab, "e1", "agent") if agent == "frozen" else contextlib.nullcontext():
+        with lab.freeze("e1", "agent") if agent == "frozen" else contextlib.nullcontext():
             replug(lab, intruder, number)
             lab.run("e1", "ovs-vsctl", "set", "Bridge", "br-int", f"other_config:dp-desc={intruder.name}")
             sent = at_home.sent
@@ -57,7 +56,7 @@ def test_a_refused_request_is_not_granted_when_the_holder_goes(lab):
     lab.run(
         "e1", "ovs-vsctl", "--timeout=20", "wait-until", "Interface", waiting.name, f"ofport_request={own}"
     )
-    with frozen(lab, "e1", "agent"):
+    with lab.freeze("e1", "agent"):
         lab.remove_host(leaving)
         assert port_number(lab, "e1", waiting.name) == own
     assert (
@@ -84,8 +83,8 @@ def test_an_agent_with_no_state_and_no_central_still_disowns_a_reused_number(lab
     (new,) = new_hosts(lab, "e3")
     lab.settle()
     number = port_number(lab, "e3", old.name)
-    with frozen(lab, "central", "central"):
-        with killed(lab, "e3", "agent"):
+    with lab.freeze("central"):
+        with lab.stop("e3", "agent"):
             (lab.sandbox.folder / "e3/state/edge.json").unlink()
             lab.remove_host(old)
             replug(lab, new, number)
