@@ -10,7 +10,7 @@ from pathlib import Path
 from ..wire.layout import AGENT_VARIABLE
 from .buffers import widen_packet_sockets
 from .sandbox import UNDERLAY, Sandbox
-from .spec import UNDERLAY_NETWORK, Host, Spec
+from .spec import REPLAY, UNDERLAY_NETWORK, Feed, Host, Spec
 from .waiting import wait_for
 
 _TOOLS = {
@@ -21,6 +21,14 @@ _TOOLS = {
     "ovsdb-server": "openvswitch-switch",
 }
 _SWITCH = ("ovs-vswitchd", "--pidfile", "--overwrite-pidfile", "-vconsole:info", "-vsyslog:off")
+COUNTER_LAG = 2  # seconds by which a rule's counters, and so its idle timeout, may be behind in a large lab
+# Each switch would start a thread for every core, and wake twice a second to read its datapath's counters.
+_THRIFTY = {
+    "n-handler-threads": 1,
+    "n-revalidator-threads": 1,
+    "max-revalidator": 1000 * COUNTER_LAG,
+    "stats-update-interval": 60_000,
+}
 _SYSTEM_PATH = "/usr/local/sbin:/usr/sbin:/sbin"
 _NO_IPV6 = "[ ! -d /proc/sys/net/ipv6 ] || echo 1 >/proc/sys/net/ipv6/conf/{}/disable_ipv6"
 
@@ -193,6 +201,10 @@ class Machines:
         self.add_port(host.edge, host.name, host.name, "eth0", *_columns(host))
         self.shell(host.name, *_addressing(host))
 
+    def add_feed(self, feed: Feed) -> None:
+        self.add_port(feed.edge, feed.device, REPLAY, feed.device, f"external_ids:tenant={feed.tenant}")
+        self.shell(REPLAY, f"ip link set {feed.device} up")
+
     def move_host(self, old: Host, new: Host) -> bool:
         """Returns whether it has made the host anew."""
         self.shell(
@@ -232,9 +244,9 @@ class Machines:
         spec = self._spec
         self.shell(edge, "ovsdb-tool create")
         self.start_database(edge)
-        if spec.is_large:  # each switch would start a thread for every core
-            threads = " ".join(f"other_config:n-{kind}-threads=1" for kind in ("handler", "revalidator"))
-            self.shell(edge, f"ovs-vsctl --no-wait set Open_vSwitch . {threads}")
+        if spec.is_large:
+            settings = " ".join(f"other_config:{key}={value}" for key, value in _THRIFTY.items())
+            self.shell(edge, f"ovs-vsctl --no-wait set Open_vSwitch . {settings}")
         self.start_switch(edge)
         bridge = f"-- add-br br-int -- set Bridge br-int datapath_type={spec.datapath} fail_mode=secure"
         if spec.datapath == "system":

@@ -28,7 +28,7 @@ from .machines import Machines, check_tools
 from .options import Options
 from .outside import build_outside
 from .sandbox import UNDERLAY, Sandbox
-from .spec import AGENT, CENTRAL, DATABASE, ETCD, SWITCH, Host, Spec, is_host_name
+from .spec import AGENT, CENTRAL, DATABASE, ETCD, REPLAY, SWITCH, Host, Spec, is_host_name
 from .waiting import wait_for
 
 T = TypeVar("T")
@@ -411,6 +411,17 @@ class Lab:
         (draft := self.sandbox.folder / "spec.new").write_bytes(msgspec.json.encode(self.spec))
         draft.replace(self.sandbox.folder / "spec.json")
 
+    def _await_stage(self, edges: Sequence[str]) -> None:
+        """Agents that all start at once starve each other until their links time out, and then start over."""
+
+        def is_up(edge: str) -> bool:
+            for node in (edge, *self.spec.controllers):
+                self.sandbox.check_running(node, self.spec.daemon(node))
+            return bool(self.status(edge)["settled"])
+
+        for edge in edges:
+            wait_for(functools.partial(is_up, edge), f"the agent on {edge}", 10 * len(edges), pause=0.25)
+
     def _build(self, declarations: Mapping[str, Any] | None) -> None:
         spec = self.spec
         self._record()
@@ -429,7 +440,13 @@ class Lab:
         if spec.is_large:
             each(self.machines.spare_arp, [UNDERLAY, *spec.controllers, *spec.edges])
         each(self.machines.add_host, spec.hosts)
-        each(lambda edge: self.launch(edge, AGENT), spec.edges)
+        if spec.feeds:
+            self.machines.add_namespace(REPLAY)
+            each(self.machines.add_feed, spec.feeds)
+        for stage in spec.stages():
+            each(lambda edge: self.launch(edge, AGENT), stage)
+            if spec.is_large:
+                self._await_stage(stage)
         self.settle()
         if declarations is not None:
             self.populate(declarations)

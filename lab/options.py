@@ -6,7 +6,16 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
-from .spec import MAX_CONTROLLERS, MAX_EDGES, FabricSpec, Spec, numbered_edges, spread_hosts
+from .spec import (
+    MAX_CONTROLLERS,
+    MAX_EDGES,
+    STAGE,
+    FabricSpec,
+    Spec,
+    numbered_edges,
+    patient_flags,
+    spread_hosts,
+)
 
 Several = Annotated[int, Meta(ge=0, le=MAX_CONTROLLERS)]
 
@@ -54,6 +63,7 @@ class Options(msgspec.Struct, forbid_unknown_fields=True):
         if strangers := [name for members in groups for name in members if name not in edges]:
             raise ValueError(f"the groups name {strangers[0]!r}, and this lab's edges are e1 to {edges[-1]}")
         flags = ["--mode", self.mode, "--rules", self.rules, *(["--group-size", str(size)] if size else [])]
+        flags += patient_flags(len(edges)) * (len(edges) > STAGE)
         per_edge = (2 if self.networks is None else 0) if self.hosts is None else self.hosts
         spec = Spec(
             edges,

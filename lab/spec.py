@@ -12,10 +12,11 @@ from ..flowsets import Fabric
 from ..wire.layout import VXLAN_OVERHEAD
 from .sandbox import UNDERLAY, check_name
 
-CENTRAL, OUTSIDE = "central", "outside"
+CENTRAL, OUTSIDE, REPLAY = "central", "outside", "replay"
 AGENT, SWITCH, DATABASE, ETCD = "agent", "ovs-vswitchd", "ovsdb-server", "etcd"  # daemons, besides central
 MAX_EDGES = 1000  # the underlay is one Linux bridge
 MAX_CONTROLLERS = 9
+STAGE = 32  # edges that start together. A lab with more is *large*
 UNDERLAY_NETWORK = ipaddress.IPv4Network("198.18.0.0/16")  # set aside for benchmarks; no route leads out
 
 
@@ -62,6 +63,14 @@ class Host(msgspec.Struct, frozen=True):
         return next((address.partition("/")[0] for address in addresses if mark in address), "")
 
 
+class Feed(msgspec.Struct, frozen=True):
+    """A port whose far end has no address, and is in the node `replay`."""
+
+    device: str  # the name of both ends
+    edge: str
+    tenant: int
+
+
 class FabricSpec(msgspec.Struct):
     kind: Literal["fat-tree", "leaf-spine"] = "fat-tree"
     size: int = 4  # pods, or spines
@@ -92,6 +101,7 @@ class Spec(msgspec.Struct):
     fabric: FabricSpec | None = None  # tenants' traffic takes it, and control traffic the underlay
     managed: list[str] = []  # edges that reach the controllers by a port of their own, outside Open vSwitch
     gateways: list[str] = []  # edges with a bridge to the external network, where the node `outside` is
+    feeds: list[Feed] = []
     tls: bool = True
     mtu: int = 1500  # of the underlay
     directory: str = "/"  # where the daemons run, and so where relative paths in their flags start
@@ -120,6 +130,7 @@ class Spec(msgspec.Struct):
             *self.machines(),
             *switches,
             *[OUTSIDE] * bool(self.gateways),
+            *[REPLAY] * bool(self.feeds),
             *(host.name for host in self.hosts),
         ]
 
@@ -155,7 +166,13 @@ class Spec(msgspec.Struct):
     @property
     def is_large(self) -> bool:
         """Such a lab needs settings that no real host has, to fit on one machine."""
-        return len(self.edges) > 32
+        return len(self.edges) > STAGE
+
+    def stages(self) -> list[list[str]]:
+        """Group after group, since each member that joins changes the others' filters."""
+        order = [name for members in self.groups or () for name in members if name in self.edges]
+        order = list(dict.fromkeys((*order, *self.edges))) if self.is_large else self.edges
+        return [order[first : first + STAGE] for first in range(0, len(order), STAGE)]
 
     @property
     def tenant_mtu(self) -> int:
@@ -181,6 +198,11 @@ class Spec(msgspec.Struct):
     def uplink(self, node: str) -> str:
         """The node's port on the underlay's bridge."""
         return f"u{int(ipaddress.IPv4Address(self.address(node))) & 0xFFFF}"
+
+
+def patient_flags(edges: int) -> list[str]:
+    """For central. All nodes share this machine's cores, and one that waits for its turn has not failed."""
+    return ["--keepalive", str(max(0.5, edges / STAGE)), "--misses", "40"]
 
 
 def is_host_name(name: str) -> bool:

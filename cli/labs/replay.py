@@ -9,12 +9,12 @@ from typing import Any
 
 from ...grouping import evaluate, group
 from ...lab.lookup import attach
-from ...lab.machines import check_tools
+from ...lab.machines import COUNTER_LAG, check_tools
 from ...lab.replay.player import WINDOW, Replay
 from ...lab.replay.script import MOST_FLOWS, make_script
 from ...lab.replay.tally import is_flawless
 from ...lab.sandbox import living_labs
-from ...lab.spec import MAX_EDGES, Spec, numbered_edges
+from ...lab.spec import MAX_EDGES, STAGE, Spec, numbered_edges
 from ..daemons.central import planned_filters
 from ..daemons.central_files import read_groups
 from ..output import print_json, print_table, printable, progress
@@ -118,7 +118,8 @@ def run(args: argparse.Namespace) -> int:
 
     span = float(script.time[-1])
     speed = args.speed or max(span / max(2 * len(script) / args.rate, _SHORTEST), 1.0)
-    timeout = min(max(round(args.idle_timeout / speed), 1), 65_535)
+    shortest = 2 * COUNTER_LAG if len(script.matrix.names) > STAGE and not lab else 1
+    timeout = min(max(round(args.idle_timeout / speed), shortest), 65_535)
     budget = [] if args.filters is None else ["--filters", str(args.filters)]
     budget += ["--no-guests"] * args.no_guests
     base.central_flags = ["--group-size", str(limit), *budget, *args.central_flags]
@@ -187,6 +188,10 @@ def verdict(report: dict[str, Any]) -> int:
         faults = ("lost", "duplicated", "misdelivered", "unsent", "receiver_drops")
         counts = ", ".join(f"{result[key]:,} {key.replace('_', ' ')}" for key in faults if result[key])
         progress(f"in {mode} mode, not every packet arrived exactly once: {counts}")
+        for one in result["flawed"][:3]:
+            ends = " and ".join(at or "(altered)" for at in one["arrived_at"])
+            left = f"flow {one['flow']} from {one['src']} to {one['dst']}, sent after {one['seconds']:g} s"
+            progress(f"  {left}, {f'arrived at {ends}' if ends else 'did not arrive'}")
     return 1 if flawed else 0
 
 

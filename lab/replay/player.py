@@ -12,13 +12,14 @@ from msgspec.structs import replace
 from ...sim.control.traffic import host_mac
 from ..instruments.recorder import Recorder
 from ..network import Lab, each
-from ..spec import Spec, numbered_edges
+from ..spec import REPLAY, Feed, Spec, numbered_edges, patient_flags
 from ..waiting import wait_for
 from .script import Script
-from .tally import first_packets, packets, tally
+from .tally import first_packets, flaws, packets, tally
 from .wire import Frames, flow_frames, introductions, transmit
+from .worker import DAMAGED
 
-NODE = "replay"
+NODE = REPLAY
 WINDOW = 128  # fewer than a switch's socket holds, so that a busy machine slows a replay and loses nothing
 _PATIENCE = 10.0
 _INTRODUCTION_RATE = 1000
@@ -76,25 +77,22 @@ class Replay:
             central_flags=[
                 *flags,
                 *["--static-groups"] * self.static,
-                # All nodes share this machine's cores, and one that waits for its turn has not failed.
-                *("--keepalive", str(max(0.5, len(self.edges) / 32)), "--misses", "40"),
+                *patient_flags(len(self.edges)),
                 *self.base.central_flags,
             ],
+            feeds=self._feeds,
             edge_flags=[*_EDGE_FLAGS, *self.base.edge_flags],
         )
 
     def prepare(self, lab: Lab) -> None:
-        """Adds the ports, and returns once the whole network knows every host."""
-
-        def add_port(item: tuple[tuple[str, int], str]) -> None:
-            (switch, tenant), device = item
-            lab.machines.add_port(self.edges[switch], device, NODE, device, f"external_ids:tenant={tenant}")
-            lab.machines.shell(NODE, f"ip link set {device} up")
-            lab.await_port(self.edges[switch], device)
-
-        lab.machines.add_namespace(NODE)
-        each(add_port, zip(self.script.ports, self._devices, strict=True))
-        lab.settle()
+        """Returns once the whole network knows every host. A borrowed lab first gets the ports."""
+        if not lab.spec.feeds:
+            lab.machines.add_namespace(NODE)
+            each(lab.machines.add_feed, self._feeds)
+            for feed in self._feeds:
+                lab.await_port(feed.edge, feed.device)
+            lab.settle()
+        patience = 5 + len(self.edges) / 4
         for _ in range(_INTRODUCTION_ROUNDS):
             if not (hosts := self._strangers(lab)):
                 lab.settle()
@@ -102,7 +100,12 @@ class Replay:
             times = np.arange(len(hosts)) / _INTRODUCTION_RATE
             transmit(lab, NODE, self._devices, introductions(hosts), self.script.port_of[hosts], times)
             with contextlib.suppress(TimeoutError):
-                wait_for(lambda: lab.status()["hosts"] >= len(self.script.hosts), "the hosts", 5, 0.1)
+                wait_for(
+                    lambda: lab.status()["hosts"] >= len(self.script.hosts),
+                    "the hosts",
+                    patience,
+                    patience / 50,
+                )
         raise OSError(f"the edges did not learn {len(self._strangers(lab)):,} of the hosts")
 
     def play(self, lab: Lab, progress: Callable[[int], None] = lambda _: None) -> dict[str, Any]:
@@ -126,6 +129,7 @@ class Replay:
         return {
             **tally(log, targets, classes),
             **({"series": recorder.series()} if recorder else {}),
+            "flawed": [self._describe(*flaw) for flaw in flaws(log, targets)],
             "requests": after["requests"]["total"] - before["requests"]["total"],
             "bounces": sum(lab.status(edge)["counters"]["bounces"] for edge in switches),
             "regroupings": after["regroupings"],
@@ -138,8 +142,24 @@ class Replay:
         return flow_frames(self.script.src, self.script.dst)
 
     @cached_property
+    def _feeds(self) -> list[Feed]:
+        ports = self.script.ports.items()
+        return [Feed(f"r{number}", self.edges[switch], tenant) for (switch, tenant), number in ports]
+
+    @cached_property
     def _devices(self) -> list[str]:
-        return [f"r{number}" for number in self.script.ports.values()]
+        return [feed.device for feed in self._feeds]
+
+    def _describe(self, flow: int, seconds: float, arrivals: list[int]) -> dict[str, Any]:
+        """For whoever wants to look into it."""
+        script, switches = self.script, [switch for switch, _ in self.script.ports]
+        return {
+            "flow": flow,
+            "seconds": round(seconds, 3),
+            "src": switches[script.port_of[script.src[flow]]],
+            "dst": switches[script.port_of[script.dst[flow]]],
+            "arrived_at": [None if device == DAMAGED else switches[device] for device in arrivals],
+        }
 
     def _strangers(self, lab: Lab) -> list[int]:
         known = {host["mac"] for host in lab.status(route="/hosts")["hosts"] if host["ips"]}

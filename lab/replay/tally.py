@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from ..instruments.packets import Packets
 from .wire import Log, Numbers
 
+MOST_FLAWS = 20
+
 Mask = NDArray[np.bool_]
 
 
@@ -40,6 +42,16 @@ def packets(log: Log, wanted_at: Numbers) -> Packets:
     latency = np.full(len(log.sent), np.nan)
     latency[delivered] = milliseconds / 1000
     return Packets((log.sent[log.sent > 0] / 1e9).tolist(), latency[log.sent > 0].tolist())
+
+
+def flaws(log: Log, wanted_at: Numbers) -> list[tuple[int, float, list[int]]]:
+    """The first frames that did not arrive exactly once: each with when it left, and where it came."""
+    frame, device, _ = log.arrivals.T
+    copies = np.bincount(frame, minlength=len(log.sent))
+    right = np.bincount(frame[device == wanted_at[frame]], minlength=len(log.sent))
+    flawed = np.flatnonzero((log.sent > 0) & ((copies != 1) | (right != 1)))[:MOST_FLAWS].tolist()
+    start = log.sent[log.sent > 0].min() if flawed else 0
+    return [(one, float(log.sent[one] - start) / 1e9, device[frame == one].tolist()) for one in flawed]
 
 
 def is_flawless(counts: dict[str, Any]) -> bool:
