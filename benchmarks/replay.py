@@ -10,18 +10,25 @@ from dataclasses import replace
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
-from benchmarks.figures import Figure, main
+from benchmarks.figures import PATCHED, Figure, main
 from lazyctrl.cli.labs.demo import HOSTS_PER_SWITCH, local_traffic
 from lazyctrl.cli.output import progress
 from lazyctrl.grouping import group
 from lazyctrl.lab.network import Lab
 from lazyctrl.lab.replay.player import NODE, Replay
 from lazyctrl.lab.replay.script import Script, make_script
+from lazyctrl.lab.spec import Spec
 from lazyctrl.sim.control.traffic import host_ip, host_mac
 from lazyctrl.traffic import draw_flows
 from lazyctrl.wire.addresses import ip_text
 
 EDGES = 4
+CASES = [
+    ("lazy", "host", "stock"),
+    ("normal", "flow", "stock"),
+    ("lazy", "flow", "stock"),
+    ("lazy", "flow", "patched"),
+]
 PEER_FLOWS = 3000
 
 
@@ -48,9 +55,10 @@ def measure(args):
     script = make_script(*drawn, EDGES, count)
     fastest = Replay(script, group(matrix, EDGES // 2).groups, rate=1e7)
     missing = 0
-    for mode, rules in (("lazy", "host"), ("normal", "flow"), ("lazy", "flow")):
-        progress(case := f"{mode} mode, {rules} rules")
-        replay, ours, theirs = replace(fastest, rules=rules), [], []
+    for mode, rules, switch in CASES:
+        progress(case := f"{mode} mode, {rules} rules, {switch} switch")
+        base = Spec(["e1"], ovs=str(PATCHED) if switch == "patched" else None)
+        replay, ours, theirs = replace(fastest, rules=rules, base=base), [], []
         for _ in range(repeats):
             with Lab.up(replay.spec(mode)) as lab:
                 replay.prepare(lab)
@@ -59,7 +67,8 @@ def measure(args):
                 theirs.append(scapy_rate(lab, script))
                 missing += count - counts["delivered"]
         yield Figure(case, "flows a second", ours, "scapy, packet by packet", theirs)
-    yield Figure("not delivered", f"of {3 * repeats * count:,}", [missing], at_most=0)
+        yield Figure("the same", "flows a second", ours, at_least=5000)
+    yield Figure("not delivered", f"of {len(CASES) * repeats * count:,}", [missing], at_most=0)
 
 
 if __name__ == "__main__":

@@ -204,6 +204,8 @@ class Machines:
     def add_feed(self, feed: Feed) -> None:
         self.add_port(feed.edge, feed.device, REPLAY, feed.device, f"external_ids:tenant={feed.tenant}")
         self.shell(REPLAY, f"ip link set {feed.device} up")
+        if self._spec.datapath == "netdev":  # it stands for all of a tenant's ports, each with a buffer
+            widen_packet_sockets(self._sandbox.folder / feed.edge / "br-phy.mgmt")
 
     def move_host(self, old: Host, new: Host) -> bool:
         """Returns whether it has made the host anew."""

@@ -56,9 +56,18 @@ def routed_rules(*, native: bool, per_flow: bool) -> list[Rule]:
 
 def cached_rule(key: CacheKey, peers: tuple[int, ...], idle: int) -> Rule:
     """With no peers it leaves the frame to central."""
-    steps = tuple(map(to_peer, peers)) or (Flag.SKIP_GFIB.raised(), Table.CENTRAL, Table.DECIDE)
     priority = Cache.CORRECTION if key.connection is None else Cache.LOOKUP
-    return rule(priority, destination(key.tenant, key.mac, key.connection or b""), *steps, idle=idle)
+    table, number, _, instructions, *timeouts = _cached_but_for_match(priority, peers, idle)
+    return Rule(
+        table, number, destination(key.tenant, key.mac, key.connection or b""), instructions, *timeouts
+    )
+
+
+@lru_cache(maxsize=4096)
+def _cached_but_for_match(priority: Cache, peers: tuple[int, ...], idle: int) -> Rule:
+    """Checking each connection's rule against the table's declaration would take a fifth of its time."""
+    steps = tuple(map(to_peer, peers)) or (Flag.SKIP_GFIB.raised(), Table.CENTRAL, Table.DECIDE)
+    return rule(priority, b"", *steps, idle=idle)
 
 
 def cache_key(flow: Flow) -> CacheKey | None:

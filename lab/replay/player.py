@@ -20,7 +20,7 @@ from .wire import Frames, flow_frames, introductions, transmit
 from .worker import DAMAGED
 
 NODE = REPLAY
-WINDOW = 128  # fewer than a switch's socket holds, so that a busy machine slows a replay and loses nothing
+WINDOW = 256  # fewer than a switch's queues hold, so that a busy machine slows a replay and loses nothing
 _PATIENCE = 10.0
 _INTRODUCTION_RATE = 1000
 _INTRODUCTION_ROUNDS = 6

@@ -34,7 +34,8 @@ class SshSandbox(Sandbox):
     def __init__(self, home: Path, spec: Spec) -> None:
         self.name = f"{VAGRANT}{home}"
         # Not in the lab's own folder, since the path of a socket may have only about 100 bytes.
-        self.folder = Path.home() / ".cache/lazyctrl" / hashlib.sha256(bytes(home)).hexdigest()[:8]
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        self.folder = cache / "lazyctrl" / hashlib.sha256(bytes(home)).hexdigest()[:8]
         self._keeper = None
         self._home = home
         self._spec = spec

@@ -16,7 +16,7 @@ class Field(NamedTuple):
     def __call__(self, value: int | bytes, mask: int | bytes | None = None) -> bytes:
         """The entry that matches this field. A match is its entries joined, prerequisites first."""
         if mask is None:
-            return self.header.to_bytes(4) + self._pack(value)
+            return self.header.to_bytes(4) + (value.to_bytes(self.size) if isinstance(value, int) else value)
         return ((self.header | 0x100) + self.size).to_bytes(4) + self._pack(value) + self._pack(mask)
 
     def _pack(self, value: int | bytes) -> bytes:

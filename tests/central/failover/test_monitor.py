@@ -2,6 +2,7 @@ from collections import Counter
 
 import pytest
 
+from lazyctrl.central.api.status import describe
 from lazyctrl.central.failover.wheel import Failure, Fault
 from lazyctrl.wire.links import messages as m
 from support.centrals import Network
@@ -51,3 +52,25 @@ def test_an_edge_that_nobody_misses_is_found_by_its_next_keepalive():
     for _ in range(40 + 14):
         network.tick(silent=[5])
     assert network.central.wheel.failures == {Failure(Fault.CONTROL_LINK, 5)}
+
+
+def test_a_failure_is_remembered_with_its_way_round_and_its_successor_after_it_has_ended():
+    network, gone = network_of(6), {"unheard": (1,), "unreachable": (1,)}
+    for _ in range(3):
+        network.keepalive(3, detours={5: 4})
+        network.tick(e3={"detours": {5: 4}})
+    network.keepalive(3)
+    network.tick()
+    for witness in (2, 6):
+        network.keepalive(witness, **gone)
+    for _ in range(12):
+        network.tick(silent=[1], e2=gone, e6=gone)
+    path, switch = describe(network.central, "c", network.now)["incidents"]
+    assert (
+        path.items()
+        >= {"fault": "data path", "edge": "e3", "other": "e5", "via": "e4", "successor": None}.items()
+    )
+    assert path["ended"] - path["began"] == pytest.approx(0.6, abs=0.01)
+    assert switch.items() >= {"fault": "switch", "edge": "e1", "successor": "e2", "ended": None}.items()
+    network.central.forget(1)
+    assert [one["edge"] for one in describe(network.central, "c", network.now)["incidents"]] == ["e3"]

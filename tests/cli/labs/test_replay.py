@@ -72,8 +72,14 @@ def test_packets_that_a_policy_drops_are_lost_and_fail_the_replay(inputs, tmp_pa
     policy = tmp_path / "policy.toml"
     policy.write_text('[[rule]]\naction = "deny"\ntenant = 2\n')
     flags = "--mode", "normal", "--flows", "60", "--speed", "1", f"--central-flags=--policy {policy}"
-    counts = report_of(capsys, "replay", *inputs, *flags, status=1)["modes"]["normal"]
+    counts = report_of(capsys, "replay", *inputs, *flags, "--report", str(tmp_path), status=1)["modes"][
+        "normal"
+    ]
     assert counts["lost"] > 10 and counts["delivered"] == 60 - counts["lost"] > 10
+    assert len(counts["flawed"]) > 10 and all(one["arrived_at"] == [] for one in counts["flawed"])
+    series = json.loads((tmp_path / "report.json").read_text())["series"]["replay"]["normal"]
+    assert (sum(series["packets"]["sent"]), sum(series["packets"]["lost"])) == (60, counts["lost"])
+    assert any(series["requests"]["per_second"]) and (tmp_path / "replay.png").exists()
 
 
 def test_the_demo_leaves_central_the_cut_of_the_groups(capsys):

@@ -12,12 +12,15 @@ from lazyctrl.central.forwarding.router import Router
 from lazyctrl.central.hosts.clib import Clib
 from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
+from lazyctrl.edge.forwarding.cache import CacheKey
+from lazyctrl.edge.forwarding.rules import cached_rule
 from lazyctrl.edge.hosts.ports import Limits, Port, Uplink
 from lazyctrl.edge.pipeline import tables
 from lazyctrl.edge.pipeline.reconciler import Reconciler
 from lazyctrl.edge.pipeline.rules import Tunnels, rule
+from lazyctrl.wire import frames
 from lazyctrl.wire.addresses import pack_addresses
-from lazyctrl.wire.layout import CENTRALS_TABLES, PEER, Context, Flag, Reason, Table
+from lazyctrl.wire.layout import CENTRALS_TABLES, PEER, Context, Flag, Reason, Table, to_peer
 from lazyctrl.wire.links import messages as m
 from lazyctrl.wire.links.facts import Needed
 from lazyctrl.wire.links.networks import Network
@@ -231,6 +234,16 @@ def test_centrals_rules_keep_to_the_declaration_too(rules):
     kinds = {one.table: kind for kind, one in tables.DECLARED.items()}
     made = [rule(kinds[flow.table](flow.priority), flow.match) for flow in switch.dump()]
     assert {(one.table, one.priority == 0) for one in made} == set(itertools.product(CENTRALS_TABLES, (0, 1)))
+
+
+@pytest.mark.parametrize("kind", [b"\x08\x00\x45", b"\x86\xdd\x60", b"\x88\xb5\x00"])
+@pytest.mark.parametrize("protocol", [1, 6, 17, 132])
+def test_the_caches_rules_keep_to_it_for_every_kind_of_connection(kind, protocol):
+    frame = mac(2) + mac(1) + kind + bytes(5) + bytes((protocol, 0, 0, protocol)) + bytes(50)
+    for address in (mac(2), bytes(4), bytes(16)):
+        for connection in (None, b"", frames.connection(frame)):
+            made = cached_rule(CacheKey(1, address, connection), (2,), 60)
+            assert made == rule(tables.Cache(made.priority), made.match, to_peer(2), idle=60)
 
 
 def test_the_manual_shows_the_tables_as_they_are_declared():

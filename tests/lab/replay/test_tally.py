@@ -2,7 +2,7 @@ import numpy as np
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
-from lazyctrl.lab.replay.tally import first_packets, is_flawless, tally
+from lazyctrl.lab.replay.tally import first_packets, flaws, is_flawless, tally
 from lazyctrl.lab.replay.wire import Log, flow_frames
 from lazyctrl.lab.replay.worker import DAMAGED
 from lazyctrl.wire.frames import connection
@@ -51,3 +51,9 @@ def test_every_flow_is_a_connection_of_its_own_and_a_frame_as_scapy_builds_it():
         / (count - 1).to_bytes(22)
     )
     assert frames[-1].tobytes() == bytes(expected)
+
+
+def test_each_flow_that_did_not_arrive_once_is_named_with_where_it_came():
+    arrivals = np.array([(0, 1, 3), (1, 1, 8), (1, 1, 9), (2, 0, 4), (3, 1, 5), (3, DAMAGED, 6)])
+    log = Log(np.array([1, 2, 3, 4, 5, 0]) * 10**9, arrivals)
+    assert flaws(log, np.ones(6, np.int64)) == [(1, 1, [1, 1]), (2, 2, [0]), (3, 3, [1, DAMAGED]), (4, 4, [])]
