@@ -42,7 +42,7 @@ class PairTotals:
             weights = counts.astype(np.float64)
         else:
             keys, inverse = np.unique(keys, return_inverse=True)
-            weights = np.bincount(inverse, weights)
+            weights = np.bincount(inverse, weights).astype(np.float64, copy=False)
         known_keys, known_weights = self._keys[0], self._weights[0]
         places = np.searchsorted(known_keys, keys)
         known = places < len(known_keys)
