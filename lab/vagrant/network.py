@@ -94,7 +94,7 @@ class VagrantLab(Lab):
             raise ValueError(
                 f"{home} has no Vagrantfile: name the checkout's folder vagrant, or link to its file"
             )
-        if subprocess.call(["vagrant", "up"], cwd=home, stdout=sys.stderr):
+        if subprocess.call(["vagrant", "up"], cwd=home, stdout=2):  # this command's own may be JSON
             raise OSError("`vagrant up` has failed")
         lab = cls(home)
         lab.settle()
