@@ -8,7 +8,7 @@ from .generate.expanded import expand
 from .generate.synthetic import average_centrality, synthetic
 from .hostmap import read_hosts
 from .placement import Placement, Site, Sites
-from .readers.formats import open_trace
+from .readers.files import open_trace
 from .trace import Skipped, Trace
 
 __all__ = [

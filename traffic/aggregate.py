@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .flows import Floats, Flows, Indexes
 from .placement import Placement
-from .readers.formats import open_trace
+from .readers.files import open_trace
 from .trace import Trace
 
 if TYPE_CHECKING:

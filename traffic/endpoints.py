@@ -16,13 +16,17 @@ _NOT_A_HOST = re.compile(
     r"|ff[0-9a-f]{2}:[0-9a-f:]*|::"
     r"|(01:00:5e|01:80:c2|33:33:..)(:..){3}"
 )
+_UNSEEN = str.maketrans(dict.fromkeys("\u00a0\u2007\u202f", " ") | dict.fromkeys("\ufeff\u200b\u2060", ""))
+
+
+def as_seen(name: str) -> str:
+    """One spelling for names that look the same: a no-break space is a space."""
+    return (name if name.isascii() else unicodedata.normalize("NFC", name.translate(_UNSEEN))).strip()
 
 
 def canonical(name: str) -> str:
-    """One spelling for each address. Any other name is only trimmed, and keeps its letter case."""
-    name = name.strip()
-    if not name.isascii():
-        return unicodedata.normalize("NFC", name.strip("\ufeff\u200b"))
+    """One spelling for each address. Any other name keeps its letter case."""
+    name = as_seen(name)
     if len(name) == 17 and _MAC.fullmatch(name):
         return name.lower().replace("-", ":")
     if len(name) == 15 and _PADDED_IPV4.fullmatch(name):
@@ -51,6 +55,8 @@ class Endpoints(dict[str, int]):
     def __init__(self, multicast: bool = False) -> None:
         self.names: list[str] = []
         self.not_hosts: list[str] = []
+        # The switch and the tenant of each host that the file itself places.
+        self.sites: dict[str, tuple[str, int]] = {}
         self._multicast = multicast
 
     def __missing__(self, spelling: str) -> int:

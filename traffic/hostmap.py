@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import count
 
-from .endpoints import canonical
+from .endpoints import as_seen, canonical
 from .placement import MOST_TENANTS, Site
 from .text.columns import plain
 from .text.delimited import DELIMITERS, split_line, split_rows, unguard
@@ -38,7 +38,7 @@ def _rows(lines: list[str]) -> Iterator[tuple[int, str, str, str]]:
         cells = [unguard(cell.strip()) for cell in row]
         if any(cells):
             host, switch, tenant = (cells[place] if 0 <= place < len(cells) else "" for place in places)
-            yield start + at + 1, canonical(host), switch, tenant
+            yield start + at + 1, canonical(host), as_seen(switch), as_seen(tenant)
 
 
 def _layout(lines: list[str]) -> tuple[int, str | None, list[int]]:

@@ -8,6 +8,7 @@ import numpy as np
 from .endpoints import Endpoints
 from .flows import Flows
 from .ordering import sort_by_time
+from .placement import Placement
 
 # A trace of up to this many rows (32 MB) is kept after its first pass, and not read again.
 KEPT_ROWS = 1_000_000
@@ -29,13 +30,23 @@ class Notes:
     records: int = 0
     skipped: dict[str, Skipped] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    # The file that is being read, if the trace has several.
+    file: str = ""
+    # Rises whenever a reader finds something that it can use, which may be long before it gives out flows.
+    progress: int = 0
+    _said: set[str] = field(default_factory=set)
 
     def skip(self, reason: str, where: str, example: str = "", count: int = 1) -> None:
-        self.skipped.setdefault(reason, Skipped(0, where, example[:100])).count += count
+        if reason not in self.skipped:
+            self.skipped[reason] = Skipped(0, ", ".join(filter(None, (self.file, where))), example[:100])
+        self.skipped[reason].count += count
 
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
+    def warn(self, text: str, *, of_each_file: bool = False) -> None:
+        """Unless `of_each_file`, a warning names only the first file that it is true of."""
+        named = f"{self.file}: {text}" if self.file else text
+        if (key := named if of_each_file else text) not in self._said:
+            self._said.add(key)
+            self.warnings.append(named)
 
 
 Reader = Callable[[Endpoints, Notes], Iterable[Flows]]
@@ -92,6 +103,10 @@ class Trace:
     def endpoints(self) -> list[str]:
         return self._table.names
 
+    def placement(self, rule: Placement | None = None) -> Placement:
+        """`rule`, and for the hosts that it leaves open, what the tunnels of a capture show."""
+        return (rule or Placement()).backed_by(self._table.sites)
+
     def __iter__(self) -> Iterator[Flows]:
         return self._read() if self._kept is None else iter(self._kept)
 
@@ -108,7 +123,7 @@ class Trace:
                         kept.clear()
                     yield batch
         except ValueError as error:
-            raise ValueError(f"{self.name}: {error}") from None
+            raise ValueError(f"{notes.file or self.name}: {error}") from None
         self._finished = notes, totals
         if totals.rows <= KEPT_ROWS:
             self._kept = kept

@@ -2,10 +2,16 @@
 
 import argparse
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+from msgspec.structs import replace
 
 from ...traffic import Placement, Trace, open_trace, read_hosts, to_matrix
+from ...traffic.endpoints import canonical, is_host
 from ...traffic.placement import OUTSIDE
+from ...traffic.readers.files import files_in
 from ...traffic.readers.formats import CURVE
 from ...traffic.text.options import FORMATS, ROLES, SECONDS_IN
 from ...wire.links.messages import Settings
@@ -13,6 +19,7 @@ from ..output import progress
 from ..values import number, whole
 
 if TYPE_CHECKING:
+    from ...central.group.groups import GroupsRecord
     from ...grouping import Matrix
 
 
@@ -30,12 +37,31 @@ def add_idle_timeout_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
+class _Files(argparse.Action):
+    """`file` is the first, or None, and `more_files` are the rest."""
+
+    def __call__(
+        self, _: argparse.ArgumentParser, args: argparse.Namespace, paths: Any, flag: str | None = None
+    ) -> None:
+        args.file, *args.more_files = paths or [None]
+
+
+def input_paths(args: argparse.Namespace) -> list[str]:
+    return [args.file, *getattr(args, "more_files", ())] if getattr(args, "file", None) is not None else []
+
+
+def input_files(args: argparse.Namespace) -> list[str]:
+    """Every file of the trace, also those in its folders: no output may replace one."""
+    return [name for path in input_paths(args) for name in files_in(path)]
+
+
 def add_input_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        nargs=None if required else "?",
-        help="a capture, flow log, CSV or METIS graph, compressed or not; - is standard input",
+        nargs="+" if required else "*",
+        action=_Files,
+        help="captures, flow logs, matrices or folders of them, compressed or not; - is standard input",
     )
     add = parser.add_argument_group("placing hosts (by default, each is its own switch)").add_argument
     add("--host-map", metavar="FILE", help="rows of host,switch[,tenant]; a host may be a prefix")
@@ -55,6 +81,12 @@ def add_input_arguments(parser: argparse.ArgumentParser, required: bool = True) 
     add("--date-order", choices=("dmy", "mdy"), help="how to read a date such as 01/02/2024")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, for a number such as 1,234")
     add("--time-unit", choices=tuple(SECONDS_IN), help="the unit of times that are plain numbers")
+    add("--ports", choices=("drop", "keep"), help="whether web:443 is the host web, or a name of its own")
+    add(
+        "--outer",
+        action="store_true",
+        help="read a capture by its outer headers: open no tunnel, and decode no NetFlow, IPFIX or sFlow",
+    )
     add(
         "--flow-timeout",
         type=number(1e-6),
@@ -84,7 +116,7 @@ def open_unread(args: argparse.Namespace, *, multicast: bool = False) -> tuple[T
     """For a caller that makes the first pass itself, and then calls `report`."""
     hosts = read_hosts(args.host_map, args.encoding) if args.host_map else None
     trace = open_trace(
-        args.file,
+        input_paths(args),
         format=args.format,
         columns=args.columns,
         encoding=args.encoding,
@@ -93,8 +125,10 @@ def open_unread(args: argparse.Namespace, *, multicast: bool = False) -> tuple[T
         time_unit=args.time_unit,
         idle_timeout=args.flow_timeout,
         multicast=multicast,
+        outer=args.outer,
+        ports=args.ports,
     )
-    return trace, Placement(hosts, args.subnet)
+    return trace, trace.placement(Placement(hosts, args.subnet))
 
 
 def open_input(args: argparse.Namespace) -> tuple[Trace, Placement]:
@@ -131,7 +165,7 @@ def report(trace: Trace, placement: Placement) -> None:
     for warning in trace.warnings:
         progress(f"{trace.name}: warning: {warning}")
     if not placement.is_default and (
-        strays := [host for host in trace.endpoints if not placement.covers(host)]
+        strays := [host for host in trace.endpoints if not placement.covers(host) and is_host(host)]
     ):
         fate = (
             f"the switch {OUTSIDE!r}" if placement.site(strays[0]).switch == OUTSIDE else "their own switches"
@@ -140,3 +174,30 @@ def report(trace: Trace, placement: Placement) -> None:
             f"{trace.name}: warning: the placement covers only {len(trace.endpoints) - len(strays):,}"
             f" of {len(trace.endpoints):,} endpoints; the rest, such as {strays[0]}, are on {fate}"
         )
+    if unused := placement.unused(trace.endpoints):
+        progress(f"{trace.name}: warning: {_no_match(unused, 'the host map', 'endpoint')}")
+
+
+def match_groups(path: str, record: "GroupsRecord", switches: Iterable[str]) -> "GroupsRecord":
+    """The groups of the file `path` in the trace's spelling. Tells of the names that are no switch's."""
+    known = set(switches)
+    names = [*chain(*record.groups), *record.guests, *chain(*record.guests.values())]
+    taken = set(names)
+    spelling = {}
+    for name in dict.fromkeys(names):
+        is_misspelt = name not in known and canonical(name) in known and canonical(name) not in taken
+        spelling[name] = canonical(name) if is_misspelt else name
+        taken.add(spelling[name])
+    if unknown := [name for name in spelling.values() if name not in known]:
+        progress(f"{path}: warning: {_no_match(unknown, 'the groups', 'switch')}")
+    return replace(
+        record,
+        groups=[[spelling[name] for name in members] for members in record.groups],
+        guests={spelling[name]: [spelling[one] for one in held] for name, held in record.guests.items()},
+    )
+
+
+def _no_match(names: list[str], where: str, what: str) -> str:
+    shown = ", ".join(map(repr, names[:5])) + ", ..." * (len(names) > 5)
+    count = f"{len(names):,} names in {where} match" if len(names) > 1 else f"1 name in {where} matches"
+    return f"{count} no {what} of the trace: {shown}"

@@ -289,9 +289,8 @@ def _refuse_clashes(args: argparse.Namespace) -> None:
 
 
 def _refuse_inputs(args: argparse.Namespace, path: str) -> None:
-    for source in filter(
-        None, (getattr(args, name, None) for name in ("file", "host_map", "curve", "sizes"))
-    ):
+    others = (getattr(args, name, None) for name in ("host_map", "curve", "sizes"))
+    for source in filter(None, (*inputs.input_files(args), *others)):
         known = os.path.isfile(path) and (source == "-" or os.path.exists(source))
         if known and os.path.samestat(os.stat(path), os.stat(0 if source == "-" else source)):
             raise ValueError(f"{path} is also an input: write to another file")

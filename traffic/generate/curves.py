@@ -26,7 +26,7 @@ def is_curve_header(line: str) -> bool:
 
 def read_curve(path: str | os.PathLike[str], encoding: str | None = None) -> list[float]:
     """Each hour's flows, first to last, from rows of `hour,flows`. A missing hour has none."""
-    source = Source(path, encoding)
+    source = Source(path, encoding, utf_only=True)
     try:
         return parse_curve(source)
     except ValueError as error:
@@ -46,7 +46,7 @@ def parse_curve(source: Source) -> list[float]:
 
 def with_sizes(trace: Trace, path: str | os.PathLike[str], seed: int = 0) -> Trace:
     """`trace` with random flow sizes, from a file of `bytes cdf` rows whose cdf ends at 1 or at 100."""
-    source = Source(path)
+    source = Source(path, utf_only=True)
     try:
         sizes, shares = _two_columns(source, "bytes cdf", ("cdf",))
         if (np.diff(sizes) < 0).any() or (np.diff(shares) < 0).any() or not shares[-1]:

@@ -80,7 +80,8 @@ def draw_flows(
         raise ValueError("there is no traffic between different endpoints to draw flows from")
     bounds = np.cumsum(pairs.weight)
     arrivals = Arrivals(max(round(bounds[-1]), 1) if count is None else count, duration, curve)
-    hosts, placement = _hosts(names, hosts_per_switch, placement or Placement())
+    placement = placement or (source.placement() if isinstance(source, Trace) else Placement())
+    hosts, placement = _hosts(names, hosts_per_switch, placement)
     combinations = hosts_per_switch**2
 
     def read(endpoints: Endpoints, notes: Notes) -> Iterator[Flows]:

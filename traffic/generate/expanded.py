@@ -48,7 +48,7 @@ def expand(
         raise ValueError(f"{trace.name}: the trace ends before hour {hours[0]:g}: choose earlier --hours")
 
     talked = totals.pairs()
-    tenants = (placement or Placement()).locate(trace.endpoints).tenant
+    tenants = (placement or trace.placement()).locate(trace.endpoints).tenant
     silent = _silent_pairs(talked, tenants, new_pairs or math.ceil(extra * len(talked)), seed)
     if not len(silent):
         raise ValueError(f"{trace.name}: every pair of hosts in a tenant already talks")

@@ -22,6 +22,7 @@ def read_coflow(source: Source, endpoints: Endpoints, notes: Notes) -> Iterator[
         raise ValueError(f"line {number}: a coflow header is `racks coflows`, not {line[:60]!r}")
     racks, promised = map(int, header)
     endpoints.indexes([str(rack) for rack in range(racks)])
+    found = 0
     for number, line in lines:
         try:
             time, mappers, reducers, sizes = _parse(line, racks)
@@ -30,6 +31,8 @@ def read_coflow(source: Source, endpoints: Endpoints, notes: Notes) -> Iterator[
             notes.skip(reason, f"line {number}", line)
             continue
         notes.records += 1
+        notes.progress += 1
+        found += 1
         sources, targets = endpoints.indexes(mappers), endpoints.indexes(reducers)
         shares = np.array(sizes) * _MEGABYTE / len(mappers)
         for start in range(0, len(mappers) * len(reducers), BATCH_ROWS):
@@ -37,8 +40,8 @@ def read_coflow(source: Source, endpoints: Endpoints, notes: Notes) -> Iterator[
             mapper, reducer = np.divmod(flows, len(reducers))
             ones = np.ones(len(flows))
             yield Flows(ones * time, sources[mapper], targets[reducer], ones, shares[reducer])
-    if notes.records != promised:
-        notes.warn(f"the header promises {promised:,} coflows, and {notes.records:,} were read")
+    if found != promised:
+        notes.warn(f"the header promises {promised:,} coflows, and {found:,} were read")
 
 
 def _parse(line: str, racks: int) -> tuple[float, list[str], list[str], list[float]]:

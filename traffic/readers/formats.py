@@ -1,80 +1,119 @@
-"""Tells a file's format from its content, and opens it as a trace."""
+"""Tells a file's format from its content."""
 
-import os
 import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
-from typing import Any
 
+from ..captures.pcap import capture_format
 from ..endpoints import Endpoints
+from ..exporters import argus, flowtools, hubble, nfdump, sflowtool
 from ..flows import Flows
 from ..generate.curves import is_curve_header, parse_curve
 from ..text.options import ReadOptions
 from ..text.source import Source
-from ..trace import Notes, Reader, Trace
-from .capture import capture_format, read_capture
-from .cells import to_flows
+from ..trace import Notes, Reader
+from .cells import Cells
 from .coflow import read_coflow
-from .jsonlog import json_cells, json_format
-from .layout import find_layout
+from .jsonlog import check_keys, json_cells, json_format
+from .layout import Layout, continues, guessed_layout, headed_layout, is_by_position
+from .matrix import bare_grid, labelled_grid, read_grid
 from .metis import read_metis
+from .records import Entry, Keys, record_cells
 from .table import TableReader
 
 CURVE = "hourly-curve"
 _HEAD_LINES = 200
+_LINE_FORMS: list[tuple[str, Callable[[list[str]], bool], Callable[[Source, Notes], Iterator[Entry]]]] = [
+    ("sflowtool", sflowtool.is_lines, sflowtool.line_records),
+    ("sflowtool", sflowtool.is_blocks, sflowtool.block_records),
+    ("nfdump", nfdump.is_pipe, nfdump.pipe_records),
+    ("nfdump", nfdump.is_raw, nfdump.raw_records),
+    ("flow-tools", flowtools.is_two_lines, flowtools.two_line_records),
+    ("hubble", hubble.is_compact, hubble.compact_records),
+]
 
 
-def open_trace(path: str | os.PathLike[str], **options: Any) -> Trace:
-    """Opens a capture, flow log, CSV or graph. `options` are the fields of `ReadOptions`."""
-    chosen = ReadOptions(**options)
-    source = Source(path, chosen.encoding)
-    try:
-        format, reader = _detect(source, chosen)
-    except ValueError as error:
-        raise ValueError(f"{source.name}: {error}") from None
-    return Trace(source.name, format, reader, multicast=chosen.multicast)
+class Empty(ValueError):
+    pass
 
 
-def _detect(source: Source, options: ReadOptions) -> tuple[str, Reader]:
+@dataclass(frozen=True)
+class Opened:
+    """A file gives `cells`, or has a `reader` of its own, or with neither is a capture."""
+
+    source: Source
+    format: str
+    cells: Callable[[Notes], Iterator[Cells]] | None = None
+    reader: Reader | None = None
+    layout: Layout | None = None
+
+
+def detect(source: Source, options: ReadOptions, earlier: Layout | None = None) -> Opened:
+    """`earlier` is the layout of the file before, of which this one may be a later part."""
     if format := capture_format(source.head()):
-        return format, partial(read_capture, source, options.idle_timeout)
+        return Opened(source, format)
     if options.format in ("pcap", "pcapng"):
         raise ValueError("this does not start as a pcap or pcapng capture does")
-    lines = [line for _, line in islice(source.numbered_lines(Notes()), _HEAD_LINES)]
+    lines, is_whole = source.head_lines(_HEAD_LINES)
     if not any(map(str.strip, lines)):
-        raise ValueError("the file is empty")
-    format = options.format or _text_format(lines, bool(options.columns))
-    if format == "metis":
-        return format, partial(read_metis, source)
-    if format == "coflow":
-        return format, partial(read_coflow, source)
-    if format in ("json", "zeek-json"):
-        return json_format(lines), partial(
-            to_flows, partial(json_cells, source, options.columns), ",", options
+        raise Empty("the file is empty" if is_whole else f"the first {_HEAD_LINES} lines are empty")
+    named, format = options.columns, options.format
+    data = [line.strip() for line in lines if line.strip() and line.lstrip()[0] != "%"] or ["0 0"]
+    is_json = any(re.match(r'\x1e?(\{\s*("|$|\})|\[\s*(\{|\]|$))', line) for line in data[:2])
+    if format in ("json", "zeek-json", "azure") or (is_json and format in (None, "hubble", "sflowtool")):
+        format = json_format(lines)
+        check_keys(source, format, named)
+        return Opened(source, format, partial(json_cells, source, format, named))
+    for name, is_form, records in () if is_by_position(named) else _LINE_FORMS:
+        if format in (None, name) and is_form(lines):
+            return Opened(source, name, partial(_line_cells, source, records, options))
+    if format == "matrix" or not (format or named):
+        grid = labelled_grid(lines)
+        if not grid and (format or not headed_layout(lines, {})):
+            grid = bare_grid(lines, is_whole, bool(format)) or (
+                labelled_grid(lines, True) if format else None
+            )
+        if grid:
+            return Opened(source, "matrix", reader=partial(read_grid, source, grid, options))
+        if format:
+            raise ValueError(
+                "this is no matrix: that has as many rows of numbers as columns, or names for both"
+            )
+    if not (format or named) and re.fullmatch(r"\d+(\s+\d+){1,3}", data[0]):
+        is_coflow = any(re.fullmatch(r"[\d\s.]+ \d+:[\d\s.:eE+]+", line) for line in data[1:4])
+        format = "coflow" if is_coflow else "metis"
+    if format in ("metis", "coflow"):
+        return Opened(
+            source, format, reader=partial(read_metis if format == "metis" else read_coflow, source)
         )
+    return _table(source, lines, options, earlier)
+
+
+def _table(source: Source, lines: list[str], options: ReadOptions, earlier: Layout | None) -> Opened:
+    named, layout = options.columns, None
+    if options.format != "csv":
+        layout = argus.printed_layout(lines, named) or nfdump.printed_layout(lines, named)
+    layout = layout or headed_layout(lines, named)
+    if not layout and earlier and earlier.header and continues(earlier, lines):
+        layout = replace(earlier, start=1)
     try:
-        layout = find_layout(lines, options.columns)
+        chosen = layout or guessed_layout(lines, named)
     except ValueError:
-        if options.columns or not any(map(is_curve_header, lines[:10])):
+        if named or not any(map(is_curve_header, lines[:10])):
             raise
-        return CURVE, partial(_count_hours, source)
-    return layout.format, partial(
-        to_flows,
-        lambda notes: iter(TableReader(source, layout, options.columns, notes)),
-        layout.delimiter,
-        options,
+        return Opened(source, CURVE, reader=partial(_count_hours, source))
+    return Opened(
+        source, chosen.format, lambda notes: iter(TableReader(source, chosen, named, notes)), layout=chosen
     )
 
 
+def _line_cells(
+    source: Source, records: Callable[[Source, Notes], Iterator[Entry]], options: ReadOptions, notes: Notes
+) -> Iterator[Cells]:
+    return record_cells(Keys(options.columns).rows(records(source, notes), notes), notes)
+
+
 def _count_hours(source: Source, _: Endpoints, notes: Notes) -> list[Flows]:
-    notes.records = len(parse_curve(source))
+    notes.records += len(parse_curve(source))
     return []
-
-
-def _text_format(lines: list[str], has_columns: bool) -> str:
-    first, *rest = [line.strip() for line in lines if line.strip() and line.lstrip()[0] != "%"] or ["0 0"]
-    if any(re.match(r'\{\s*("|$)|\[\s*(\{|\]|$)', line) for line in [first, *rest[:1]]):
-        return "json"
-    if has_columns or not re.fullmatch(r"\d+(\s+\d+){1,3}", first):
-        return "csv"
-    return "coflow" if any(re.fullmatch(r"[\d\s.]+ \d+:[\d\s.:eE+]+", line) for line in rest[:3]) else "metis"

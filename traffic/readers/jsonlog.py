@@ -1,113 +1,138 @@
-"""Reads flow records from JSON: one object a line, as Zeek writes them, or an array of objects."""
+"""Reads flow records from JSON, at whatever depth of objects, arrays and strings a log has put them."""
 
-import json
 import re
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
-from typing import Any
 
-from ..text.columns import Columns, find_columns, listed
-from ..text.source import Source
-from ..text.texts import encode
+from ..exporters import azure, hubble, sflowtool
+from ..text.columns import listed, plain
+from ..text.objects import objects, parse
+from ..text.source import Source, UnknownKind
 from ..trace import Notes
-from .cells import Cells
+from .cells import ABOUT_EXPORTER, Cells
+from .guess import aws_default, is_address
+from .records import Keys, Record, Row, record_cells
 
-_LARGEST_RECORD = 1 << 20
-_BATCH_ROWS = 8192
-_BETWEEN = re.compile(r"[\s,\[\]]*")
-_NEXT_RECORD = re.compile(r"\n\s*\{")
-# Numbers stay text, so that they go the same way as a table's cells.
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+_DEEPEST = 8
+_SIGNS = {
+    "zeek-json": r'"(id[._])?orig_h"',
+    "azure": r'"flowTuples"|"NetworkSecurityGroupFlowEvent"|"FlowLogFlowEvent"',
+    "hubble": r'"ipVersion"|"lost_events"|"trace_observation_point"',
+    "sflowtool": r'"datagramSourceIP"',
+}
+_FLOW_EVENTS = ("flow", "netflow", "purge", "log")
+_CLOCKS = ("time", "timestamp", "ts")
+_NOT_A_FLOW = "record that is not a flow"
 
 
 def json_format(lines: list[str]) -> str:
-    return "zeek-json" if any(re.search(r'"(id[._])?orig_h"', line) for line in lines) else "json"
+    head = "\n".join(lines)
+    return next((format for format, sign in _SIGNS.items() if re.search(sign, head)), "json")
 
 
-def json_cells(source: Source, named: Mapping[str, str], notes: Notes) -> Iterator[Cells]:
-    @lru_cache(maxsize=4096)
-    def columns_of(keys: tuple[str, ...]) -> Columns | None:
-        # A key is left out of a record where it has no value, so a named one may be absent.
-        return find_columns(keys + tuple(name for name in named.values() if name not in keys), named)
-
-    shape: Columns | None = None
-    rows: list[tuple[int, str, list[str]]] = []
-    for number, text, record in _records(source, notes):
-        if dict in map(type, record.values()):
-            record = dict(_flattened(record))
-        columns = columns_of(tuple(record))
-        if record.get("event_type", "flow") not in ("flow", "netflow", "purge", "log"):
-            notes.skip("event that is not a flow", f"line {number}", text)
-        elif columns is None:
-            reason = "no keys for source and destination (name them with --columns)"
-            notes.skip(reason, f"line {number}", listed(list(record)))
-        else:
-            shape = shape or Columns(
-                (0,), (1,), (2,) * bool(columns.time), (3,) * bool(columns.weight), (4, 5), columns.time_unit
-            )
-            rows.append((number, text, _row(record, columns)))
-            if len(rows) == _BATCH_ROWS:
-                yield _cells(rows, shape)
-                rows = []
-    if shape and rows:
-        yield _cells(rows, shape)
+def json_cells(source: Source, format: str, named: Mapping[str, str], notes: Notes) -> Iterator[Cells]:
+    return record_cells(_Log(format, named, notes).rows(source), notes)
 
 
-def _row(record: dict[str, Any], columns: Columns) -> list[str]:
-    values = list(record.values())
-
-    def texts(places: tuple[int, ...]) -> list[str]:
-        return [values[at] for at in places if at < len(values) and type(values[at]) is str and values[at]]
-
-    return [
-        (texts(columns.src) or [""])[0],
-        (texts(columns.dst) or [""])[0],
-        " ".join(texts(columns.time)),
-        "".join(texts(columns.weight)),
-        *[*texts(columns.bytes), "nan", "nan"][:2],
-    ]
-
-
-def _cells(rows: list[tuple[int, str, list[str]]], shape: Columns) -> Cells:
-    numbers, lines, cells = zip(*rows, strict=True)
-    return Cells(numbers, lines, shape, {at: encode([row[at] for row in cells]) for at in shape.used})
+def check_keys(source: Source, format: str, named: Mapping[str, str]) -> None:
+    """Raises ValueError, with advice that fits the records, unless there is a flow among them."""
+    log = _Log(format, named, notes := Notes())
+    if next(log.rows(source), None) or _NOT_A_FLOW not in notes.skipped:
+        return
+    if len(log.stranger) < 2:
+        raise UnknownKind(f"no record holds a flow, as on {notes.skipped[_NOT_A_FLOW].where}")
+    ends = [key for key, value in log.stranger.items() if is_address(value)]
+    wanted = " and ".join(repr(named.get(end, end)) for end in ("src", "dst"))
+    src, dst, *_ = ends if len(ends) > 1 else ("KEY", "KEY")
+    raise (ValueError if len(ends) > 1 else UnknownKind)(
+        f"found no keys {wanted} among {listed(list(dict.fromkeys([*ends, *log.stranger])))}:"
+        f" name them, as in --columns src={src},dst={dst}"
+    )
 
 
-def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+class _Log:
+    def __init__(self, format: str, named: Mapping[str, str], notes: Notes) -> None:
+        self._format, self._keys, self._notes = format, Keys(named), notes
+        # The texts of the record most like a flow among those that were not taken for one.
+        self.stranger: dict[str, str] = {}
+        self._likeness = (0, 0)
+
+    def rows(self, source: Source) -> Iterator[Row]:
+        for number, text, value in objects(source, self._notes):
+            for found in self._within(number, text, value, {}, 0):
+                if isinstance(found, str):
+                    self._notes.skip(found, f"line {number}", text)
+                else:
+                    yield found
+
+    def _within(self, number: int, text: str, value: object, clock: Record, depth: int) -> list[Row | str]:
+        """Rows, and the reasons why other records give none. `clock` has the time of the object around."""
+        if isinstance(value, str):
+            return self._in_text(number, value, clock, depth)
+        if not isinstance(value, dict) or depth > _DEEPEST:
+            return [_NOT_A_FLOW]
+        if self._format == "sflowtool" and "samples" in value:
+            samples = sflowtool.json_samples(value, self._notes)
+            return [
+                one if isinstance(one, str) else self._keys.row(number, text, *one) or _NOT_A_FLOW
+                for one in samples
+            ]
+        types = set(map(type, value.values()))
+        record = value if types.isdisjoint((dict, list)) else dict(_flattened(value))
+        if record.get("event_type", "flow") not in _FLOW_EVENTS and self._format != "hubble":
+            return ["event that is not a flow"]
+        event = hubble.json_event(record) if self._format == "hubble" else None
+        row = None if isinstance(event, str) else self._keys.row(number, text, record, event)
+        if row and clock and not row.columns.time:
+            row = self._keys.row(number, text, record | clock, row.event)
+        # An object around the flows may say "from" and "to" of something else.
+        if row and (record is value or list not in map(type, record.values()) or is_address(row.cells[0])):
+            return [row]
+        clock = {key: record[key] for key in record if plain(key) in _CLOCKS} or clock
+        inner = [
+            one for child in _children(record) for one in self._within(number, text, child, clock, depth + 1)
+        ]
+        if any(one != _NOT_A_FLOW for one in inner):
+            return [one for one in inner if one != _NOT_A_FLOW or self._format != "azure"]
+        if row:
+            return [row]
+        self._remember(record)
+        return [
+            event if isinstance(event, str) else ABOUT_EXPORTER if self._format == "azure" else _NOT_A_FLOW
+        ]
+
+    def _in_text(self, number: int, text: str, clock: Record, depth: int) -> list[Row | str]:
+        """Log services keep each record as a string."""
+        if text.lstrip().startswith("{"):
+            return self._within(number, text[:100], parse(text) or {}, clock, depth + 1)
+        if found := azure.flow_tuple(text):
+            return [self._keys.row(number, text, *found) or _NOT_A_FLOW]
+        if "eni-" in text and (places := aws_default(words := text.split())):
+            return [
+                self._keys.row(number, text, {role: words[at] for role, at in places.items()}) or _NOT_A_FLOW
+            ]
+        return []
+
+    def _remember(self, record: Record) -> None:
+        if self._notes.progress or self._likeness[0] >= 2:
+            return
+        texts = {key: value for key, value in record.items() if isinstance(value, str)}
+        if (likeness := (sum(map(is_address, texts.values())), len(texts))) > self._likeness:
+            self.stranger, self._likeness = texts, likeness
+
+
+def _children(record: Record) -> Iterator[object]:
+    for value in record.values():
+        if isinstance(value, list):
+            yield from (child for child in value if isinstance(child, dict | str))
+        elif isinstance(value, str):
+            yield value
+
+
+def _flattened(record: Record, prefix: str = "") -> Iterator[tuple[str, object]]:
     for key, value in record.items():
-        if isinstance(value, dict) and prefix.count(".") < 4:
+        if isinstance(value, dict) and prefix.count(".") < _DEEPEST:
             yield from _flattened(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and len(value) == 1 and isinstance(value[0], str):
+            yield prefix + key, value[0]  # as tshark and Elasticsearch write every field
         else:
             yield prefix + key, value
-
-
-def _records(source: Source, notes: Notes) -> Iterator[tuple[int, str, dict[str, Any]]]:
-    """Each object with its line number and first characters. Reading goes on after a broken one."""
-    runs = source.lines(notes)
-    text, at, number, ended = "", 0, 1, False
-    while True:
-        while not ended and len(text) - at < _LARGEST_RECORD:
-            _, lines = next(runs, (0, []))
-            text, at, ended = text[at:] + "\n".join(lines) + "\n", 0, not lines
-        gap = _BETWEEN.match(text, at)
-        start = gap.end() if gap else at
-        number += text.count("\n", at, start)
-        if start == len(text) and ended:
-            return
-        if start > at and not ended and len(text) - start < _LARGEST_RECORD:
-            at = start
-            continue
-        record, at = _decode(text, start)
-        if isinstance(record, dict):
-            yield number, text[start : min(at, start + 100)], record
-        else:
-            notes.skip("not a JSON object", f"line {number}", text[start : min(at, start + 100)])
-        number += text.count("\n", start, at)
-
-
-def _decode(text: str, start: int) -> tuple[object, int]:
-    try:
-        return _DECODER.raw_decode(text, start)
-    except (ValueError, RecursionError):
-        following = _NEXT_RECORD.search(text, start)
-        return None, following.start() if following else len(text)

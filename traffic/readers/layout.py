@@ -1,24 +1,18 @@
 """Works out from its first lines how a table is laid out, and which tool wrote it."""
 
-import ipaddress
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from ..text.aligned import Splitter, aligned_splitter
 from ..text.columns import Columns, find_columns, listed, plain
 from ..text.delimited import DELIMITERS, split_line
-from ..text.times import is_date
+from ..text.source import UnknownKind
+from ..text.times import are_date_and_clock, is_date
+from .guess import NUMBER, argus_protocol, guess_columns, is_address
 
-_NUMBER = re.compile(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?")
-_EPOCH = re.compile(r"(1\d{9}|[6-9]\d{8}(?=\.)|2[01]\d{8})([.,]\d+|\d{3}|\d{6}|\d{9})?")
-_MAC = re.compile(r"([0-9a-fA-F]{2}[:-]){5}[0-9a-fA-F]{2}")
-_ENI = re.compile(r"eni-\w+")
 _NFDUMP_HEADERS = ({"ts", "te", "sa", "da"}, {"firstseen", "srcaddr", "dstaddr"})
 _LONGEST_HEADER = 20_000
-_FOR_READING = {
-    r"Src IP Addr:Port +Dst IP Addr:Port": "nfdump -r FILE -o csv",
-    r"SrcAddr +Sport +Dir +DstAddr": "ra -r FILE -n -u -L0 -c ,",
-}
 _AWS_NAMES = {"logstatus", "interfaceid", "accountid", "vpcid", "pktsrcaddr"}
 
 
@@ -32,26 +26,48 @@ class Layout:
     start: int
     header: tuple[str, ...] = ()
     warning: str = ""
+    # For a table that is laid out for people to read, whose cells no delimiter tells apart.
+    split: Splitter | None = None
 
 
-def find_layout(lines: list[str], named: Mapping[str, str]) -> Layout:
-    """`lines` are the file's first hundred or so."""
-    for heading, advice in _FOR_READING.items():
-        if any(re.search(heading, line) for line in lines[:3]):
-            raise ValueError(f"this table is laid out for people to read: export it with `{advice}`")
-    by_position = all(named.get(end, "").isdecimal() for end in ("src", "dst"))
+def is_by_position(named: Mapping[str, str]) -> bool:
+    return all(named.get(end, "").isdecimal() for end in ("src", "dst"))
+
+
+def headed_layout(lines: list[str], named: Mapping[str, str]) -> Layout | None:
+    """That of a table whose header names both ends. `lines` are the file's first hundred or so."""
     for number, line in enumerate(lines, 1):
-        layout = header_layout(number, line, {} if by_position else named)
-        if layout and _fits(layout, lines[number:]) and (columns := find_columns(layout.header, named)):
-            return replace(layout, columns=columns)
-    return _without_known_header(lines, named, by_position)
+        layout = header_layout(number, line, {} if is_by_position(named) else named)
+        if layout and (columns := find_columns(layout.header, named)):
+            below = lines[number:]
+            if layout.delimiter is None and (split := aligned_splitter(line, columns, below)):
+                return replace(layout, columns=columns, split=split)
+            if _fits(layout, below):
+                return _with_clock(replace(layout, columns=columns), below)
+    return None
+
+
+def continues(layout: Layout, lines: list[str]) -> bool:
+    """Whether these lines can be a later part of a table, cut off from its header."""
+    rows = [split_line(line, layout.delimiter) for line in lines[:20] if line.strip()]
+    return all(len(row) == layout.width for row in rows) and not _looks_like_header(rows)
+
+
+def _with_clock(layout: Layout, below: list[str]) -> Layout:
+    """A date may have its time of day in the next column, whatever that is called."""
+    if len(layout.columns.time) == 1 and (date := layout.columns.time[0]) + 1 not in layout.columns.used:
+        rows = (split_line(line, layout.delimiter)[date : date + 2] for line in below[:20])
+        is_length = "dur" in "".join(layout.header[date + 1 : date + 2]).lower()
+        if not is_length and any(len(row) == 2 and are_date_and_clock(*row) for row in rows):
+            return replace(layout, columns=replace(layout.columns, time=(date, date + 1)))
+    return layout
 
 
 def _fits(layout: Layout, below: list[str]) -> bool:
     """A title or a comment may name columns too, but the lines below it do not split as it does."""
     rows = [split_line(line, layout.delimiter) for line in below if line.strip() and line[0] != "#"]
     ends = [layout.header[places[0]] for places in (layout.columns.src, layout.columns.dst)]
-    if any(map(_NUMBER.fullmatch, layout.header)) and any(end in row for end in ends for row in rows):
+    if any(map(NUMBER.fullmatch, layout.header)) and any(end in row for end in ends for row in rows):
         return False  # a row of data, between hosts with names such as "client" and "server"
     if layout.delimiter is None:
         return 2 * sum(len(row) == layout.width for row in rows) >= len(rows)
@@ -92,28 +108,34 @@ def _tool(names: set[str], delimiter: str | None) -> str:
     return "aws-vpc" if names & _AWS_NAMES or (delimiter is None and "srcaddr" in names) else "csv"
 
 
-def _without_known_header(lines: list[str], named: Mapping[str, str], by_position: bool) -> Layout:
+def guessed_layout(lines: list[str], named: Mapping[str, str]) -> Layout:
+    """For a table with no header, or with one that does not name both ends."""
     delimiter, rows = _likeliest_rows(lines)
     first_line, first = rows[0]
-    cells = [row for _, row in rows]
+    cells, by_position = [row for _, row in rows], is_by_position(named)
     has_header = _looks_like_header(cells)
-    format, guess = _guess_columns(cells[has_header:])
     if has_header and by_position and (columns := find_columns(first, named)):
-        return Layout(format, delimiter, len(first), columns, first_line + 1, tuple(first))
+        return _with_clock(Layout("csv", delimiter, len(first), columns, first_line + 1, tuple(first)), lines)
     if not has_header and all(name.isdecimal() or not name for name in named.values()):
-        known = "bytes" in guess  # only the default VPC record has a place for them
+        format, guess = guess_columns(cells, named)
+        known = format != "csv" and "bytes" in guess  # a tool's default record
         guessed = {role: str(at + 1) for role, at in guess.items() if known or not by_position}
         places = {role: at for role, at in guessed.items() if at not in named.values()} | dict(named)
         if columns := find_columns([""] * len(first), places):
             said = ",".join(f"{role}={at}" for role, at in places.items())
             warning = f"there is no header, so it was read as with --columns {said}"
-            return Layout(
+            columns = replace(columns, protocol=argus_protocol(cells, columns.src[0]))
+            layout = Layout(
                 format, delimiter, len(first), columns, 1, (), "" if known or by_position else warning
             )
+            return _with_clock(layout, lines)
     wanted = " and ".join(repr(named.get(end, end)) for end in ("src", "dst"))
-    raise ValueError(
-        f"found no columns {wanted} among {listed(first)} on line {first_line}:"
-        " name them or count them from 1, as in --columns src=NAME,dst=2"
+    how = "name them or count them from 1, as in --columns src=NAME,dst=2"
+    if not has_header:
+        how = "there is no header, so count them from 1, as in --columns src=1,dst=2"
+    has_pairs = any(sum(map(is_address, row)) > 1 for row in cells)
+    raise (ValueError if has_pairs else UnknownKind)(
+        f"found no columns {wanted} among {listed(first)} on line {first_line}: {how}"
     )
 
 
@@ -132,61 +154,14 @@ def _likeliest_rows(lines: list[str]) -> tuple[str | None, list[tuple[int, list[
             best = delimiter, rows
     if not best[1]:
         found = f"line {data[0][0]} is {data[0][1][:60]!r}" if data else "it has no data"
-        raise ValueError(f"this is not a known kind of traffic file: {found}")
+        raise UnknownKind(f"this is not a known kind of traffic file: {found}")
     return best
 
 
 def _looks_like_header(rows: list[list[str]]) -> bool:
     first, rest = rows[0], rows[1:]
-    if any(_is_address(cell) or _NUMBER.fullmatch(cell) or is_date(cell) for cell in first):
+    if any(is_address(cell) or NUMBER.fullmatch(cell) or is_date(cell) for cell in first):
         return False
     # Names of hosts come up again further down, or are numbered like those below them.
     below = {re.sub(r"\d+", "0", cell) for row in rest for cell in row}
     return not any(re.sub(r"\d+", "0", cell) in below for cell in first if cell)
-
-
-def _guess_columns(rows: list[list[str]]) -> tuple[str, dict[str, int]]:
-    aws = any(_ENI.fullmatch(cell) for row in rows for cell in row)
-    for row in rows:
-        if aws and (guess := dict(_aws_default(row))):
-            return "aws-vpc", guess
-    for row in rows:
-        ends = [at for at, cell in enumerate(row) if _is_address(cell)]
-        times = [at for at, cell in enumerate(row) if is_date(cell) or _EPOCH.fullmatch(cell)]
-        others = [at for at in range(len(row)) if at not in times[:1]]
-        guess = {"time": times[0]} if times else {}
-        if len(ends) < 2 and len(others) <= 3 and not aws:
-            words = [at for at in others if not _NUMBER.fullmatch(row[at])]
-            ends = words if len(words) == 2 else others[:2] if not words or len(others) == 2 else []
-        if len(ends) >= 2:
-            rest = [at for at in others if at not in ends]
-            if len(rest) == 1 and _NUMBER.fullmatch(row[rest[0]]):
-                guess.setdefault("weight" if rest[0] > ends[1] else "time", rest[0])
-            return "aws-vpc" if aws else "csv", {"src": ends[0], "dst": ends[1], **guess}
-    return "csv", {}
-
-
-def _aws_default(row: list[str]) -> Iterator[tuple[str, int]]:
-    """The default record. An export from CloudWatch puts a time before it."""
-    for shift in (0, 1):
-        cells = row[shift:]
-        if (
-            len(cells) >= 14
-            and _ENI.fullmatch(cells[2])
-            and _EPOCH.fullmatch(cells[10])
-            and all(cell == "-" or _is_address(cell) for cell in cells[3:5])
-        ):
-            yield from (
-                ("src", shift + 3),
-                ("dst", shift + 4),
-                ("bytes", shift + 9),
-                ("time", shift + 10),
-            )
-
-
-def _is_address(cell: str) -> bool:
-    try:
-        ipaddress.ip_address(cell)
-    except ValueError:
-        return bool(_MAC.fullmatch(cell))
-    return True

@@ -1,6 +1,7 @@
 """METIS graph files: vertex i is the switch "i", and an edge's weight is its number of flows."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,6 +26,7 @@ def read_metis(source: Source, endpoints: Endpoints, notes: Notes) -> Iterator[F
             ends, amounts = _adjacency(number, line, lead, weighted, vertices)
             neighbours.append(ends.astype(np.int32) - 1)
             weights.append(amounts)
+            notes.progress += len(ends)
         elif line.strip():
             raise ValueError(
                 f"line {number}: the METIS header promises {vertices} vertices, and this is one more"
@@ -44,8 +46,9 @@ def read_metis(source: Source, endpoints: Endpoints, notes: Notes) -> Iterator[F
         notes.skip(
             "edge from a vertex to itself", f"vertex {src[listed.src == listed.dst][0] + 1}", "", loops
         )
-    endpoints.indexes([str(vertex + 1) for vertex in range(vertices)])
-    notes.records = len(once)
+    table = endpoints.indexes([str(vertex + 1) for vertex in range(vertices)])
+    once = replace(once, src=table[once.src], dst=table[once.dst])
+    notes.records += len(once)
     for start in range(0, len(once), BATCH_ROWS):
         yield once[start : start + BATCH_ROWS]
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ..text.aligned import Splitter
 from ..text.delimited import split_rows, whole_rows
 from ..text.source import Source
 from ..text.texts import characters, cut_columns, encode
@@ -27,11 +28,37 @@ class TableReader:
             self._notes.warn(self._layout.warning)
         start = self._layout.start
         runs = ((max(n, start), lines[max(start - n, 0) :]) for n, lines in self._source.lines(self._notes))
-        for first, lines in whole_rows(runs):
-            if cells := self._all_at_once(first, lines):
+        for first, lines in runs if self._layout.split else whole_rows(runs):
+            if not any(map(str.strip, lines)):
+                continue
+            if self._layout.split:
+                yield from self._printed(first, lines, self._layout.split)
+            elif cells := self._all_at_once(first, lines):
                 yield cells
             else:
                 yield from self._row_by_row(first, lines)
+
+    def _printed(self, first: int, lines: list[str], split: Splitter) -> Iterator[Cells]:
+        places, rows = [], []
+        for place, line in enumerate(lines):
+            if isinstance(row := split(line) if line.strip() else "", str):
+                if row:
+                    self._notes.skip(row, f"line {first + place}", line)
+            elif len(row) != self._layout.width:
+                reason = f"{'more' if len(row) > self._layout.width else 'fewer'} cells than the header"
+                self._notes.skip(reason, f"line {first + place}", line)
+            elif not self._is_header(row[self._layout.columns.src[0]]):
+                places.append(place)
+                rows.append(row)
+        return self._gathered(first, lines, places, rows)
+
+    def _gathered(
+        self, first: int, lines: list[str], places: list[int], rows: list[list[str]]
+    ) -> Iterator[Cells]:
+        columns = self._layout.columns
+        if rows:
+            at = {place: encode([row[place] for row in rows]) for place in columns.used}
+            yield Cells([first + place for place in places], [lines[place] for place in places], columns, at)
 
     def _all_at_once(self, first: int, lines: list[str]) -> Cells | None:
         """The quick way, for lines that are all plain rows of the right width."""
@@ -62,15 +89,6 @@ class TableReader:
     def _row_by_row(self, first: int, lines: list[str]) -> Iterator[Cells]:
         places: list[int] = []
         rows: list[list[str]] = []
-
-        def gathered() -> Iterator[Cells]:
-            columns = self._layout.columns
-            if rows:
-                at = {place: encode([row[place] for row in rows]) for place in columns.used}
-                yield Cells(
-                    [first + place for place in places], [lines[place] for place in places], columns, at
-                )
-
         for place, row in split_rows(lines, self._layout.delimiter):
             line = lines[place]
             if row is None:
@@ -79,12 +97,12 @@ class TableReader:
                 places.append(place)
                 rows.append(row)
             elif changed := self._new_header(first + place, line, row):
-                yield from gathered()
+                yield from self._gathered(first, lines, places, rows)
                 places, rows, self._layout = [], [], changed
             elif self._mend(first + place, line, row):
                 places.append(place)
                 rows.append(row)
-        yield from gathered()
+        yield from self._gathered(first, lines, places, rows)
 
     def _is_plain(self, line: str, row: list[str]) -> bool:
         if len(row) != self._layout.width or line[0] == "#" or self._summary_rows:

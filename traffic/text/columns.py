@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 from .options import SECONDS_IN
@@ -27,6 +27,7 @@ _ENDS = [
     ("src", "dst"),
     *_spellings(_WORDS, "{}ip {}addr {}address {}ipaddr {}ipaddress {}ipv4address {}ipv4 {}4addr {}ip4"),
     *_spellings(_WORDS, "ip{} ipv4{} ipv4{}addr ip{}addr pkt{}addr connection{}ip wscol{} wscoldef{}"),
+    *_spellings(_WORDS, "{}ipaddrport {}addrport {}ipport {}ips {}endpointip"),
     *_IPV6_ENDS,
     ("idorigh", "idresph"),
     ("sa", "da"),
@@ -45,6 +46,7 @@ _TIMES = """
     eventtime unix unixtime epoch epochtime wscoltime
     relstart absstart arrival arrivaltime t date end endtime etime
     te lastseen flowend
+    datelastseen dateflowend dateflowreceived lasttime flowstarttimet unixsecondsutc localtime
 """
 _UNITS = {
     "s": "s sec secs seconds",
@@ -71,8 +73,11 @@ _BYTES = """
     octettotalcount+reverseoctettotalcount sbytes+dbytes srcbytes+dstbytes sourcebytes+destinationbytes
     bytessent+bytesreceived bytesin+bytesout bytestoserver+bytestoclient flowbytestoserver+flowbytestoclient
     totlenfwdpkts+totlenbwdpkts totallengthoffwdpackets+totallengthofbwdpackets
-    totallengthoffwdpacket+totallengthofbwdpacket bidirectionalbytes size framelen length
+    totallengthoffwdpacket+totallengthofbwdpacket bidirectionalbytes inbyte+outbyte
+    bytessrctodest+bytesdesttosrc outboundbytesd+inboundbytesd trafficbytes sampledpacketsize
+    size framelen length
 """
+_KEY_PATH = re.compile(r"[^\W\d][\w@-]*(\.[\w@-]+)+")
 
 
 @dataclass(frozen=True)
@@ -87,10 +92,15 @@ class Columns:
     weight: tuple[int, ...] = ()
     bytes: tuple[int, ...] = ()
     time_unit: float | None = None
+    time_name: str = ""
+    # NetFlow's: the exporter's uptime at `time` and at the flow's start, and perhaps `time`'s nanoseconds.
+    uptimes: tuple[int, ...] = ()
+    # Argus's, which is "man" in a row about Argus itself.
+    protocol: tuple[int, ...] = ()
 
     @property
     def used(self) -> tuple[int, ...]:
-        return self.src + self.dst + self.time + self.weight + self.bytes
+        return self.src + self.dst + self.time + self.weight + self.bytes + self.uptimes + self.protocol
 
 
 def plain(name: str) -> str:
@@ -98,26 +108,21 @@ def plain(name: str) -> str:
 
 
 def find_columns(header: Sequence[str], named: Mapping[str, str]) -> Columns | None:
-    """None unless the header has both ends. `named` overrides what the header's names suggest."""
-    places = {plain(name): place for place, name in reversed(list(enumerate(header)))}
-    for place, name in enumerate(header):
-        places.setdefault(plain(re.sub(r"\(.*\)|\[.*\]", "", name)), place)
+    """None unless the header has both ends. `named` overrides what the header's names suggest.
 
-    def present(names: Iterable[str]) -> tuple[int, ...]:
-        return tuple(places[name] for name in names if name in places)
-
-    ends = [pair for pair in _ENDS if pair[0] in places and pair[1] in places][:1]
-    ends += [pair for pair in _IPV6_ENDS if len(present(pair)) == 2 and pair not in ends][:1]
-    found = {
-        "src": present(src for src, _ in ends or _ENDS)[: len(ends) or 1],
-        "dst": present(dst for _, dst in ends or _ENDS)[: len(ends) or 1],
-        "time": present(_TIME_UNITS)[:1],
-        "weight": present(_WEIGHTS.split())[:1],
-        "bytes": next(filter(None, (present(names.split("+")) for names in _BYTES.split())), ()),
-    }
-    if "date" in places and found["time"] != present(["date"]):
-        found["time"] = present(["date"]) + found["time"]
-    chosen = {role: _place(header, name) for role, name in named.items()}
+    Names such as `jsonPayload.connection.src_ip` are paths, and the flow may be at any depth of them.
+    """
+    levels = [_places(header, "")]
+    paths = filter(_KEY_PATH.fullmatch, (name.strip() for name in header))
+    wrappers = dict.fromkeys(path[: dot.end()] for path in paths for dot in re.finditer(r"\.", path))
+    if wrappers and not _ends(levels[0]):
+        for wrapper in sorted(wrappers, key=lambda prefix: prefix.count("."))[:200]:
+            if _ends(_places(header, wrapper)):
+                around = sorted(filter(wrapper.startswith, wrappers), key=len, reverse=True)
+                levels = [_places(header, prefix) for prefix in around] + levels
+                break
+    found = _suggested(levels)
+    chosen = {role: place_of(header, name) for role, name in named.items()}
     taken = {place for column in chosen.values() for place in column or ()}
     for role in found.keys() - chosen.keys() - {"bytes"}:
         found[role] = tuple(place for place in found[role] if place not in taken)
@@ -129,18 +134,80 @@ def find_columns(header: Sequence[str], named: Mapping[str, str]) -> Columns | N
             raise ValueError(f"there is no column {named[role]!r} for {role} among {listed(header)}")
     if found["src"] == found["dst"]:
         raise ValueError("src and dst are the same column")
-    unit = _TIME_UNITS.get(plain(header[found["time"][-1]])) if found["time"] else None
-    return Columns(**found, time_unit=unit)
+    last = found["time"][-1:]
+    name = next((name for places in levels for name, place in places.items() if (place,) == last), "")
+    columns = Columns(
+        found["src"],
+        found["dst"],
+        found["time"],
+        found["weight"],
+        found["bytes"],
+        _TIME_UNITS.get(name),
+        name,
+    )
+    return _with_quirks(columns, levels[0], "time" in named)
 
 
-def _place(header: Sequence[str], name: str) -> tuple[int, ...] | None:
+def _places(header: Sequence[str], prefix: str) -> dict[str, int]:
+    """By plain name, the columns whose names go on from `prefix`."""
+    names = [(name.strip(), place) for place, name in enumerate(header)]
+    names = [(name.removeprefix(prefix), place) for name, place in names if name.startswith(prefix)]
+    places: dict[str, int] = {}
+    for name, place in names:
+        places.setdefault(plain(name), place)
+    for name, place in names:
+        places.setdefault(plain(re.sub(r"\(.*\)|\[.*\]", "", name)), place)
+    return places
+
+
+def _ends(places: Mapping[str, int]) -> list[tuple[str, str]]:
+    ends = [pair for pair in _ENDS if pair[0] in places and pair[1] in places][:1]
+    return ends + [pair for pair in _IPV6_ENDS if places.keys() >= set(pair) and pair not in ends][:1]
+
+
+def _present(places: Mapping[str, int], names: Iterable[str]) -> tuple[int, ...]:
+    return tuple(places[name] for name in names if name in places)
+
+
+def _suggested(levels: list[dict[str, int]]) -> dict[str, tuple[int, ...]]:
+    """The first level has the ends. Those around it may give a time and bytes, but not a weight."""
+    places, ends = levels[0], _ends(levels[0])
+    sizes = (_present(level, names.split("+")) for level in levels for names in _BYTES.split())
+    found = {
+        "src": _present(places, (src for src, _ in ends or _ENDS))[: len(ends) or 1],
+        "dst": _present(places, (dst for _, dst in ends or _ENDS))[: len(ends) or 1],
+        "time": next(filter(None, (_present(level, _TIME_UNITS)[:1] for level in levels)), ()),
+        "weight": _present(places, _WEIGHTS.split())[:1],
+        "bytes": next(filter(None, sizes), ()),
+    }
+    if "date" in places and found["time"] != (places["date"],):
+        found["time"] = (places["date"], *found["time"])
+    return found
+
+
+def _with_quirks(columns: Columns, places: Mapping[str, int], is_time_named: bool) -> Columns:
+    if "srcaddr" in places and not places.keys().isdisjoint({"sport", "dir", "starttime"}):
+        columns = replace(columns, protocol=_present(places, ["proto"]))
+    if columns.time_name == "first" and not places.keys().isdisjoint({"unixsecs", "sysuptime", "doctets"}):
+        # flow-tools copies NetFlow's fields, where this is in milliseconds since the exporter started.
+        if "unixsecs" not in places or is_time_named:
+            return replace(columns, time_unit=1e-3)
+        uptimes = _present(places, ["sysuptime", "first", "unixnsecs"]) if "sysuptime" in places else ()
+        return replace(columns, time=(places["unixsecs"],), time_name="unixsecs", uptimes=uptimes)
+    return columns
+
+
+def place_of(header: Sequence[str], name: str) -> tuple[int, ...] | None:
+    """The column that the user means by a name, the end of a path, or a number. An empty name means none."""
     if not name:
         return ()
+    if name.isdecimal():
+        return (int(name) - 1,) if 1 <= int(name) <= len(header) else None
     for spell in (str.strip, plain):
         for place, cell in enumerate(header):
-            if spell(cell) == spell(name) and not name.isdecimal():
+            if spell(cell) == spell(name):
                 return (place,)
-    return (int(name) - 1,) if name.isdecimal() and 1 <= int(name) <= len(header) else None
+    return next(((place,) for place, cell in enumerate(header) if cell.endswith(f".{name}")), None)
 
 
 def listed(header: Sequence[str]) -> str:

@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-FORMATS = ("pcap", "pcapng", "zeek", "zeek-json", "nfdump", "aws-vpc", "coflow", "metis", "csv", "json")
+FORMATS = (
+    *("pcap", "pcapng", "zeek", "zeek-json", "nfdump", "aws-vpc", "coflow", "metis", "csv", "json"),
+    *("matrix", "argus", "sflowtool", "flow-tools", "hubble", "azure"),
+)
 ROLES = ("src", "dst", "time", "weight", "bytes")
 SECONDS_IN = {"d": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
@@ -20,12 +23,17 @@ class ReadOptions:
     idle_timeout: float = 60.0
     # Keep flows to broadcast and multicast addresses, as if these were hosts.
     multicast: bool = False
+    # Read a capture by its outer headers: open no tunnel, and decode no flow export.
+    outer: bool = False
+    # Whether what follows the last colon of a name is a port, to "drop", or a part of the name, to "keep".
+    ports: str | None = None
 
     def __post_init__(self) -> None:
         for what, value, allowed in (
             ("format", self.format, FORMATS),
             ("date order", self.date_order, ("dmy", "mdy")),
             ("decimal mark", self.decimal, ("point", "comma")),
+            ("choice for ports", self.ports, ("drop", "keep")),
             ("time unit", self.time_unit, tuple(SECONDS_IN)),
             *(("column role", role, ROLES) for role in self.columns),
         ):

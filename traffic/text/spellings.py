@@ -5,6 +5,7 @@ import numpy as np
 from ..endpoints import Endpoints
 from ..flows import Indexes
 from .delimited import MISSING, unguard
+from .ports import without_port
 from .texts import Places, Texts, decode
 
 NAMELESS, UNSET_ADDRESS = 1, 2
@@ -21,8 +22,9 @@ class Spellings:
     costs only a look-up in the dictionary behind it.
     """
 
-    def __init__(self, endpoints: Endpoints) -> None:
-        self._endpoints = endpoints
+    def __init__(self, endpoints: Endpoints, ports: str | None = None) -> None:
+        """`ports` is to "keep" all ports, or to "drop" those of names too and not only those of addresses."""
+        self._endpoints, self._ports = endpoints, ports
         self._cells = ["", "", "0.0.0.0"]
         self._numbers = dict.fromkeys(MISSING, NAMELESS) | {"0.0.0.0": UNSET_ADDRESS}
         self._indexes = np.zeros(0, np.int32)
@@ -52,7 +54,12 @@ class Spellings:
 
     def _look_up(self, texts: Texts) -> Places:
         cells = decode(texts)
-        for cell in cells:
+        for row, cell in enumerate(cells):
+            if cell in self._numbers:
+                continue
+            # A cell with a port is not remembered: there may be as many of those as there are flows.
+            if self._ports != "keep" and (":" in cell or cell.count(".") == 4):
+                cells[row] = cell = without_port(cell, self._ports == "drop")
             if cell not in self._numbers:
                 self._numbers[cell] = len(self._cells)
                 self._cells.append(cell)

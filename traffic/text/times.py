@@ -7,7 +7,6 @@ a shape, and the digits of all its cells are then read at once from the places t
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 from ..flows import Floats
 from ..trace import Notes
 from .numerals import Numerals
+from .serials import SerialDates
 from .texts import Places, Texts, characters, decode, encode
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -39,14 +39,14 @@ _PATTERNS = (
     rf"{_WEEKDAY}{_NAME}\s+(?P<day>00?)\s+{_CLOCK}{_ZONE}\s+(?P<year>0000)",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)[T _-]?(?P<hour>00)(?P<minute>00)(?P<second>00)"
     rf"(?:[.,](?P<fraction>0+))?{_ZONE}",
-    rf"(?:(?P<month>00)/(?P<day>00)[. ])?{_CLOCK}{_ZONE}",
+    rf"(?:(?P<month>00)/?(?P<day>00)[. ])?{_CLOCK}{_ZONE}",
+    rf"{_NAME}\s+(?P<day>00?)\s+{_CLOCK}",
 )
 _ZEROS = str.maketrans("123456789", "000000000")
 _ZERO_BYTES = bytes.maketrans(b"123456789", b"000000000")
 _LONGEST = 80
 _SLASHED = re.compile(r"(?<![\d/-])(\d\d?)[-/](\d\d?)[-/](\d\d|\d{4})\b")
-# Days since 1900, as a spreadsheet saves a date whose cell has lost its format.
-_SERIAL_DATE = re.compile(r"[34]\d{4}[.,](\d{5}|\d{7,8}|\d{10,})")
+_EARLIEST_EPOCH = 6e8
 _DAY = 86400.0
 
 
@@ -59,6 +59,10 @@ def _match(shape: str) -> re.Match[str] | None:
 
 def is_date(text: str) -> bool:
     return _match(text.strip().translate(_ZEROS)) is not None
+
+
+def are_date_and_clock(one: str, other: str) -> bool:
+    return is_date(one) and ":" not in one and ":" in other and is_date(f"{one.strip()} {other.strip()}")
 
 
 def _by_shape(texts: Texts) -> Iterator[tuple[str, Places]]:
@@ -87,19 +91,19 @@ class Times:
         self._numerals, self._notes, self._whole_column = numerals, notes, whole_column
         self._order = date_order
         self._last_clock: float | None = None
+        self._serials = SerialDates(numerals, notes, whole_column)
 
-    def parse(self, texts: Texts, unit: float | None = None) -> Floats:
-        """`unit` is the seconds that a plain number stands for, if anything says so."""
+    def parse(self, texts: Texts, unit: float | None = None, name: str = "") -> Floats:
+        """`unit` is the seconds that a plain number stands for, if that is known. `name` is the column's."""
         if not texts.tobytes().isascii():
             texts = encode(unicodedata.normalize("NFKC", cell) for cell in decode(texts))
-        first = decode(texts[:3])
-        if unit is None and all(map(_SERIAL_DATE.fullmatch, first)):
-            self._notes.warn(
-                "times were read as seconds; if they are a spreadsheet's dates, give --time-unit d"
-            )
-        if not is_date(first[0]):
-            with suppress(ValueError):
-                return _in_seconds(self._numerals.parse_all(texts), unit)
+        if not is_date(decode(texts[:1])[0]):
+            try:
+                values = self._numerals.parse_all(texts)
+            except ValueError:
+                pass
+            else:
+                return self._from_numbers(values, unit, name)
         seconds, dateless = np.empty(len(texts)), np.zeros(len(texts), bool)
         for shape, rows in _by_shape(texts):
             if match := _match(shape.strip()):
@@ -107,11 +111,18 @@ class Times:
                 seconds[rows] = self._from_digits(match, characters(texts[rows])[:, indent:])
                 dateless[rows] = not any(map(match.groupdict().get, ("year", "day")))
             else:
-                seconds[rows] = _in_seconds(self._numerals.parse(texts[rows]), unit)
+                seconds[rows] = self._from_numbers(self._numerals.parse(texts[rows]), unit, name)
         dateless &= ~np.isnan(seconds)
         if dateless.any():
             seconds[dateless] = self._across_midnight(seconds[dateless])
         return seconds
+
+    def _from_numbers(self, values: Floats, unit: float | None, name: str) -> Floats:
+        if unit in (None, _DAY) and (seconds := self._serials.seconds(values, name, bool(unit))) is not None:
+            return seconds
+        if unit is None and name == "firstswitched" and not (values >= _EARLIEST_EPOCH).any():
+            unit = 1e-3  # NetFlow's own field, which counts from the exporter's start
+        return _in_seconds(values, unit)
 
     def _from_digits(self, match: re.Match[str], cells: NDArray[np.uint8]) -> Floats:
         parts = match.groupdict()

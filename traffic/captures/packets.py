@@ -1,7 +1,13 @@
 """Finds a packet's addresses, protocol and ports, and nothing else: full dissection is far slower."""
 
-# The sender and the receiver (each an address and then a port), the protocol, and TCP's flags.
-Headers = tuple[bytes, bytes, int, int]
+import struct
+
+# The sender and the receiver (each an address and then a port), the protocol, TCP's flags, and where
+# the protocol's header starts.
+Headers = tuple[bytes, bytes, int, int, int]
+
+ETHERNET, RAW_IP = 1, 101  # link types
+TCP, UDP = 6, 17
 
 _IPV4, _IPV6, _EITHER_IP = 0x0800, 0x86DD, -1
 _VLAN = frozenset({0x8100, 0x88A8, 0x9100, 0x9200})
@@ -10,9 +16,10 @@ _PPPOE = 0x8864
 _PPP_PROTOCOLS = {b"\x00\x21": _IPV4, b"\x00\x57": _IPV6, b"\x02\x81": 0x8847}
 _SNAP = b"\xaa\xaa\x03\x00\x00\x00"
 _NAMES = {0x0806: "ARP", 0x8035: "RARP", 0x88CC: "LLDP", 0x888E: "802.1X", 0x8809: "LACP", 0x88F7: "PTP"}
+_NAMES[0x88B5] = "local EtherType, as of LazyCtrl's probes and signals"
 _WITH_PORTS = frozenset({6, 17, 33, 132, 136})
 _IPV6_OPTIONS = frozenset({0, 43, 60, 135})
-_TCP, _FRAGMENT, _AUTHENTICATION = 6, 44, 51
+_FRAGMENT, _AUTHENTICATION = 44, 51
 
 # By link type: where its EtherType is, and where its header ends.
 _TYPED_LINKS = {1: (12, 14), 104: (2, 4), 113: (14, 16), 276: (0, 20)}
@@ -20,12 +27,18 @@ _TYPED_LINKS = {1: (12, 14), 104: (2, 4), 113: (14, 16), 276: (0, 20)}
 _IP_LINKS = {0: 4, 12: 0, 14: 0, 101: 0, 108: 4, 228: 0, 229: 0}
 _PPP_LINKS = frozenset({9, 50})
 _WIFI, _RADIOTAP, _NFLOG = 105, 127, 239
+_PLAIN_IPV4 = struct.Struct("!20xHxB2x4s4s2s2s9xB").unpack_from
 
-_CUT = "cut off before the end of its addresses"
+CUT = "cut off before the end of its addresses"
 
 
 def dissect(link: int, frame: bytes) -> Headers | str:
     """The headers that tell a packet's connection, or the reason why it has none."""
+    if link == ETHERNET and frame.startswith(b"\x08\x00\x45", 12) and len(frame) >= 48:
+        # Most packets are such, and a call or two less makes a tenth of the time.
+        fragment, protocol, src, dst, sport, dport, flags = _PLAIN_IPV4(frame)
+        if protocol in _WITH_PORTS and not fragment & 0x1FFF:
+            return src + sport, dst + dport, protocol, flags if protocol == TCP else 0, 34
     try:
         if link in _TYPED_LINKS:
             place, at = _TYPED_LINKS[link]
@@ -45,7 +58,7 @@ def dissect(link: int, frame: bytes) -> Headers | str:
             return _ipv6(frame, at)
         return "not IP" if kind == _EITHER_IP else "malformed IP header"
     except IndexError:
-        return _CUT
+        return CUT
 
 
 def _other_link(link: int, frame: bytes) -> tuple[int, int] | None:
@@ -99,7 +112,7 @@ def _unwrap(kind: int, frame: bytes, at: int) -> tuple[int, int]:
 
 def _ipv4(frame: bytes, at: int) -> Headers | str:
     if len(frame) < at + 20:
-        return _CUT
+        return CUT
     if frame[at + 6] & 0x1F or frame[at + 7]:
         return "IP fragment after the first"
     src, dst = frame[at + 12 : at + 16], frame[at + 16 : at + 20]
@@ -108,7 +121,7 @@ def _ipv4(frame: bytes, at: int) -> Headers | str:
 
 def _ipv6(frame: bytes, at: int) -> Headers | str:
     if len(frame) < at + 40:
-        return _CUT
+        return CUT
     protocol, src, dst = frame[at + 6], frame[at + 8 : at + 24], frame[at + 24 : at + 40]
     at += 40
     while at + 4 <= len(frame):
@@ -128,6 +141,6 @@ def _ipv6(frame: bytes, at: int) -> Headers | str:
 
 def _transport(frame: bytes, at: int, protocol: int, src: bytes, dst: bytes) -> Headers:
     if protocol not in _WITH_PORTS or len(frame) < at + 4:
-        return src + b"\0\0", dst + b"\0\0", protocol, 0
-    flags = frame[at + 13] if protocol == _TCP and len(frame) > at + 13 else 0
-    return src + frame[at : at + 2], dst + frame[at + 2 : at + 4], protocol, flags
+        return src + b"\0\0", dst + b"\0\0", protocol, 0, at
+    flags = frame[at + 13] if protocol == TCP and len(frame) > at + 13 else 0
+    return src + frame[at : at + 2], dst + frame[at + 2 : at + 4], protocol, flags, at

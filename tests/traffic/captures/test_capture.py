@@ -12,8 +12,7 @@ from scapy.layers.ppp import PPPoE
 from scapy.utils import PcapReader
 
 from lazyctrl.traffic import open_trace
-from lazyctrl.traffic.endpoints import Endpoints
-from lazyctrl.traffic.readers.connections import Connections
+from lazyctrl.traffic.captures.connections import Connections
 from lazyctrl.traffic.text import source
 from lazyctrl.traffic.trace import Notes
 
@@ -135,7 +134,7 @@ def test_a_connection_ends_when_idle_or_reopened(read, rows):
 
 def test_a_flood_of_connections_is_given_out_before_the_capture_ends():
     notes = Notes()
-    connections, given_out = Connections(60, Endpoints(), notes, most=100), 0
+    connections, given_out = Connections(60, len, notes, most=100), 0
     for port in range(1000):
         connections.add(port / 1000, 60, b"\1\1\1\1" + port.to_bytes(2), b"\2\2\2\2\0\1", 17, 0)
         given_out += sum(map(len, connections.finished()))
@@ -179,7 +178,7 @@ def test_public_captures_agree_with_tcpdump_and_scapy(public_data, rows, name):
     (path,) = (public_data / "captures").glob(f"{name}.*")
     with PcapReader(str(path)) as packets:
         layers = [(packet.getlayer(IP) or packet.getlayer(IPv6), packet) for packet in packets]
-    trace = open_trace(path, multicast=True)
+    trace = open_trace(path, multicast=True, outer=True)
     assert trace.records == PUBLIC[name]
     assert {frozenset(row[1:3]) for row in rows(trace)} == {
         frozenset((ip.src, ip.dst)) for ip, _ in layers if ip

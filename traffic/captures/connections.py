@@ -1,17 +1,16 @@
 """Folds packets into connections, in bounded memory."""
 
-import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..endpoints import Endpoints
 from ..flows import BATCH_ROWS, Flows
 from ..trace import Notes
 
 MOST_OPEN = 500_000
-_FIN, _SYN, _RST, _ACK = 0x01, 0x02, 0x04, 0x10
+SAMPLED = "the exporter samples packets: flows and bytes are those that it saw, not scaled up"
+FIN, SYN, _RST, ACK = 0x01, 0x02, 0x04, 0x10
 
 
 @dataclass(slots=True)
@@ -20,7 +19,7 @@ class _Connection:
     last: float
     src: int
     dst: int
-    bytes: int = 0
+    bytes: float = 0
     closed: bool = False
 
 
@@ -28,49 +27,42 @@ class Connections:
     """A connection is both directions of one protocol between two addresses and ports.
 
     It is one flow, from the sender of its first packet. It ends when it has been idle for `idle_timeout`
-    seconds, or when a SYN follows its FIN or RST.
+    seconds, or when a SYN follows its FIN or RST. `number` gives the endpoint of an address.
     """
 
     def __init__(
-        self, idle_timeout: float, endpoints: Endpoints, notes: Notes, most: int = MOST_OPEN
+        self, idle_timeout: float, number: Callable[[bytes], int], notes: Notes, most: int = MOST_OPEN
     ) -> None:
-        self._timeout, self._endpoints, self._notes, self._most = idle_timeout, endpoints, notes, most
+        self._timeout, self._number, self._notes, self._most = idle_timeout, number, notes, most
         self._open: dict[bytes, _Connection] = {}
         self._ended: list[_Connection] = []
-        self._hosts: dict[bytes, int] = {}
         self._now = 0.0
         self._sweep_at = min(BATCH_ROWS, most)
 
     def add(
-        self, time: float, length: int, sender: bytes, receiver: bytes, protocol: int, flags: int
+        self, time: float, length: float, sender: bytes, receiver: bytes, protocol: int, flags: int
     ) -> None:
         key = (sender + receiver if sender < receiver else receiver + sender) + protocol.to_bytes()
         self._now = time
         found = self._open.get(key)
         if found and (
-            abs(time - found.last) > self._timeout or (found.closed and flags & (_SYN | _ACK) == _SYN)
+            abs(time - found.last) > self._timeout or (found.closed and flags & (SYN | ACK) == SYN)
         ):
             self._ended.append(found)
             found = None
         if found is None:
-            if flags & (_SYN | _ACK) == _SYN | _ACK:  # the capture missed the opening packet
+            if flags & (SYN | ACK) == SYN | ACK:  # the capture missed the opening packet
                 sender, receiver = receiver, sender
             found = self._open[key] = _Connection(
-                time, time, self._host(sender[:-2]), self._host(receiver[:-2])
+                time, time, self._number(sender[:-2]), self._number(receiver[:-2])
             )
         if time >= found.last:
             found.last = time
         elif time < found.start:
             found.start = time
         found.bytes += length
-        if flags & (_FIN | _RST):
+        if flags & (FIN | _RST):
             found.closed = True
-
-    def _host(self, address: bytes) -> int:
-        if address not in self._hosts:
-            family = socket.AF_INET if len(address) == 4 else socket.AF_INET6
-            self._hosts[address] = self._endpoints[socket.inet_ntop(family, address)]
-        return self._hosts[address]
 
     def finished(self, *, everything: bool = False) -> Iterator[Flows]:
         """The connections known to have ended since the last call."""

@@ -1,15 +1,11 @@
-"""Reads pcap and pcapng files, and folds their packets into flows."""
+"""Reads the packets of pcap and pcapng files."""
 
 import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..endpoints import Endpoints
-from ..flows import Flows
 from ..text.source import Source
 from ..trace import Notes
-from .connections import Connections
-from .packets import dissect
 
 # Ticks a second, and the length of a record's header. The last is Kuznetzov's patched tcpdump.
 _PCAP = {0xA1B2C3D4: (1e6, 16), 0xA1B23C4D: (1e9, 16), 0xA1B2CD34: (1e6, 24)}
@@ -34,20 +30,6 @@ def capture_format(head: bytes) -> str | None:
     )
 
 
-def read_capture(source: Source, idle_timeout: float, endpoints: Endpoints, notes: Notes) -> Iterator[Flows]:
-    connections = Connections(idle_timeout, endpoints, notes)
-    for packets in read_packets(source, notes):
-        for number, (time, link, frame, length) in enumerate(packets, notes.records + 1):
-            found = dissect(link, frame)
-            if isinstance(found, str):
-                notes.skip(found, f"packet {number}")
-            else:
-                connections.add(time, length, *found)
-        notes.records += len(packets)
-        yield from connections.finished()
-    yield from connections.finished(everything=True)
-
-
 def read_packets(source: Source, notes: Notes) -> Iterator[list[Packet]]:
     parser: _Pcap | _Pcapng | None = None
     data, count = b"", 0
@@ -61,15 +43,15 @@ def read_packets(source: Source, notes: Notes) -> Iterator[list[Packet]]:
             cause = error if isinstance(error, _Damaged) else "a block is too short for its type"
             if not count + len(packets):
                 raise ValueError(f"the capture is damaged before its first packet: {cause}") from None
-            notes.warn(
-                f"the capture is damaged after packet {count + len(packets):,} ({cause}); the rest is lost"
-            )
+            damage = f"the capture is damaged after packet {count + len(packets):,} ({cause})"
+            notes.warn(f"{damage}; the rest is lost", of_each_file=True)
             yield packets
             return
         count += len(packets)
         yield packets
     if data:
-        notes.warn(f"the capture is cut short in the middle of a packet; the {count:,} before it were read")
+        cut = f"the capture is cut short in the middle of a packet; the {count:,} before it were read"
+        notes.warn(cut, of_each_file=True)
 
 
 class _Pcap:

@@ -1,0 +1,1 @@
+"""Packet captures: their files and headers, the tunnels and flow exports in them, and connections."""

@@ -1,0 +1,1 @@
+"""What each exporter prints that is neither a plain table nor plain JSON."""
