@@ -58,7 +58,7 @@ class SwitchTotals:
     """Sums batches of one trace by pair of switches."""
 
     def __init__(self, trace: Trace, placement: Placement | None = None) -> None:
-        self._sites = (placement or Placement()).locate(trace.endpoints)
+        self._sites = (placement or trace.placement()).locate(trace.endpoints)
         self._totals = PairTotals()
 
     def add(self, batch: Flows) -> None:

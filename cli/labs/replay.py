@@ -19,7 +19,13 @@ from ..daemons.central import planned_filters
 from ..daemons.central_files import read_groups
 from ..output import print_json, print_table, printable, progress
 from ..progress_bar import ProgressBar
-from ..study.inputs import add_idle_timeout_argument, add_input_arguments, add_seed_argument, open_input
+from ..study.inputs import (
+    add_idle_timeout_argument,
+    add_input_arguments,
+    add_seed_argument,
+    match_groups,
+    open_input,
+)
 from ..values import number, whole
 from .lab import add_switch_arguments
 
@@ -105,6 +111,7 @@ def run(args: argparse.Namespace) -> int:
     if given is None:
         grouping = group(script.matrix, limit, filters=planned_filters(args), seed=args.seed)
     else:
+        given = match_groups(args.groups, given, script.sites.switches)
         grouping = evaluate(script.matrix, given.groups, given.guests)
         sizes = [sum(name in script.matrix.index for name in members) for members in given.groups]
         if not any(sizes):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ...bloom import BITS_PER_KEY
 from ...wire.links.messages import Settings
 from ..output import print_json, print_table, progress
-from ..study.inputs import open_input
+from ..study.inputs import match_groups, open_input
 from ..study.studies import add_study_arguments, check_outputs, routes_of, timed
 from ..values import number, whole
 
@@ -119,6 +119,7 @@ def _scenarios(args: argparse.Namespace, routes: "Routes") -> dict[str, "Scenari
     start: Any
     if args.groups:
         start, names = read_groups(args.groups), set(routes.sites.switches)
+        start = match_groups(args.groups, start, names)
         largest = max((len(names.intersection(members)) for members in start.groups), default=0)
         if not largest:
             raise ValueError(f"{args.groups}: no group has any of the switches, such as {min(names)!r}")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ..output import progress
 from ..values import number, whole
-from .inputs import add_idle_timeout_argument, add_input_arguments, add_seed_argument
+from .inputs import add_idle_timeout_argument, add_input_arguments, add_seed_argument, input_files
 
 if TYPE_CHECKING:
     from ...sim.control.routes import Routes
@@ -39,7 +39,7 @@ def check_outputs(args: argparse.Namespace, *paths: Path | None) -> None:
     """Refuses now what would otherwise fail, or destroy an input, after minutes of work."""
     if args.plot and args.plot.suffix.lower() not in _PLOT_TYPES:
         raise ValueError(f"{args.plot}: the plot's name must end in one of {', '.join(_PLOT_TYPES)}")
-    sources = [getattr(args, name, None) for name in ("file", "host_map", "curve", "groups")]
+    sources = [*input_files(args), *(getattr(args, name, None) for name in ("host_map", "curve", "groups"))]
     taken = [os.path.realpath(source) for source in sources if source]
     for path in filter(None, (args.plot, *paths)):
         if path.is_dir() or not path.parent.is_dir():
