@@ -11,11 +11,11 @@ from lazyctrl.lab.spec import CENTRAL
 RELEASE = "7e40694"
 
 
-def unpack_release(folder: Path) -> Path:
+def unpack_release(folder: Path, commit: str = RELEASE) -> Path:
     """From this checkout's history, with its compiled kernels. Returns what PYTHONPATH must be."""
     package = folder / "lazyctrl"
     package.mkdir(parents=True)
-    archive = subprocess.check_output(["git", "-c", "safe.directory=*", "-C", ROOT, "archive", RELEASE])
+    archive = subprocess.check_output(["git", "-c", "safe.directory=*", "-C", ROOT, "archive", commit])
     subprocess.run(["tar", "-x", "-C", package], input=archive, check=True)
     (package / "__init__.py").touch()
     for kernels in ROOT.glob("grouping/*.so"):

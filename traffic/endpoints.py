@@ -2,8 +2,10 @@
 
 import ipaddress
 import re
+import socket
 import unicodedata
 from collections.abc import Collection
+from contextlib import suppress
 
 import numpy as np
 
@@ -32,6 +34,11 @@ def canonical(name: str) -> str:
     if len(name) == 15 and _PADDED_IPV4.fullmatch(name):
         return ".".join(str(int(part)) for part in name.split("."))
     if name.count(":") >= 2:
+        with suppress(OSError, ValueError):  # ten times as fast, but it differs where IPv4 is embedded
+            if "." not in (
+                text := socket.inet_ntop(socket.AF_INET6, socket.inet_pton(socket.AF_INET6, name))
+            ):
+                return text
         try:
             address = ipaddress.IPv6Address(name)
         except ValueError:

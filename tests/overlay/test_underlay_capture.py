@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from lazyctrl.cli.main import main
-from lazyctrl.lab.faults import cut
 from lazyctrl.lab.replay.player import Replay
 from lazyctrl.lab.replay.script import make_script
 from lazyctrl.lab.sandbox import UNDERLAY
@@ -53,6 +52,14 @@ def tcpdump(lab, path):
     path.write_bytes(inside.read_bytes())
 
 
+def force_detour(lab, *edges):
+    both = f"{{ {', '.join(map(lab.spec.address, edges))} }}"
+    drop = f"ip saddr {both} ip daddr {both} udp dport {VXLAN_PORT} drop"
+    rules = f"table bridge detour {{\nchain forward {{\ntype filter hook forward priority 0\n{drop}\n}}\n}}\n"
+    lab.run(UNDERLAY, "nft", "-f", "-", feed=rules)
+    wait_for(lambda: all(lab.status(edge)["detours"] for edge in edges), "a detour", 60)
+
+
 def packets(lab, expression):
     inside = lab.sandbox.folder / "underlay.pcap"
     return len(lab.run(UNDERLAY, "tcpdump", "-Z", "root", "-nqr", inside, expression).splitlines())
@@ -65,10 +72,9 @@ def test_a_capture_of_the_underlay_converts_to_the_replayed_matrix(script, tmp_p
     monkeypatch.chdir(tmp_path)
     with running_spec(replay.spec("lazy")) as lab:
         replay.prepare(lab)
-        with cut(lab, "e1", "e2", (f"udp dport {VXLAN_PORT}",)):
-            wait_for(lambda: all(lab.status(edge)["detours"] for edge in ("e1", "e2")), "a detour", 60)
-            with tcpdump(lab, tmp_path / "underlay.pcap"):
-                counts = replay.play(lab)
+        force_detour(lab, "e1", "e2")
+        with tcpdump(lab, tmp_path / "underlay.pcap"):
+            counts = replay.play(lab)
         assert counts["delivered"] == len(script) > 300 and counts["bounces"] > 0
         carries_ip = "udp[28:2] = 0x0800"
         for expression in (f"udp port {DETOUR_PORT} and {carries_ip}", "udp[28:2] = 0x88b5", "tcp"):

@@ -1,5 +1,6 @@
 """Folds into connections the logs that have a row for each packet, sample or change of state."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..flows import Flows
+from ..text.numerals import whole_number
 from ..trace import Notes
 from .connections import Connections
+
+_HEXADECIMAL = re.compile(r"0x[0-9a-fA-F]{1,4}")
 
 
 class Event(NamedTuple):
@@ -22,12 +26,12 @@ class Event(NamedTuple):
     silence: float = 0.0
 
 
-def small(text: object, base: int = 10) -> int:
-    """A port, a protocol or flags. What is none is 0."""
-    try:
-        return int(text, base) & 0xFFFF if isinstance(text, str) else 0
-    except ValueError:
+def small(text: object) -> int:
+    """A port, a protocol, flags or the size of a packet. What is none is 0."""
+    if not isinstance(text, str):
         return 0
+    number = int(text, 16) if _HEXADECIMAL.fullmatch(text) else whole_number(text)
+    return min(number or 0, 0xFFFF)
 
 
 class Events:

@@ -17,7 +17,7 @@ def is_two_lines(lines: list[str]) -> bool:
 
 def two_line_records(source: Source, notes: Notes) -> Iterator[Entry]:
     first: list[str] = []
-    for number, line in source.numbered_lines(notes):
+    for number, line in source.printed_lines(notes):
         words = line.split()
         if not words or words[0] in ("Sif", "StartTime") or line[0] == "#":
             continue

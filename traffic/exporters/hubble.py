@@ -45,7 +45,7 @@ def is_compact(lines: list[str]) -> bool:
 
 def compact_records(source: Source, notes: Notes) -> Iterator[Entry]:
     """What `hubble observe` prints by default. The client is on the left, whichever way the arrow points."""
-    for number, line in source.numbered_lines(notes):
+    for number, line in source.printed_lines(notes):
         if match := len(line) < 5000 and _LINE.match(line.strip()):
             time, src, sport, arrow, dst, dport, verdict, summary = match.groups()
             if verdict in ("TRACED", "TRANSLATED"):

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
 
-from ..readers.guess import is_address
 from ..readers.layout import Layout
 from ..readers.records import Entry, Record
 from ..text.aligned import CELL
 from ..text.columns import find_columns, listed
+from ..text.delimited import split_line
+from ..text.numerals import whole_number
 from ..text.source import Source
-from ..text.times import is_date
 from ..trace import Notes
 
 # The names of columns have blanks, and at times only one blank between them.
@@ -34,7 +34,8 @@ _QUIET = {
     (("<->",), 12): f"{_ENDS}  Flags  Tos  Out Pkt  In Pkt  Out Byte  In Byte  Flows",
     (("->", "->"), 10): f"{_ENDS.replace('Duration', 'Event  XEvent')}  X-Src  X-Dst  In Byte  Out Byte",
 }
-_PIPE = re.compile(r"(2|10|24|28|30)(\|\s*\d+){21}((\|\s*\d+){2})?\s*")
+_QUIET_START = re.compile(r"\s*\d{4}-\d\d-\d\d [\d:]{8}\.\d{3} +(\d+[.:d]|[A-Z]{3})")
+_FAMILIES = (2, 10, 24, 28, 30)  # IPv4, and IPv6 as each system numbers it
 _NO_TIME = "1970-01-01 00:00:00.000"
 
 
@@ -46,13 +47,7 @@ def printed_layout(lines: list[str], named: Mapping[str, str]) -> Layout | None:
             return _layout(_NAME.findall(line.strip(" \t,;|")), number + 1, lines[number:], named)
         arrows, cells = tuple(word for word in line.split() if word in _ARROWS), _split(line)
         header = _QUIET.get((arrows, len(cells)))
-        if (
-            header
-            and ":" in cells[0]
-            and is_date(cells[0])
-            and re.match(r"\d+\.\d{3}$|\d+[:d]|[A-Z]{3}", cells[1])
-            and " " in cells[0]
-        ):
+        if header and _QUIET_START.match(line):
             return _layout(_NAME.findall(header), 1, lines, named)
     return None
 
@@ -68,11 +63,7 @@ def _layout(header: list[str], start: int, below: list[str], named: Mapping[str,
         )
     rows = [row for row in map(_split, filter(str.strip, below)) if isinstance(row, list)]
     fitting = [row for row in rows if len(row) == len(header)]
-    if (
-        rows
-        and not any(map(is_address, (row[columns.src[0]] for row in fitting)))
-        and 2 * len(fitting) < len(rows)
-    ):
+    if rows and not fitting:
         raise ValueError("these rows of nfdump's do not fit their header: export them with `nfdump -o csv`")
     warning = ""
     if fitting and columns.time and all(row[columns.time[0]] == _NO_TIME for row in fitting):
@@ -82,21 +73,29 @@ def _layout(header: list[str], start: int, below: list[str], named: Mapping[str,
 
 
 def _split(line: str) -> list[str] | str:
-    if _FOOTER.match(line) or _HEADER.search(line):
+    if _FOOTER.match(line := line.replace("\u00a0", " ")) or _HEADER.search(line):
         return ""
     # A format of the user's may put its own marks between the cells, which the header then lacks.
     return [cell for cell in CELL.findall(re.sub(r"[,;|]", "  ", line)) if cell not in _ARROWS]
 
 
 def is_pipe(lines: list[str]) -> bool:
-    return any(map(_PIPE.fullmatch, lines[:10]))
+    return any(map(_pipe_cells, lines[:10]))
+
+
+def _pipe_cells(line: str) -> list[int]:
+    """Empty unless the line is a record."""
+    delimiter = next((mark for mark in "|\t;," if mark in line), None)
+    cells = [whole_number(cell) for cell in split_line(line[:1000], delimiter) if cell.strip()]
+    numbers = [cell for cell in cells if cell is not None]
+    is_record = len(numbers) == len(cells) in (22, 24) and numbers[0] in _FAMILIES and numbers[1] > 10**8
+    return numbers if is_record else []
 
 
 def pipe_records(source: Source, notes: Notes) -> Iterator[Entry]:
     """Version 1.6 has seconds and milliseconds where 1.7 has milliseconds. An address is four numbers."""
-    for number, line in source.numbered_lines(notes):
-        if len(line) < 500 and _PIPE.fullmatch(line):
-            cells = list(map(int, line.split("|")))
+    for number, line in source.printed_lines(notes):
+        if cells := _pipe_cells(line):
             start = cells[1] if len(cells) == 22 else cells[1] * 1000 + cells[2]
             src, dst = (_address(words, cells[0] == 2) for words in (cells[-18:-14], cells[-13:-9]))
             yield number, line, {"time_ms": str(start), "src": src, "dst": dst, "bytes": str(cells[-1])}, None
@@ -116,7 +115,7 @@ def is_raw(lines: list[str]) -> bool:
 def raw_records(source: Source, notes: Notes) -> Iterator[Entry]:
     start = 0
     fields: Record = {}
-    for number, line in chain(source.numbered_lines(notes), [(0, "Flow Record:")]):
+    for number, line in chain(source.printed_lines(notes), [(0, "Flow Record:")]):
         key, equals, value = line.partition("=")
         if line.strip() == "Flow Record:":
             if "msec_first" in fields and "first" in fields:

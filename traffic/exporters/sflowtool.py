@@ -6,31 +6,32 @@ from collections.abc import Iterator
 from ..captures.connections import SAMPLED
 from ..captures.events import Event, small
 from ..readers.cells import ABOUT_EXPORTER
+from ..readers.guess import is_address
 from ..readers.records import Entry, Record
+from ..text.delimited import split_line
 from ..text.source import Source
 from ..trace import Notes
 
-# Scripts often put a time before the line, which has none.
-_LINE = re.compile(
-    r'\s*(?:"?([^"]{8,40}?)"?[,;\t| ]+)??"?(FLOW|CNTR|DISCARD)"?\s*([,;\t|])\s*"?[\da-fA-F.:]+"?\s*\3'
-)
-_FIELDS = {
-    "srcIP": 7,
-    "dstIP": 8,
-    "IPProtocol": 9,
-    "TCPSrcPort": 12,
-    "TCPDstPort": 13,
-    "sampledPacketSize": 15,
-}
-_FIELDS["meanSkipCount"] = 17
-_FLAGS = 14
+# The cells of a line, after FLOW. Scripts often put a time before that, since a line has none.
+_CELLS = """agent inputPort outputPort srcMAC dstMAC ethernet_type in_vlan out_vlan srcIP dstIP IPProtocol
+    IPTOS IPTTL TCPSrcPort TCPDstPort TCPFlags sampledPacketSize IPSize meanSkipCount"""
+_KEYS = _CELLS.split()
+_LINE = re.compile(r'(?i)\s*"?(.{8,40}?)??[",;\t| ]*\b(FLOW|CNTR|DISCARD)[". ]*([,;\t|])')
 _NO_ADDRESS = (None, "", "-", "0.0.0.0")
 
 Sample = tuple[Record, Event] | str  # or why it is no flow
 
 
 def is_lines(lines: list[str]) -> bool:
-    return any(_LINE.match(line) and len(re.split(r"[,;\t|]", line)) >= 20 for line in lines[:20])
+    found = filter(None, map(_parts, lines[:20]))
+    return any(len(cells) >= len(_KEYS) and is_address(cells[0]) for *_, cells in found)
+
+
+def _parts(line: str) -> tuple[str | None, str, list[str]] | None:
+    """A line's time, its kind, and its other cells."""
+    if not (match := _LINE.match(line)):
+        return None
+    return match[1], match[2].upper(), [cell.strip() for cell in split_line(line[match.end() :], match[3])]
 
 
 def is_blocks(lines: list[str]) -> bool:
@@ -38,23 +39,21 @@ def is_blocks(lines: list[str]) -> bool:
 
 
 def line_records(source: Source, notes: Notes) -> Iterator[Entry]:
-    for number, line in source.numbered_lines(notes):
+    for number, line in source.printed_lines(notes):
         found: Sample = "line that is not a sample" if line.strip(' \t,;|"') else ""
-        if match := _LINE.match(line):
-            cells = [cell.strip(' "') for cell in line[match.end() :].split(match[3])]
-            if match[2] != "FLOW":
+        if parts := _parts(line):
+            time, kind, cells = parts
+            if kind != "FLOW":
                 found = ABOUT_EXPORTER
-            elif len(cells) > _FIELDS["meanSkipCount"]:
-                fields = {key: cells[at] for key, at in _FIELDS.items()}
-                fields["TCPFlags"] = str(small(cells[_FLAGS], 16))
-                found = _sample(fields, match[1], notes)
+            elif len(cells) >= len(_KEYS):
+                found = _sample(dict(zip(_KEYS, cells, strict=False)), time, notes)
         yield from _entry(number, line, found, notes)
 
 
 def block_records(source: Source, notes: Notes) -> Iterator[Entry]:
     time, start = None, 0
     fields: Record = {}
-    for number, line in source.numbered_lines(notes):
+    for number, line in source.printed_lines(notes):
         key, _, value = line.strip().partition(" ")
         if key == "unixSecondsUTC":
             time = value.strip()
@@ -93,12 +92,10 @@ def _sample(fields: Record, time: object, notes: Notes) -> Sample:
     src, dst = (fields.get(f"{end}IP") or fields.get(f"{end}IP6") for end in ("src", "dst"))
     if src in _NO_ADDRESS and dst in _NO_ADDRESS:
         return "not IP"
-    if fields.get("meanSkipCount") not in (None, "0", "1"):
+    if small(fields.get("meanSkipCount")) > 1:
         notes.warn(SAMPLED)
-    record = {"src": src, "dst": dst, "bytes": fields.get("sampledPacketSize")} | (
-        {"time": time} if time else {}
+    record = {"src": src, "dst": dst, "time": time, "bytes": str(small(fields.get("sampledPacketSize")))}
+    ports = (small(fields.get(f"TCP{end}Port") or fields.get(f"UDP{end}Port")) for end in ("Src", "Dst"))
+    return record, Event(
+        next(ports), next(ports), small(fields.get("IPProtocol")), small(fields.get("TCPFlags"))
     )
-    sport, dport = (
-        small(fields.get(f"TCP{end}Port") or fields.get(f"UDP{end}Port")) for end in ("Src", "Dst")
-    )
-    return record, Event(sport, dport, small(fields.get("IPProtocol")), small(fields.get("TCPFlags")))

@@ -107,9 +107,7 @@ def _is_fault(reason: str) -> bool:
 
 
 def _ports(cells: Cells) -> str | None:
-    return ports_of_names(
-        *(decode(cells.at[end[0]][:1000]) for end in (cells.columns.src, cells.columns.dst))
-    )
+    return ports_of_names(*(decode(cells.at[end[0]][:200]) for end in (cells.columns.src, cells.columns.dst)))
 
 
 def _convert(

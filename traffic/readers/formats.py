@@ -1,7 +1,7 @@
 """Tells a file's format from its content."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +17,7 @@ from .cells import Cells
 from .coflow import read_coflow
 from .jsonlog import check_keys, json_cells, json_format
 from .layout import Layout, continues, guessed_layout, headed_layout, is_by_position
-from .matrix import bare_grid, labelled_grid, read_grid
+from .matrix import Grid, bare_grid, labelled_grid, read_grid
 from .metis import read_metis
 from .records import Entry, Keys, record_cells
 from .table import TableReader
@@ -35,7 +35,7 @@ _LINE_FORMS: list[tuple[str, Callable[[list[str]], bool], Callable[[Source, Note
 
 
 class Empty(ValueError):
-    pass
+    """As a log is, just after it has been rotated."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def detect(source: Source, options: ReadOptions, earlier: Layout | None = None) 
         raise ValueError("this does not start as a pcap or pcapng capture does")
     lines, is_whole = source.head_lines(_HEAD_LINES)
     if not any(map(str.strip, lines)):
-        raise Empty("the file is empty" if is_whole else f"the first {_HEAD_LINES} lines are empty")
+        raise Empty("the file is empty") if is_whole else ValueError("the file starts with only empty lines")
     named, format = options.columns, options.format
     data = [line.strip() for line in lines if line.strip() and line.lstrip()[0] != "%"] or ["0 0"]
     is_json = any(re.match(r'\x1e?(\{\s*("|$|\})|\[\s*(\{|\]|$))', line) for line in data[:2])
@@ -65,36 +65,40 @@ def detect(source: Source, options: ReadOptions, earlier: Layout | None = None) 
         format = json_format(lines)
         check_keys(source, format, named)
         return Opened(source, format, partial(json_cells, source, format, named))
+    printed = [line.replace("\u00a0", " ") for line in lines]
     for name, is_form, records in () if is_by_position(named) else _LINE_FORMS:
-        if format in (None, name) and is_form(lines):
+        if format in (None, name) and is_form(printed):
             return Opened(source, name, partial(_line_cells, source, records, options))
-    if format == "matrix" or not (format or named):
-        grid = labelled_grid(lines)
-        if not grid and (format or not headed_layout(lines, {})):
-            grid = bare_grid(lines, is_whole, bool(format)) or (
-                labelled_grid(lines, True) if format else None
-            )
-        if grid:
-            return Opened(source, "matrix", reader=partial(read_grid, source, grid, options))
-        if format:
-            raise ValueError(
-                "this is no matrix: that has as many rows of numbers as columns, or names for both"
-            )
-    if not (format or named) and re.fullmatch(r"\d+(\s+\d+){1,3}", data[0]):
+    is_graph = re.fullmatch(r"\d+(\s+\d+){1,3}", data[0]) is not None
+    may_be_matrix = format == "matrix" or not (format or named or (is_graph and len(data) > 4))
+    if may_be_matrix and (grid := _grid(lines, is_whole, is_certain=bool(format))):
+        return Opened(source, "matrix", reader=partial(read_grid, source, grid, options))
+    if is_graph and not (format or named):
         is_coflow = any(re.fullmatch(r"[\d\s.]+ \d+:[\d\s.:eE+]+", line) for line in data[1:4])
         format = "coflow" if is_coflow else "metis"
     if format in ("metis", "coflow"):
         return Opened(
             source, format, reader=partial(read_metis if format == "metis" else read_coflow, source)
         )
-    return _table(source, lines, options, earlier)
+    layout = None
+    if format != "csv":
+        layout = argus.printed_layout(printed, named) or nfdump.printed_layout(printed, named)
+    return _table(source, lines, named, layout or headed_layout(lines, named), earlier)
 
 
-def _table(source: Source, lines: list[str], options: ReadOptions, earlier: Layout | None) -> Opened:
-    named, layout = options.columns, None
-    if options.format != "csv":
-        layout = argus.printed_layout(lines, named) or nfdump.printed_layout(lines, named)
-    layout = layout or headed_layout(lines, named)
+def _grid(lines: list[str], is_whole: bool, is_certain: bool) -> Grid | None:
+    if not is_certain:
+        return labelled_grid(lines) or (
+            bare_grid(lines, is_whole) if not headed_layout(lines[:20], {}) else None
+        )
+    if grid := labelled_grid(lines) or bare_grid(lines, is_whole, True) or labelled_grid(lines, True):
+        return grid
+    raise ValueError("this is no matrix: that has as many rows of numbers as columns, or names for both")
+
+
+def _table(
+    source: Source, lines: list[str], named: Mapping[str, str], layout: Layout | None, earlier: Layout | None
+) -> Opened:
     if not layout and earlier and earlier.header and continues(earlier, lines):
         layout = replace(earlier, start=1)
     try:

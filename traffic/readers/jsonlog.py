@@ -16,10 +16,11 @@ _DEEPEST = 8
 _SIGNS = {
     "zeek-json": r'"(id[._])?orig_h"',
     "azure": r'"flowTuples"|"NetworkSecurityGroupFlowEvent"|"FlowLogFlowEvent"',
-    "hubble": r'"ipVersion"|"lost_events"|"trace_observation_point"',
+    "hubble": r'"IP"\s*:\s*\{\s*"(source|destination)"|"lost_events"|"trace_observation_point"',
     "sflowtool": r'"datagramSourceIP"',
 }
 _FLOW_EVENTS = ("flow", "netflow", "purge", "log")
+_CONTAINERS = frozenset({dict, list})
 _CLOCKS = ("time", "timestamp", "ts")
 _NOT_A_FLOW = "record that is not a flow"
 
@@ -76,29 +77,28 @@ class _Log:
                 one if isinstance(one, str) else self._keys.row(number, text, *one) or _NOT_A_FLOW
                 for one in samples
             ]
-        types = set(map(type, value.values()))
-        record = value if types.isdisjoint((dict, list)) else dict(_flattened(value))
-        if record.get("event_type", "flow") not in _FLOW_EVENTS and self._format != "hubble":
+        if type(kind := value.get("event_type")) is str and kind not in _FLOW_EVENTS:
             return ["event that is not a flow"]
+        record = value if _CONTAINERS.isdisjoint(map(type, value.values())) else _flatten(value, "", {})
         event = hubble.json_event(record) if self._format == "hubble" else None
         row = None if isinstance(event, str) else self._keys.row(number, text, record, event)
         if row and clock and not row.columns.time:
             row = self._keys.row(number, text, record | clock, row.event)
         # An object around the flows may say "from" and "to" of something else.
-        if row and (record is value or list not in map(type, record.values()) or is_address(row.cells[0])):
+        if row and (record is value or not _has_objects(record) or is_address(row.cells[0])):
             return [row]
         clock = {key: record[key] for key in record if plain(key) in _CLOCKS} or clock
         inner = [
             one for child in _children(record) for one in self._within(number, text, child, clock, depth + 1)
         ]
+        if self._format == "azure":  # which lists the rules that no flow has matched, too
+            return [one for one in inner if not isinstance(one, str)] or [ABOUT_EXPORTER]
         if any(one != _NOT_A_FLOW for one in inner):
-            return [one for one in inner if one != _NOT_A_FLOW or self._format != "azure"]
+            return inner
         if row:
             return [row]
         self._remember(record)
-        return [
-            event if isinstance(event, str) else ABOUT_EXPORTER if self._format == "azure" else _NOT_A_FLOW
-        ]
+        return [event if isinstance(event, str) else _NOT_A_FLOW]
 
     def _in_text(self, number: int, text: str, clock: Record, depth: int) -> list[Row | str]:
         """Log services keep each record as a string."""
@@ -120,6 +120,10 @@ class _Log:
             self.stranger, self._likeness = texts, likeness
 
 
+def _has_objects(record: Record) -> bool:
+    return any(type(value) is list and value and type(value[0]) is dict for value in record.values())
+
+
 def _children(record: Record) -> Iterator[object]:
     for value in record.values():
         if isinstance(value, list):
@@ -128,11 +132,13 @@ def _children(record: Record) -> Iterator[object]:
             yield value
 
 
-def _flattened(record: Record, prefix: str = "") -> Iterator[tuple[str, object]]:
+def _flatten(record: Record, prefix: str, flat: Record) -> Record:
     for key, value in record.items():
-        if isinstance(value, dict) and prefix.count(".") < _DEEPEST:
-            yield from _flattened(value, f"{prefix}{key}.")
-        elif isinstance(value, list) and len(value) == 1 and isinstance(value[0], str):
-            yield prefix + key, value[0]  # as tshark and Elasticsearch write every field
+        kind = type(value)
+        if kind is dict and prefix.count(".") < _DEEPEST:
+            _flatten(value, f"{prefix}{key}.", flat)
+        elif kind is list and len(value) == 1 and type(value[0]) is str:
+            flat[prefix + key] = value[0]  # as tshark and Elasticsearch write every field
         else:
-            yield prefix + key, value
+            flat[prefix + key] = value
+    return flat

@@ -129,14 +129,24 @@ def guessed_layout(lines: list[str], named: Mapping[str, str]) -> Layout:
                 format, delimiter, len(first), columns, 1, (), "" if known or by_position else warning
             )
             return _with_clock(layout, lines)
+    hosts = [at for at in range(len(first)) if any(is_address(row[at]) for row in cells)]
+    if len(hosts) == 1 and not named and not _has_other_names(cells[has_header:], hosts[0]):
+        raise UnknownKind(f"only column {hosts[0] + 1} holds hosts, and a flow has two")
     wanted = " and ".join(repr(named.get(end, end)) for end in ("src", "dst"))
     how = "name them or count them from 1, as in --columns src=NAME,dst=2"
     if not has_header:
         how = "there is no header, so count them from 1, as in --columns src=1,dst=2"
+        if all(NUMBER.fullmatch(cell) for cell in first if cell):
+            how += " (a matrix would need as many rows as columns)"
     has_pairs = any(sum(map(is_address, row)) > 1 for row in cells)
     raise (ValueError if has_pairs else UnknownKind)(
         f"found no columns {wanted} among {listed(first)} on line {first_line}: {how}"
     )
+
+
+def _has_other_names(rows: list[list[str]], place: int) -> bool:
+    others = (cell for row in rows for at, cell in enumerate(row) if at != place and cell)
+    return not all(NUMBER.fullmatch(cell) or is_date(cell) for cell in others)
 
 
 def _likeliest_rows(lines: list[str]) -> tuple[str | None, list[tuple[int, list[str]]]]:

@@ -27,17 +27,23 @@ def unguard(cell: str) -> str:
 
 def split_line(line: str, delimiter: str | None) -> list[str]:
     if '"' not in line:
-        return line.split(delimiter) if delimiter or line.isascii() else _words(line)
+        return (
+            line.split(delimiter)
+            if delimiter or line.isascii()
+            else re.findall(r"[^ \t]+", with_blanks(line))
+        )
     try:
         return list(next(_reader([line if delimiter else line.strip()], delimiter, strict=False)))
     except csv.Error:
         return line.split(delimiter)
 
 
-def _words(line: str) -> list[str]:
-    """A no-break space is a part of a name, unless the line has no other blanks between its words."""
-    words = [word.strip() for word in re.split(r"[ \t]+", line) if word.strip()]
-    return words if len(words) > 1 else line.split()
+def with_blanks(line: str) -> str:
+    """A lone no-break space is a part of a name. Others are blanks, as in text pasted from a web page."""
+    if line.isascii():
+        return line
+    has_blanks = " " in line.strip() or "\t" in line.strip()
+    return re.sub(r"(?<!\S)[^\S\t]|[^\S\t](?!\S)" if has_blanks else r"\s", " ", line)
 
 
 def _reader(lines: Iterable[str], delimiter: str | None, strict: bool) -> Any:

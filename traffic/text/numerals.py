@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 
 import numpy as np
 
@@ -14,6 +15,8 @@ _GAPS = str.maketrans({**dict.fromkeys(" '\u00a0\u202f\u2019"), "\u2212": "-"})
 _SCALES = {"K": 1e3, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 _POWERS = np.array([float(10**power) for power in range(23)])
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_EXPONENT = re.compile(r"\d[.,]?\d*[eE]\+?\d\d?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,])\d{3}(?:\1\d{3})+|([ '\u2019])\d{3}(?:\2\d{3})*)(?:[.,]\d+)?")
 _WITH_MARK = {
     "point": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(,\d\d)*(,\d{3})+)(\.\d*)?([eE][+-]?\d+)?"),
     "comma": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?([eE][+-]?\d+)?"),
@@ -111,3 +114,23 @@ def _plain_digits(texts: Texts) -> Floats | None:
 def _only_mark(text: str) -> str | None:
     marks = [mark for mark, pattern in _WITH_MARK.items() if pattern.fullmatch(text)]
     return marks[0] if len(marks) == 1 else None
+
+
+def bare_number(cell: str) -> str:
+    """A number without what a spreadsheet adds to a large one: an exponent, or marks between thousands."""
+    text = unicodedata.normalize("NFKC", cell).strip()
+    if _EXPONENT.fullmatch(text):
+        return f"{Decimal(text.replace(',', '.')):f}"
+    grouped = _GROUPED.fullmatch(text)
+    return text.replace(grouped[1] or grouped[2], "") if grouped else text
+
+
+def whole_number(cell: str) -> int | None:
+    """What a cell that counts something says, however it was saved."""
+    if cell.isdecimal() and len(cell) < 40:
+        return int(cell)
+    text = bare_number(cell)
+    found = re.fullmatch(
+        r"(\d{1,39})([.,]0+)?", re.sub("[.,]", "", text) if _EITHER.fullmatch(text) else text
+    )
+    return int(found[1]) if found else None

@@ -17,6 +17,8 @@ _STRING = r'"(?:[^"\\\n]|\\.)*+"'
 # What is left of an object around an array, up to the next element of any array.
 _WRAPPING = re.compile(rf'(?:{_STRING}\s*:\s*\{{?|[^"{{]|{_STRING}(?=\s*[,}}]))*+')
 _TUPLE = re.compile(r'"\d{10,13},[^"]*"')
+_LAST_COMMA = re.compile(r",(?=\s*[}\]])")
+_FAILED = object()
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
 
@@ -62,11 +64,13 @@ def objects(source: Source, notes: Notes) -> Iterator[tuple[int, str, Any]]:
             if has_failed:
                 following = _NEXT_RECORD.search(text, start)
                 at = following.start() if following else len(text)
-            notes.skip("not a JSON object", f"line {number}", text[start : min(at, start + 100)].strip())
+            example = text[start : min(at, start + 100)].strip()
+            mended, commas = _LAST_COMMA.subn("", text[start:at]) if has_failed else ("", 0)
+            if commas and isinstance(value := parse(mended.rstrip(", \n")), dict):
+                yield number, example, value
+            else:
+                notes.skip("not a JSON object", f"line {number}", example)
         number += text.count("\n", start, at)
-
-
-_FAILED = object()
 
 
 def _skip(pattern: re.Pattern[str], text: str, at: int) -> int:

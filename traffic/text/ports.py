@@ -4,39 +4,33 @@ import ipaddress
 import re
 
 _WITH_PORT = re.compile(
-    # nfdump has ICMP's type.code for a port. tcpdump, Argus and nfdump's IPv6 put a point before it.
-    r"(\d{1,3}(?:\.\d{1,3}){3})(?:\s?:\s?(?:[\w*-]+|\d+\.\d+)|\.\d{1,5})"
+    # nfdump has ICMP's type.code for a port, and may add a country. tcpdump and Argus put a point before it.
+    r"(\d{1,3}(?:\.\d{1,3}){3})(?:\(..\))?(?:\s?:\s?(?:[\w*-]+|\d+\.\d+)|\.\d{1,5})"
     r"|\[([\da-f:.]+(?:%[\w.-]+)?)\](?::[\w*-]+)?"
-    r"|([\da-f]*:[\da-f:]*(?:\.\.[\da-f:]+|\*)?)\.\d{1,5}(?:\.\d+)?"
+    r"|([\da-f]*:[\da-f:]*(?:\.\.[\da-f:]+|\*)?)(?:\(..\))?\.\d{1,5}(?:\.\d+)?"
     r"|::ffff:(\d{1,3}(?:\.\d{1,3}){3}):\d{1,5}",
     re.IGNORECASE | re.ASCII,
 )
 _SHORTENED = re.compile(r"[\da-f]*:[\da-f:]*(\.\.[\da-f:]+|\*)")
-_SERVICES = frozenset({22, 25, 53, 80, 123, 389, 443, 445})
+SERVICES = frozenset({22, 25, 53, 80, 123, 389, 443, 445, 3306, 3389, 5432, 8080})
 _EPHEMERAL = 32768
 
 
 def without_port(cell: str, of_any_name: bool = False) -> str:
-    if match := _WITH_PORT.fullmatch(cell):
+    if ("." in cell or "[" in cell) and (match := _WITH_PORT.fullmatch(cell)):
         return match[match.lastindex or 0]
-    host, port = _split(cell)
-    if port is None or not (of_any_name or _is_ipv6(host)):
+    # Without brackets, a port of up to four digits can pass for the last group of an IPv6 address.
+    if not of_any_name and ":" in cell[-5:] and cell.count(":") < 8:
         return cell
-    # Without brackets, a short port can pass for the last group of an IPv6 address.
-    return (
-        host
-        if (of_any_name and (":" not in host or _is_ipv6(host))) or (not _is_ipv6(cell) and _is_ipv6(host))
-        else cell
-    )
+    found = _split(cell)
+    return found[0] if found and (of_any_name or (":" in found[0] and not _is_ipv6(cell))) else cell
 
 
-def _split(cell: str) -> tuple[str, int | None]:
+def _split(cell: str) -> tuple[str, int] | None:
+    """A name or an IPv6 address, and what may be its port."""
     host, _, port = cell.rpartition(":")
-    return (
-        (host, int(port))
-        if host and port.isdecimal() and len(port) <= 5 and int(port) < 65536
-        else (cell, None)
-    )
+    is_port = port.isdecimal() and len(port) <= 5 and int(port) < 65536
+    return (host, int(port)) if is_port and host and (":" not in host or _is_ipv6(host)) else None
 
 
 def _is_ipv6(text: str) -> bool:
@@ -54,28 +48,22 @@ def ports_of_names(sources: list[str], targets: list[str]) -> str | None:
     cells = [cell for cell in sources + targets if cell]
     if not any(":" in cell for cell in cells):
         return None
-    certain = {cell for cell in cells if without_port(cell) != cell}
-    doubtful = [_split(cell) for cell in cells if cell not in certain and ":" in cell]
-    if not doubtful or any(port is None or (":" in host and not _is_ipv6(host)) for host, port in doubtful):
+    uncertain = [cell for cell in cells if without_port(cell) == cell]
+    doubtful = list(filter(None, map(_split, uncertain)))
+    if not doubtful or 2 * (len(uncertain) - len(doubtful)) >= len(cells):  # few cells have one
         return None
-    if certain:
+    if len(uncertain) < len(cells):  # an address shows that this column has ports
         return "drop"
-    ports = [port or 0 for _, port in doubtful]
-    hosts = {host for host, _ in doubtful}
-    is_like_ports = max(ports) >= 1024 or _SERVICES.issuperset(ports)
-    if (
-        not is_like_ports
-        or len(hosts) == 1 < len(set(cells)) == len(set(doubtful))
-        or any(":" in one for one in hosts)
-    ):
+    hosts, ports = (set(column) for column in zip(*doubtful, strict=True))
+    if len(hosts) == 1 or any(":" in host for host in hosts) or not (max(ports) >= 1024 or ports <= SERVICES):
         return None
     if max(ports) >= _EPHEMERAL and min(ports) < 10_000:  # clients and servers
         return "drop"
     raise ValueError(
-        f"'{doubtful[0][0]}:{ports[0]}' may be a host and its port, or one name: give --ports drop or keep"
+        "'{}:{}' may be a host and its port, or one name: give --ports drop or keep".format(*doubtful[0])
     )
 
 
 def is_shortened(name: str) -> bool:
     """Whether nfdump or Argus has cut an IPv6 address to fit a column."""
-    return ":" in name and bool(_SHORTENED.fullmatch(name))
+    return (".." in name or name.endswith("*")) and bool(_SHORTENED.fullmatch(name))

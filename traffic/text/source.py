@@ -47,6 +47,7 @@ _FOREIGN = {
     rb"snoop\0|GMBU": "a snoop or NetMon capture: convert it with `editcap -F pcapng`",
     rb".{257}ustar": "a tar archive: unpack it first",
 }
+_COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")  # in what was saved from a terminal
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -140,7 +141,8 @@ class Source:
                     number += error.object.count(b"\n", 0, error.start)
                 raise ValueError(f"line {number} is not {encoding} text: {self._remedy(head)}") from None
             # Files joined with cat have a byte-order mark at each seam; DOS tools end with Ctrl-Z.
-            yield text.replace("\ufeff", "").replace("\x1a", "")
+            text = text.replace("\ufeff", "").replace("\x1a", "")
+            yield _COLOUR.sub("", text) if "\x1b" in text else text
 
     def _remedy(self, head: bytes) -> str:
         if head.startswith(tuple(mark for mark, _ in _MARKS)):
@@ -166,6 +168,10 @@ class Source:
         for first, lines in self.lines(notes):
             yield from enumerate(lines, first)
 
+    def printed_lines(self, notes: Notes) -> Iterator[tuple[int, str]]:
+        """Those of a tool's output, where a no-break space can only have been a space."""
+        return ((number, line.replace("\u00a0", " ")) for number, line in self.numbered_lines(notes))
+
     def _find_encoding(self, head: bytes) -> str:
         for magic, advice in _FOREIGN.items():
             if re.match(magic, head, re.DOTALL):
@@ -180,7 +186,8 @@ class Source:
         if max(even, odd) > len(sample) // 4 and min(even, odd) <= len(sample) // 64:
             return "utf-16-le" if odd > even else "utf-16-be"
         if even or odd or len(re.findall(rb"[\x01-\x08\x0e-\x19]", sample)) > 8:
-            raise UnknownKind("this is neither text nor a pcap or pcapng capture")
+            cause = "NUL bytes" if even or odd else "control characters"
+            raise UnknownKind(f"this is neither text nor a pcap or pcapng capture: it has {cause}")
         return "utf-8"
 
 

@@ -62,7 +62,7 @@ def is_date(text: str) -> bool:
 
 
 def are_date_and_clock(one: str, other: str) -> bool:
-    return is_date(one) and ":" not in one and ":" in other and is_date(f"{one.strip()} {other.strip()}")
+    return ":" in other and ":" not in one and is_date(one) and is_date(f"{one.strip()} {other.strip()}")
 
 
 def _by_shape(texts: Texts) -> Iterator[tuple[str, Places]]:

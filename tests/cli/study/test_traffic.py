@@ -97,3 +97,44 @@ def test_a_day_follows_its_curve_and_can_be_expanded(traffic):
     assert read_matrix("day.csv", Placement(read_hosts("day.hosts.csv"))).total == 100
     summary, _ = traffic("generate expanded day.csv --hours 0-1 -o more.csv --json")
     assert (summary["extra_flows"], open_trace("more.csv").flows) == (30, 130)
+
+
+def test_names_in_the_map_that_match_nothing_are_reported(traffic):
+    Path("map").write_text("10.0.0.0/16,s1\n10.0.0.1,s2\n10.9.0.0/16,s3\nwbe,s3\n")
+    _, err = traffic("info in.csv --host-map map")
+    assert "2 names in the host map match no endpoint of the trace: '10.9.0.0/16', 'wbe'" in err
+
+
+def test_names_in_the_groups_that_match_nothing_are_reported(capsys):
+    Path("in.csv").write_text("time,src,dst\n" + "".join(f"{n},rack 1,b\n" for n in range(9)))
+    Path("groups").write_text(json.dumps({"groups": [["rack\u00a01", "b", "c"]], "guests": {"b": ["d"]}}))
+    assert main(["simulate", "control", "in.csv", "--groups", "groups", "--static-groups", "--json"]) == 0
+    assert "2 names in the groups match no switch of the trace: 'c', 'd'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["traffic info", "group --limit 2", "tune --limits 2", "simulate control", "traffic generate day -o out"],
+)
+def test_each_command_takes_several_files_and_folders(capsys, words):
+    Path("more").mkdir()
+    Path("more/log").write_text("ts,src_ip,dst_ip\n9,10.0.0.1,10.0.1.1\n9,10.0.0.1,\n")
+    assert main([*words.split(), "in.csv", "more"]) == 0
+    assert (
+        "in.csv and 1 more: skipped 1: no source or no destination (first: more/log"
+        in capsys.readouterr().err
+    )
+
+
+def test_output_replaces_no_file_of_a_folder(traffic):
+    Path("more").mkdir()
+    Path("more/log").write_text(FLOWS)
+    assert "also an input" in traffic("convert in.csv more -o more/log", status=1)[1]
+
+
+def test_each_public_case_has_its_known_figures_with_no_flags(traffic, public_data):
+    cases = json.loads((public_data / "cases" / "expected.json").read_text())
+    for name, case in cases.items():
+        if figures := {key: value for key, value in case.items() if key not in ("fault", "command")}:
+            summary, _ = traffic(f"info {public_data / 'cases' / name} --json")
+            assert {key: summary[key] for key in figures} == figures, name

@@ -15,21 +15,12 @@ from lazyctrl.traffic import open_trace
 from lazyctrl.traffic.captures.connections import Connections
 from lazyctrl.traffic.text import source
 from lazyctrl.traffic.trace import Notes
+from support.captures import MACS, pcap
 
 A, B = "10.0.0.1", "10.0.0.2"
-# Explicit addresses keep scapy from asking the network for them.
-MACS = {"src": "02:00:00:00:00:01", "dst": "02:00:00:00:00:02"}
 V4 = IP(src=A, dst=B) / UDP(sport=5000, dport=6000)
 V6 = IPv6(src="fd00::1", dst="fd00::2")
 FRAME = bytes(Ether(**MACS) / V4)
-
-
-def pcap(packets, link=1, order="<", nano=False):
-    data = struct.pack(order + "IHHiIII", 0xA1B23C4D if nano else 0xA1B2C3D4, 2, 4, 0, 0, 65535, link)
-    for time, packet in packets:
-        ticks, frame = round(time % 1 * (1e9 if nano else 1e6)), bytes(packet)
-        data += struct.pack(order + "IIII", int(time), ticks, len(frame), len(frame)) + frame
-    return data
 
 
 def block(order, kind, fields, *values, tail=b""):
