@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import functools
+import re
 import shlex
 
 from ...central import daemon as central
@@ -127,7 +128,16 @@ def _starting_groups(args: argparse.Namespace) -> tuple[GroupsRecord | None, int
         from ...grouping import group
         from ...traffic import read_matrix
 
-        grouping = group(read_matrix(args.traffic), limit, filters=planned_filters(args))
+        try:
+            matrix = read_matrix(args.traffic)
+        except ValueError as error:
+            if not re.search(r"\B--\w", str(error)):
+                raise
+            # Central has none of the flags that the message names.
+            raise ValueError(
+                f"{error} (to `lazyctrl traffic convert`, and give central its output)"
+            ) from None
+        grouping = group(matrix, limit, filters=planned_filters(args))
         return starting_groups(grouping.groups, grouping.guests), limit
     if not args.groups:
         return None, limit
