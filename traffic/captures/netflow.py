@@ -103,10 +103,12 @@ class NetFlow:
                 self._take(domain, number, _Set(body, seconds or time, uptime, where))
         return True
 
-    def finish(self) -> None:
+    def finish(self) -> bool:
+        """Whether any records are lost for want of a template."""
         for domain in self._domains.values():
             for number, sets in domain.held.items():
                 self._lack_template(number, sets[0].where, len(sets))
+        return self._held_bytes > 0
 
     def _lack_template(self, number: int, where: str, count: int) -> None:
         reason = "set of NetFlow or IPFIX records whose template was not captured"

@@ -164,7 +164,7 @@ class _Capture:
     def flows(self, endpoints: Endpoints) -> Iterator[Flows]:
         for batch in self._connections.finished(everything=True):
             self._keep(batch)
-        self._netflow.finish()
+        lacks_templates = self._netflow.finish()
         if self._tunnelled:
             self._notes.warn(
                 f"the tunnels of {self._tunnelled:,} packets were opened (--outer reads their ends instead)"
@@ -176,7 +176,7 @@ class _Capture:
             )
         if max(self._sampling, self._netflow.sampling) > 1:
             self._notes.warn(SAMPLED)
-        exporters = self._exporters if self._exported else set()
+        exporters = self._exporters if self._exported or lacks_templates else set()
         topology = self._overlay.topology()
         return host_flows(self._kept, self._addresses, topology, exporters, endpoints, self._notes)
 

@@ -29,7 +29,7 @@ class TableReader:
         start = self._layout.start
         runs = ((max(n, start), lines[max(start - n, 0) :]) for n, lines in self._source.lines(self._notes))
         for first, lines in runs if self._layout.split else whole_rows(runs):
-            if not any(map(str.strip, lines)):
+            if not any(line.strip(" \t,;|") for line in lines):
                 continue
             if self._layout.split:
                 yield from self._printed(first, lines, self._layout.split)

@@ -25,7 +25,7 @@ def aligned_splitter(header: str, columns: Columns, below: list[str]) -> Splitte
     ):
         return None
     split = partial(split_aligned, spans, (columns.src[0], columns.dst[0]))
-    lines = [line for line in below if line.strip() and line[0] != "#"]
+    lines = [with_blanks(line) for line in below if line.strip() and line[0] != "#"]
     # An empty cell and a date with its time can make up for each other.
     plainly = sum(
         len(split_line(line, None)) == len(spans) and (len(columns.time) != 1 or not _DATE.search(line))

@@ -25,7 +25,7 @@ LONGEST_LINE = 64 << 20
 # A compressed file is refused once so many bytes have held no record, if they expanded by such a ratio.
 # Real logs expand by 5 to 30. Readers look about 3 MB ahead.
 _BARREN = ((4 << 20, 100), (32 << 20, 40))
-_BARREN_ROWS = 100_000
+_BARREN_ROWS = 50_000
 _HEAD_CHARACTERS = 1 << 20
 
 _COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -89,7 +89,7 @@ class Source:
         self._path = self._copy.name
 
     def blocks(self, notes: Notes) -> Iterator[bytes]:
-        """The decompressed content. Every block but the last has at least BLOCK_BYTES."""
+        """The decompressed content. Every block but the last has at least an eighth of BLOCK_BYTES."""
         with ExitStack() as stack:
             block = bytearray()
             try:
@@ -99,9 +99,7 @@ class Source:
                 while piece := file.read1(BLOCK_BYTES):
                     block += piece
                     if len(block) >= BLOCK_BYTES:
-                        yield bytes(block)
-                        if file is not raw:
-                            watch.check(len(block), raw.tell())
+                        yield from [bytes(block)] if file is raw else watch.parts(bytes(block), raw.tell())
                         block.clear()
             except EOFError:
                 self._cut_short = True
@@ -205,8 +203,16 @@ class _Barrenness:
     """Stops a small compressed file from keeping a reader busy with gigabytes of nothing."""
 
     def __init__(self, notes: Notes) -> None:
-        self._notes = notes
+        self._notes, self._read_to = notes, 0
         self._restart(0)
+
+    def parts(self, block: bytes, offset: int) -> Iterator[bytes]:
+        """A block that came from the packed bytes up to `offset`, in smaller parts if those were few."""
+        is_steep = len(block) > _BARREN[0][1] * (offset - self._read_to)
+        self._read_to, step = offset, -(-len(block) // 8) if is_steep else len(block)
+        for start in range(0, len(block), step):
+            yield block[start : start + step]
+            self._check(step, offset)
 
     def _restart(self, offset: int) -> None:
         self._progress, self._offset, self._size = self._notes.progress, offset, 0
@@ -215,8 +221,7 @@ class _Barrenness:
     def _rows_skipped(self) -> int:
         return sum(skipped.count for skipped in self._notes.skipped.values())
 
-    def check(self, size: int, offset: int) -> None:
-        """`size` more bytes have been read, from the packed bytes up to `offset`."""
+    def _check(self, size: int, offset: int) -> None:
         if self._notes.progress != self._progress:
             self._restart(offset)
             return
@@ -226,7 +231,7 @@ class _Barrenness:
         junk = self._rows_skipped() - self._skipped > max(_BARREN_ROWS, self._size // 16)
         if any((junk or self._size >= least) and ratio > steepest for least, steepest in _BARREN):
             raise ValueError(
-                f"the compressed data expands to {self._size >> 20} MB or more with no record in it:"
+                f"the compressed data expands to {self._size >> 10:,} kB or more with no record in it:"
                 " if records do follow, unpack it first"
             )
 

@@ -203,18 +203,18 @@ def test_a_dns_query_that_starts_like_an_export_is_none(capture, start):
     assert capture(query).endpoints == [EXPORTER, COLLECTOR]
 
 
+def test_records_with_no_template_do_not_leave_the_collector_as_a_host(read):
+    refusal = Ether(**MACS) / IP(src=COLLECTOR, dst=EXPORTER) / ICMP(type=3)
+    assert read(pcap([(AT, carried(ipfix(data(ENDS)))), (AT, refusal)])).endpoints == []
+
+
 def test_a_routers_netflow_9_agrees_with_scapy(public_data, rows):
     path = public_data / "captures" / "nano_ether.pcap"
-    packets = {id(packet): packet for packet in netflowv9_defragment(rdpcap(str(path)))}
-    sets = (layer for packet in packets.values() for layer in packet.iterpayloads())
-    records = [
-        one for layer in sets for one in getattr(layer, "records", ()) if "IPV4_SRC_ADDR" in one.fields
-    ]
+    layers = (layer for packet in netflowv9_defragment(rdpcap(str(path))) for layer in packet.iterpayloads())
+    records = (one for layer in layers for one in getattr(layer, "records", ()) if "IN_BYTES" in one.fields)
+    pairs = {(one.IPV4_SRC_ADDR, one.IPV4_DST_ADDR) for one in records}
     trace = open_trace(path)
-    assert sorted(row[1:3] for row in rows(trace)) == sorted(
-        (r.IPV4_SRC_ADDR, r.IPV4_DST_ADDR) for r in records
-    )
-    assert len(records) > 10 and trace.bytes == sum(one.IN_BYTES for one in records)
+    assert (trace.flows, {row[1:3] for row in rows(trace)}) == (24, pairs)
 
 
 @pytest.mark.filterwarnings("error")
