@@ -112,9 +112,8 @@ class _Capture:
             if inner.vni is not None:
                 hop = found[0][:-2], found[1][:-2], inner.vni
                 self._overlay.add_tunnel(*hop[:2])
-                content = (
-                    inner.frame[12:] if inner.link == ETHERNET else inner.frame
-                )  # a bounce changes a MAC
+                # Without its MACs, since a bounce changes one.
+                content = inner.frame[12:] if inner.link == ETHERNET else inner.frame
             length -= len(frame) - len(inner.frame)
             frame, found, depth = inner.frame, inner.headers, depth + 1
         self._tunnelled += depth > 0

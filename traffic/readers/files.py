@@ -23,7 +23,7 @@ from .guess import is_address
 
 Path = str | os.PathLike[str]
 _MOST_FILES = 100_000
-_ZEEK = ("zeek", "zeek-json")
+_NO_TRAFFIC = "file that holds no traffic"
 
 
 def open_trace(path: Path | Iterable[Path], **options: Any) -> Trace:
@@ -39,7 +39,7 @@ def open_trace(path: Path | Iterable[Path], **options: Any) -> Trace:
     for one in paths:
         is_folder = os.path.isdir(one)
         found: list[Opened] = []
-        for name in files_in(one):
+        for name in _without_zeeks_others(files_in(one), left_out) if is_folder else [one]:
             if (identity := _identity(name)) in seen:
                 left_out.append(("file that was named twice", name))
                 continue
@@ -52,7 +52,7 @@ def open_trace(path: Path | Iterable[Path], **options: Any) -> Trace:
                 if isinstance(error, Empty) and (is_folder or len(paths) > 1):
                     left_out.append(("empty file", name))
                 elif isinstance(error, UnknownKind) and is_folder:
-                    left_out.append(("file that holds no traffic", name))
+                    left_out.append((_NO_TRAFFIC, name))
                     refusal = refusal or f"{source.name}: {error}"
                 else:
                     raise ValueError(f"{source.name}: {error}") from None
@@ -86,21 +86,21 @@ def _identity(name: str) -> object:
     return name if name == "-" else os.stat(name)[1:3]  # its inode and its device
 
 
+def _without_zeeks_others(names: list[str], left_out: list[tuple[str, str]]) -> list[str]:
+    """Its logs of DNS, HTTP and the rest name the same connections again."""
+    conn = {name for name in names if re.match(r"conn[.-](?!summary)", os.path.basename(name))}
+    if not any(b"orig_h" in Source(name).head() for name in sorted(conn)[:3]):
+        return names
+    left_out += (("file beside Zeek's conn logs", name) for name in names if name not in conn)
+    return [name for name in names if name in conn]
+
+
 def _of_one_kind(folder: str, files: list[Opened], left_out: list[tuple[str, str]]) -> list[Opened]:
-    """A folder may also hold notes, Zeek's other logs, or what was once converted from the rest."""
-
-    def keep(is_wanted: list[bool], reason: str) -> list[Opened]:
-        if not any(is_wanted):
-            return files
-        left_out.extend(
-            (reason, file.source.name) for file, one in zip(files, is_wanted, strict=True) if not one
-        )
-        return [file for file, one in zip(files, is_wanted, strict=True) if one]
-
-    files = keep(list(map(_is_surely_traffic, files)), "file that holds no traffic")
-    is_conn = [bool(re.match(r"conn[.-](?!summary)", os.path.basename(file.source.name))) for file in files]
-    if any(one and file.format in _ZEEK for file, one in zip(files, is_conn, strict=True)):
-        files = keep(is_conn, "file beside Zeek's conn logs")
+    """A folder may also hold notes, or what was once converted from the rest."""
+    judged = [(file, _is_surely_traffic(file)) for file in files]
+    if sure := [file for file, is_sure in judged if is_sure]:
+        left_out += ((_NO_TRAFFIC, file.source.name) for file, is_sure in judged if not is_sure)
+        files = sure
     kinds = {file.format.removesuffix("ng").removesuffix("-json"): file for file in reversed(files)}
     if len(kinds) > 1:
         found = ", ".join(

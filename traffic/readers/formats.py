@@ -100,7 +100,7 @@ def _table(
     source: Source, lines: list[str], named: Mapping[str, str], layout: Layout | None, earlier: Layout | None
 ) -> Opened:
     if not layout and earlier and earlier.header and continues(earlier, lines):
-        layout = replace(earlier, start=1)
+        layout = replace(earlier, start=1, warning="there is no header, so that of the file before was taken")
     try:
         chosen = layout or guessed_layout(lines, named)
     except ValueError:

@@ -50,7 +50,14 @@ def headed_layout(lines: list[str], named: Mapping[str, str]) -> Layout | None:
 def continues(layout: Layout, lines: list[str]) -> bool:
     """Whether these lines can be a later part of a table, cut off from its header."""
     rows = [split_line(line, layout.delimiter) for line in lines[:20] if line.strip()]
-    return all(len(row) == layout.width for row in rows) and not _looks_like_header(rows)
+    if any(len(row) != layout.width for row in rows) or _looks_like_header(rows):
+        return False
+    # A host map has addresses on one side only.
+    src, dst = (
+        any(is_address(row[end[0]].strip()) for row in rows)
+        for end in (layout.columns.src, layout.columns.dst)
+    )
+    return src == dst
 
 
 def _with_clock(layout: Layout, below: list[str]) -> Layout:

@@ -138,3 +138,9 @@ def test_each_public_case_has_its_known_figures_with_no_flags(traffic, public_da
         if figures := {key: value for key, value in case.items() if key not in ("fault", "command")}:
             summary, _ = traffic(f"info {public_data / 'cases' / name} --json")
             assert {key: summary[key] for key in figures} == figures, name
+
+
+def test_central_says_which_command_takes_the_flags_that_a_refusal_names(capsys):
+    Path("in.csv").write_text("near,far\n10.0.0.1,10.0.0.2\n")
+    assert main(["central", "--listen", "127.0.0.1", "--insecure", "--traffic", "in.csv"]) == 1
+    assert "--columns src=NAME,dst=2 (to `lazyctrl traffic convert`" in capsys.readouterr().err

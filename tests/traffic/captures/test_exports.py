@@ -211,7 +211,9 @@ def test_records_with_no_template_do_not_leave_the_collector_as_a_host(read):
 def test_a_routers_netflow_9_agrees_with_scapy(public_data, rows):
     path = public_data / "captures" / "nano_ether.pcap"
     layers = (layer for packet in netflowv9_defragment(rdpcap(str(path))) for layer in packet.iterpayloads())
-    records = (one for layer in layers for one in getattr(layer, "records", ()) if "IN_BYTES" in one.fields)
+    records = (
+        one for layer in layers for one in getattr(layer, "records", ()) if "IPV4_SRC_ADDR" in one.fields
+    )
     pairs = {(one.IPV4_SRC_ADDR, one.IPV4_DST_ADDR) for one in records}
     trace = open_trace(path)
     assert (trace.flows, {row[1:3] for row in rows(trace)}) == (24, pairs)

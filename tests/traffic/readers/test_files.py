@@ -45,7 +45,17 @@ def test_a_folder_is_its_rotated_files_and_says_what_else_it_holds(folder, rows)
 
 def test_of_zeeks_logs_only_the_conn_logs_are_read(folder):
     assert (
-        open_trace(folder({"conn.log": ZEEK, "conn.01:00:00-02:00:00.log": ZEEK, "dns.log": ZEEK})).flows == 2
+        open_trace(
+            folder(
+                {
+                    "conn.log": ZEEK,
+                    "conn.01:00:00-02:00:00.log": ZEEK,
+                    "dns.log": ZEEK,
+                    "x.log": f"{A}\t{B}\t10.0.0.3\n",
+                }
+            )
+        ).flows
+        == 2
     )
 
 
@@ -65,6 +75,13 @@ def test_a_connection_goes_on_from_one_capture_to_the_next_whatever_their_names(
 def test_the_parts_of_a_split_table_share_its_header(folder, rows):
     trace = open_trace(folder({"xaa": "dst,bytes,src\na,5,b\n", "xab": "c,6,d\n"}))
     assert ([row[1:3] for row in rows(trace)], trace.bytes) == ([("b", "a"), ("d", "c")], 11)
+
+
+def test_a_host_map_is_no_later_part_of_a_table(folder):
+    assert open_trace(folder({"flows": f"src,dst\n{A},{B}\n", "hosts": f"{A},rack1\n"})).scan().endpoints == [
+        A,
+        B,
+    ]
 
 
 def test_one_files_dates_settle_anothers(folder):
