@@ -28,7 +28,7 @@ def as_seen(name: str) -> str:
 
 def canonical(name: str) -> str:
     """One spelling for each address. Any other name keeps its letter case."""
-    name = as_seen(name)
+    name = name.strip() if name.isascii() else as_seen(name)
     if len(name) == 17 and _MAC.fullmatch(name):
         return name.lower().replace("-", ":")
     if len(name) == 15 and _PADDED_IPV4.fullmatch(name):

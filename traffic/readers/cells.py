@@ -15,7 +15,7 @@ from ..flows import Flows
 from ..text.columns import Columns
 from ..text.numerals import Numerals
 from ..text.options import SECONDS_IN, ReadOptions
-from ..text.ports import is_shortened, ports_of_names
+from ..text.ports import first_shortened, ports_of_names
 from ..text.spellings import NAMELESS, UNSET_ADDRESS, Spellings
 from ..text.texts import Places, Texts, decode, encode
 from ..text.times import Times, is_date
@@ -95,7 +95,7 @@ def to_flows(
         raise ValueError(f"no row holds a flow: {reason}, as on {first.where}: {first.example!r}")
     if notes.records > records and is_weightless:
         notes.warn("every weight is 0 (--columns weight= counts each row as a flow)")
-    if short := next(filter(is_shortened, endpoints.names[known:]), None):
+    if short := first_shortened(endpoints.names[known:]):
         notes.warn(
             f"addresses such as {short} were shortened for printing, so several hosts may have one name:"
             " export them whole, with `nfdump -6` or `ra -c ,`"

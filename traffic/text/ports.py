@@ -64,6 +64,7 @@ def ports_of_names(sources: list[str], targets: list[str]) -> str | None:
     )
 
 
-def is_shortened(name: str) -> bool:
-    """Whether nfdump or Argus has cut an IPv6 address to fit a column."""
-    return (".." in name or name.endswith("*")) and bool(_SHORTENED.fullmatch(name))
+def first_shortened(names: list[str]) -> str | None:
+    """An IPv6 address that nfdump or Argus has cut to fit a column."""
+    joined = "\n".join(names)
+    return next(filter(_SHORTENED.fullmatch, names), None) if ".." in joined or "*" in joined else None

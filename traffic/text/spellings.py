@@ -1,5 +1,8 @@
 """Numbers the names in a table's cells, a whole column at a time."""
 
+from collections.abc import Iterable
+from itertools import count, filterfalse, repeat
+
 import numpy as np
 
 from ..endpoints import Endpoints
@@ -54,16 +57,17 @@ class Spellings:
 
     def _look_up(self, texts: Texts) -> Places:
         cells = decode(texts)
-        for row, cell in enumerate(cells):
-            if cell in self._numbers:
-                continue
+        new = self._unknown(cells)
+        if self._ports != "keep" and (":" in "".join(new) or 4 in map(str.count, new, repeat("."))):
             # A cell with a port is not remembered: there may be as many of those as there are flows.
-            if self._ports != "keep" and (":" in cell or cell.count(".") == 4):
-                cells[row] = cell = without_port(cell, self._ports == "drop")
-            if cell not in self._numbers:
-                self._numbers[cell] = len(self._cells)
-                self._cells.append(cell)
+            hosts = {cell: without_port(cell, self._ports == "drop") for cell in new}
+            cells, new = list(map(hosts.get, cells, cells)), self._unknown(hosts.values())
+        self._numbers.update(zip(new, count(len(self._cells))))
+        self._cells += new
         return np.fromiter(map(self._numbers.__getitem__, cells), np.intp, len(cells))
+
+    def _unknown(self, cells: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(filterfalse(self._numbers.__contains__, cells)))
 
     def endpoints(self, numbers: Places) -> Indexes:
         if len(self._indexes) < len(self._cells):
