@@ -60,7 +60,8 @@ class Options(msgspec.Struct, forbid_unknown_fields=True):
         edges = numbered_edges(self.fat_tree**2 // 2 if self.fat_tree else self.edges)
         size = self.group_size or (3 if self.groups is None else 0)
         groups = self.groups or [edges[at : at + (size or 1)] for at in range(0, len(edges), size or 1)]
-        if strangers := [name for members in groups for name in members if name not in edges]:
+        named = (name for names in (*groups, self.guests, *self.guests.values()) for name in names)
+        if strangers := [name for name in named if name not in edges]:
             raise ValueError(f"the groups name {strangers[0]!r}, and this lab's edges are e1 to {edges[-1]}")
         flags = ["--mode", self.mode, "--rules", self.rules, *(["--group-size", str(size)] if size else [])]
         flags += patient_flags(len(edges)) * (len(edges) > STAGE)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .flows import Floats, Flows, Indexes
 from .placement import Placement
-from .readers.formats import open_trace
+from .readers.files import open_trace
 from .trace import Trace
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class SwitchTotals:
     """Sums batches of one trace by pair of switches."""
 
     def __init__(self, trace: Trace, placement: Placement | None = None) -> None:
-        self._sites = (placement or Placement()).locate(trace.endpoints)
+        self._sites = (placement or trace.placement()).locate(trace.endpoints)
         self._totals = PairTotals()
         self._directed = has_directions(trace)
 

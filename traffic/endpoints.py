@@ -2,8 +2,10 @@
 
 import ipaddress
 import re
+import socket
 import unicodedata
 from collections.abc import Collection
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,18 +18,27 @@ _NOT_A_HOST = re.compile(
     r"|ff[0-9a-f]{2}:[0-9a-f:]*|::"
     r"|(01:00:5e|01:80:c2|33:33:..)(:..){3}"
 )
+_UNSEEN = str.maketrans(dict.fromkeys("\u00a0\u2007\u202f", " ") | dict.fromkeys("\ufeff\u200b\u2060", ""))
+
+
+def as_seen(name: str) -> str:
+    """One spelling for names that look the same: a no-break space is a space."""
+    return (name if name.isascii() else unicodedata.normalize("NFC", name.translate(_UNSEEN))).strip()
 
 
 def canonical(name: str) -> str:
-    """One spelling for each address. Any other name is only trimmed, and keeps its letter case."""
-    name = name.strip()
-    if not name.isascii():
-        return unicodedata.normalize("NFC", name.strip("\ufeff\u200b"))
+    """One spelling for each address. Any other name keeps its letter case."""
+    name = name.strip() if name.isascii() else as_seen(name)
     if len(name) == 17 and _MAC.fullmatch(name):
         return name.lower().replace("-", ":")
     if len(name) == 15 and _PADDED_IPV4.fullmatch(name):
         return ".".join(str(int(part)) for part in name.split("."))
     if name.count(":") >= 2:
+        with suppress(OSError, ValueError):  # ten times as fast, but it differs where IPv4 is embedded
+            if "." not in (
+                text := socket.inet_ntop(socket.AF_INET6, socket.inet_pton(socket.AF_INET6, name))
+            ):
+                return text
         try:
             address = ipaddress.IPv6Address(name)
         except ValueError:
@@ -51,6 +62,8 @@ class Endpoints(dict[str, int]):
     def __init__(self, multicast: bool = False) -> None:
         self.names: list[str] = []
         self.not_hosts: list[str] = []
+        # The switch and the tenant of each host that the file itself places.
+        self.sites: dict[str, tuple[str, int]] = {}
         self._multicast = multicast
 
     def __missing__(self, spelling: str) -> int:

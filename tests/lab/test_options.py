@@ -19,6 +19,7 @@ from lazyctrl.lab.spec import STAGE, is_host_name
         ({"mode": "eager"}, "mode"),
         ({"central_flags": "--filters 4"}, "central_flags"),
         ({"edges": 2, "groups": [["e1", "e3"]]}, "'e3'"),
+        ({"edges": 2, "guests": {"e1": ["e7"]}}, "'e7'"),
         ({"fat_tree": 4, "spines": 2}, "one fabric"),
     ],
 )

@@ -1,10 +1,14 @@
 """Numbers the names in a table's cells, a whole column at a time."""
 
+from collections.abc import Iterable
+from itertools import count, filterfalse, repeat
+
 import numpy as np
 
 from ..endpoints import Endpoints
 from ..flows import Indexes
 from .delimited import MISSING, unguard
+from .ports import without_port
 from .texts import Places, Texts, decode
 
 NAMELESS, UNSET_ADDRESS = 1, 2
@@ -21,8 +25,9 @@ class Spellings:
     costs only a look-up in the dictionary behind it.
     """
 
-    def __init__(self, endpoints: Endpoints) -> None:
-        self._endpoints = endpoints
+    def __init__(self, endpoints: Endpoints, ports: str | None = None) -> None:
+        """`ports` is to "keep" all ports, or to "drop" those of names too and not only those of addresses."""
+        self._endpoints, self._ports = endpoints, ports
         self._cells = ["", "", "0.0.0.0"]
         self._numbers = dict.fromkeys(MISSING, NAMELESS) | {"0.0.0.0": UNSET_ADDRESS}
         self._indexes = np.zeros(0, np.int32)
@@ -52,11 +57,17 @@ class Spellings:
 
     def _look_up(self, texts: Texts) -> Places:
         cells = decode(texts)
-        for cell in cells:
-            if cell not in self._numbers:
-                self._numbers[cell] = len(self._cells)
-                self._cells.append(cell)
+        new = self._unknown(cells)
+        if self._ports != "keep" and (":" in "".join(new) or 4 in map(str.count, new, repeat("."))):
+            # A cell with a port is not remembered: there may be as many of those as there are flows.
+            hosts = {cell: without_port(cell, self._ports == "drop") for cell in new}
+            cells, new = list(map(hosts.get, cells, cells)), self._unknown(hosts.values())
+        self._numbers.update(zip(new, count(len(self._cells))))
+        self._cells += new
         return np.fromiter(map(self._numbers.__getitem__, cells), np.intp, len(cells))
+
+    def _unknown(self, cells: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(filterfalse(self._numbers.__contains__, cells)))
 
     def endpoints(self, numbers: Places) -> Indexes:
         if len(self._indexes) < len(self._cells):

@@ -12,25 +12,15 @@ from scapy.layers.ppp import PPPoE
 from scapy.utils import PcapReader
 
 from lazyctrl.traffic import open_trace
-from lazyctrl.traffic.endpoints import Endpoints
-from lazyctrl.traffic.readers.connections import Connections
+from lazyctrl.traffic.captures.connections import Connections
 from lazyctrl.traffic.text import source
 from lazyctrl.traffic.trace import Notes
+from support.captures import MACS, pcap
 
 A, B = "10.0.0.1", "10.0.0.2"
-# Explicit addresses keep scapy from asking the network for them.
-MACS = {"src": "02:00:00:00:00:01", "dst": "02:00:00:00:00:02"}
 V4 = IP(src=A, dst=B) / UDP(sport=5000, dport=6000)
 V6 = IPv6(src="fd00::1", dst="fd00::2")
 FRAME = bytes(Ether(**MACS) / V4)
-
-
-def pcap(packets, link=1, order="<", nano=False):
-    data = struct.pack(order + "IHHiIII", 0xA1B23C4D if nano else 0xA1B2C3D4, 2, 4, 0, 0, 65535, link)
-    for time, packet in packets:
-        ticks, frame = round(time % 1 * (1e9 if nano else 1e6)), bytes(packet)
-        data += struct.pack(order + "IIII", int(time), ticks, len(frame), len(frame)) + frame
-    return data
 
 
 def block(order, kind, fields, *values, tail=b""):
@@ -135,7 +125,7 @@ def test_a_connection_ends_when_idle_or_reopened(read, rows):
 
 def test_a_flood_of_connections_is_given_out_before_the_capture_ends():
     notes = Notes()
-    connections, given_out = Connections(60, Endpoints(), notes, most=100), 0
+    connections, given_out = Connections(60, len, notes, most=100), 0
     for port in range(1000):
         connections.add(port / 1000, 60, b"\1\1\1\1" + port.to_bytes(2), b"\2\2\2\2\0\1", 17, 0)
         given_out += sum(map(len, connections.finished()))
@@ -179,7 +169,7 @@ def test_public_captures_agree_with_tcpdump_and_scapy(public_data, rows, name):
     (path,) = (public_data / "captures").glob(f"{name}.*")
     with PcapReader(str(path)) as packets:
         layers = [(packet.getlayer(IP) or packet.getlayer(IPv6), packet) for packet in packets]
-    trace = open_trace(path, multicast=True)
+    trace = open_trace(path, multicast=True, outer=True)
     assert trace.records == PUBLIC[name]
     assert {frozenset(row[1:3]) for row in rows(trace)} == {
         frozenset((ip.src, ip.dst)) for ip, _ in layers if ip
