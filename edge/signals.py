@@ -19,6 +19,8 @@ TO_AGENT = bytes.fromhex("024c43000001")
 TO_REFLECTOR = bytes.fromhex("024c43000002")  # the far switch sends these back without its agent
 _SOURCE, _TYPE = bytes.fromhex("024c43"), bytes.fromhex("88b5")
 
+SERIALS = 2**24
+
 MacOrIp = Annotated[bytes, Meta(min_length=4, max_length=16)]
 
 
@@ -27,7 +29,13 @@ class Signal(Record, tag=True, frozen=True):
 
 
 class Probe(Signal, frozen=True):
-    pass
+    """The kernel datapath goes on reflecting plain ones from its cache when ovs-vswitchd is dead.
+
+    A `serial` is also put in the source address, which the far switch clears. That makes a new datapath flow
+    of each, so only a switch that can still take new flows answers.
+    """
+
+    serial: Annotated[int, Meta(ge=0, lt=SERIALS)] = 0
 
 
 class WhoHas(Signal, frozen=True):
@@ -127,8 +135,8 @@ def payer(signal: Signal) -> int:
 
 def encode(signal: Signal, tenant: int = 0) -> bytes:
     body = msgspec.msgpack.encode(signal)
-    target = TO_REFLECTOR if isinstance(signal, Probe) else TO_AGENT
-    return target + _SOURCE + tenant.to_bytes(3) + _TYPE + bytes((VERSION, len(body))) + body
+    target, low = (TO_REFLECTOR, signal.serial) if isinstance(signal, Probe) else (TO_AGENT, tenant)
+    return target + _SOURCE + low.to_bytes(3) + _TYPE + bytes((VERSION, len(body))) + body
 
 
 def decode(frame: bytes) -> Signal | None:

@@ -21,7 +21,7 @@ from ...wire.budgets import Buckets
 from ...wire.notifier import Notifier
 from ..part import Common, Part
 from ..routing.topology import Team
-from ..signals import Probe, Serves, Signal, Unfit
+from ..signals import SERIALS, Probe, Serves, Signal, Unfit
 
 ROUND = 4  # moments
 MISSES, STAGGER = 4, 3  # rounds; the second for each standby that comes earlier in the team
@@ -83,8 +83,9 @@ class Election(Part):
 
     def signal(self, sender: int, signal: Signal, now: float) -> None:
         match signal:
-            case Probe() if sender in self._missed:
-                self._missed[sender] = 0
+            case Probe(serial) if sender in self._missed:
+                if serial:
+                    self._missed[sender] = 0
             case Probe() if self._is_running:
                 self._witness = sender
                 self._send_beacons()
@@ -159,7 +160,8 @@ class Election(Part):
         self._has_beaconed = False
         witnesses = self._witnesses() if any(self._missed.values()) else []
         self._missed.update(list(self._missed))
-        self._outbox.signal(Probe(), [*self._missed, *witnesses], direct=True)
+        self._outbox.signal(Probe(1 + self._round % (SERIALS - 1)), list(self._missed), direct=True)
+        self._outbox.signal(Probe(), witnesses, direct=True)
 
     def _witnesses(self) -> list[int]:
         others = sorted(self._config.roster - self._missed.keys() - {self._address})

@@ -25,7 +25,7 @@ class Tunneling(Part):
 @lru_cache(maxsize=1)
 def _fixed(address: int, port: int) -> list[Rule]:
     back = load(fields.NX_IN_PORT, 0, bits=16) + move(ORIGIN, PEER) + actions.resubmit(Table.TUNNEL)
-    reflect = set_field(ETH_DST, signals.TO_AGENT), Flag.DIRECT.raised(), back
+    reflect = set_field(ETH_DST, signals.TO_AGENT), load(ETH_SRC, 0, bits=24), Flag.DIRECT.raised(), back
     overhear = Table.NOTE_SENDER, Flag.NEIGHBOR.raised(), Flag.NOTICE.raised(), punt(Reason.NEIGHBOR)
     neighbors = ARP, NS, NA
     out = encapsulate(address, port)

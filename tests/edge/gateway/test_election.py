@@ -85,6 +85,15 @@ def test_a_standby_takes_over_in_time_and_the_old_gateway_does_not_take_its_plac
     assert (site.views(), site.terms()) == ([2] * 4, {1})
 
 
+def test_answers_from_the_cache_of_a_dead_switch_keep_no_gateway_in_its_place():
+    site = Site()
+    site.dead.add(1)
+    for _ in range(6):
+        site.edges[2][1].signal(1, signals.Probe(), site.now)
+        site.run(0.1)
+    assert site.views() == [2, 2, 2]
+
+
 def test_a_gateway_whose_first_word_is_lost_when_it_comes_back_still_stands_by_at_once():
     site = Site()
     site.dead.add(1)

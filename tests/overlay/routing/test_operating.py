@@ -133,4 +133,6 @@ def test_the_gateway_drills_end_as_they_should(kind):
     spec.central_flags += ["--keepalive", str(0.4 * slowdown())]
     with running_spec(spec) as lab:
         results = [perform(name, drill, lab) for name, drill in DRILLS.items()]
-    assert [(one.faults, one.lost > 0) for one in results] == [([], True)] * len(DRILLS)
+    assert [one.faults for one in results] == [[]] * len(DRILLS)
+    # The kernel's cache outlives its switch, and in that slowed lab TCP repeats a SYN before it is late.
+    assert all(one.lost > 0 for one in results) or DATAPATH == "system"
