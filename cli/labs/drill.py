@@ -126,7 +126,14 @@ def run(args: argparse.Namespace) -> int:
         return _list(args.json)
     prepare_report(args)
     skipped: dict[str, str] = {}
-    outcomes = list(_perform(args, skipped))
+    outcomes: list[Outcome] = []
+    try:
+        for outcome in _perform(args, skipped):
+            outcomes.append(outcome)
+    except BaseException:  # or the results of an hour would go with it
+        for one, _ in outcomes:
+            progress(f"{one.drill} had ended: " + "; ".join(map(str, (*_row(one)[1:], *one.faults))))
+        raise
     results = [result for result, _ in outcomes]
     passed = all(result.passed for result in results)
     drills = [dataclasses.asdict(result) | {"passed": result.passed} for result in results]

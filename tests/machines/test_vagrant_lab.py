@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from scapy.layers.inet import ICMP
+from scapy.layers.vxlan import VXLAN
 from scapy.utils import rdpcap
 
 from lazyctrl.cli.main import main
@@ -87,7 +88,8 @@ def test_a_host_is_added_moved_captured_and_removed(lab, run, tmp_path):
     assert lab.hosts[added["name"]].edge == "e3"
     with lab.capture(tmp_path / "tunnel.pcap", "e2", "e3"):
         assert answers(lab, lab.hosts["h2"], added["ip"])
-    assert {one[ICMP].type for one in rdpcap(str(tmp_path / "tunnel.pcap")) if ICMP in one} == {8, 0}
+    packets = rdpcap(str(tmp_path / "tunnel.pcap"))
+    assert {one[ICMP].type for one in packets if VXLAN in one and ICMP in one} == {8, 0}
     run("lab", "remove-host", added["name"])
     assert sorted(attach(lab.name).hosts) == ["h1", "h2", "h3"]
 
