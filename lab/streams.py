@@ -40,10 +40,17 @@ class Streams:
     """On entry every stream is flowing.
 
     Each sends `rate` datagrams a second, of `size` bytes, which take this many `connections` in turn.
+    A sender that the machine has stalled makes up for at most `catch_up` seconds.
     """
 
     def __init__(
-        self, lab: Lab, pairs: Sequence[Pair], rate: float, connections: int = 1, size: int = 8
+        self,
+        lab: Lab,
+        pairs: Sequence[Pair],
+        rate: float,
+        connections: int = 1,
+        size: int = 8,
+        catch_up: float = 0.01,
     ) -> None:
         self._pairs = pairs
         self._connections = connections
@@ -52,7 +59,7 @@ class Streams:
         self._skews: dict[str, float] = {}  # by stream: how far its sender's clock is ahead of this one
         shared = {"port": next(_ports), "rate": rate / slowdown(), "connections": connections, "size": size}
         # New flows are a controller's load, which must not sag when a busy machine stalls the sender.
-        shared["catch_up"] = 0.25 if connections == ALWAYS_NEW else 0.01
+        shared["catch_up"] = 0.25 if connections == ALWAYS_NEW else catch_up
         hosts = sorted({host.name for pair in pairs for host in pair})
         for machine in sorted(set(map(lab.sandbox.machine_of, hosts))):
             here = [name for name in hosts if lab.sandbox.machine_of(name) == machine]
