@@ -103,6 +103,10 @@ class Fabric:
         return tuple(core for plane in self.cores for core in plane)
 
     @cached_property
+    def _core_set(self) -> frozenset[str]:
+        return frozenset(self.core_switches)
+
+    @cached_property
     def turning_points(self) -> tuple[str, ...]:
         """Every switch above the edges."""
         return (*(switch for pod in self.pods for switch in pod.aggregation), *self.core_switches)
@@ -149,8 +153,12 @@ class Fabric:
             return ()
         return pod.aggregation if pod is self.pod_of(egress) else self.core_switches
 
+    def has_route(self, ingress: str, egress: str, route: str) -> bool:
+        routes = self.routes(ingress, egress)
+        return route in (self._core_set if routes is self.core_switches else routes)
+
     def path(self, ingress: str, egress: str, route: str) -> tuple[str, ...]:
-        if route not in self.routes(ingress, egress):
+        if not self.has_route(ingress, egress, route):
             raise ValueError(f"no route from {ingress} to {egress} turns at {route!r}")
         up, down = (self.pod_of(edge).aggregation[self.plane_of[route]] for edge in (ingress, egress))
         return (ingress, route, egress) if up == down else (ingress, up, route, down, egress)
@@ -166,13 +174,14 @@ class Fabric:
         """The turning points above an edge that the faults part it from."""
         if not faults:
             return frozenset()
-        lost: set[str] = set()
-        for plane, switch in enumerate(self.pod_of(edge).aggregation):
-            cores = self.cores[plane] if self.cores else ()
-            if edge in faults.switches or switch in faults.switches or (edge, switch) in faults.links:
-                lost.update((switch, *cores))
-            else:
-                lost.update(c for c in cores if c in faults.switches or (switch, c) in faults.links)
+        pod = self.pod_of(edge)
+        if edge in faults.switches:
+            return frozenset(self.routes_to(edge))
+        lost = {core for lower, core in faults.links if lower in pod.aggregation}
+        lost.update(faults.switches & self._core_set)
+        uplinks = {switch for lower, switch in faults.links if lower == edge}
+        for switch in uplinks.union(faults.switches).intersection(pod.aggregation):
+            lost.update((switch, *(self.cores[self.plane_of[switch]] if self.cores else ())))
         return frozenset(lost)
 
     def check(self, faults: Faults) -> None:

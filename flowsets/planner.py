@@ -1,7 +1,8 @@
 """Subnet generation after ElasticTree: count the links that the load needs, and take the leftmost.
 
-A flow-set holds traffic for many pods, so a plane that carries core traffic is on in every pod, and
-the planes have equally many cores. A pod may wake more aggregation switches for its own traffic.
+This subnet suits any way of routing: a plane that carries core traffic is on in every pod, and the planes
+have equally many cores. A pod may wake more aggregation switches for its own traffic. `sizing.py` makes a
+smaller one, for flow-sets that know their destination.
 """
 
 import math
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 from .fabric import NO_FAULTS, Fabric, Faults, Pod
+from .levels import Level, SubnetPolicy
 from .subnet import Subnet
 
 
@@ -28,57 +30,15 @@ class EdgeLoad:
                 raise ValueError(f"{name} must be a rate of zero or more, not {rate}")
 
 
-@dataclass(frozen=True)
-class SubnetPolicy:
-    margin: float = 0.2  # the share of each link that is kept free for surges
-    hysteresis: float = 0.05  # a smaller subnet must have this share of its usable capacity to spare
-    hold: float = 10.0  # and for this many seconds
-    redundancy: int = 2  # routes between two edges that share no switch, where the fabric has them
-
-    def __post_init__(self) -> None:
-        for name, share in (("margin", self.margin), ("hysteresis", self.hysteresis)):
-            if not 0 <= share < 1:
-                raise ValueError(f"the {name} must be at least 0 and below 1, not {share}")
-        if not self.hold >= 0:
-            raise ValueError(f"the hold time must be zero or more, not {self.hold}")
-        if self.redundancy < 1:
-            raise ValueError(f"the redundancy must be 1 or more, not {self.redundancy}")
-
-
-class _Level:
-    """A count of switches that rises at once and falls reluctantly."""
-
-    def __init__(self, least: int, most: int, policy: SubnetPolicy) -> None:
-        self.count = self.most = most
-        self._least = min(least, most)
-        self._policy = policy
-        self._slack_since: float | None = None
-        self._enough = 0
-
-    def _whole(self, need: float) -> int:
-        return max(self._least, math.ceil(min(need, self.most) - 1e-9))
-
-    def follow(self, need: float, now: float) -> None:
-        enough = self._whole(need / (1 - self._policy.hysteresis))
-        if enough >= self.count:
-            self.count, self._slack_since = max(self.count, self._whole(need)), None
-            return
-        if self._slack_since is None:
-            self._slack_since, self._enough = now, enough
-        self._enough = max(self._enough, enough)
-        if now - self._slack_since >= self._policy.hold:
-            self.count, self._slack_since = self._enough, None
-
-
 class SubnetPlanner:
     """Starts with everything on, since nothing has been measured yet."""
 
     def __init__(self, fabric: Fabric, policy: SubnetPolicy | None = None) -> None:
         self._fabric = fabric
         self._policy = policy = policy or SubnetPolicy()
-        self._planes = _Level(policy.redundancy, fabric.planes, policy)
-        self._width = _Level(1, len(fabric.cores[0]) if fabric.cores else 1, policy)
-        self._pods = [_Level(policy.redundancy, fabric.planes, policy) for _ in fabric.pods]
+        self._planes = Level(policy.redundancy, fabric.planes, policy)
+        self._width = Level(1, len(fabric.cores[0]) if fabric.cores else 1, policy)
+        self._pods = [Level(policy.redundancy, fabric.planes, policy) for _ in fabric.pods]
         self._loads = dict.fromkeys(fabric.edges, EdgeLoad())
         self.subnet = Subnet.whole(fabric)
 
@@ -113,7 +73,7 @@ class SubnetPlanner:
         for pod, level in zip(fabric.pods, self._pods, strict=True):
             loads = [self._loads[edge] for edge in pod.edges]
             busiest = max(max(e.pod_out + e.core_out, e.pod_in + e.core_in) for e in loads) / edge_room
-            level.follow(max(busiest, level.count + 1) if crowded and not fabric.cores else busiest, now)
+            level.follow(busiest, now, level.count + 1 if crowded and not fabric.cores else 0)
             uplinks = max(uplinks, max(max(e.core_out, e.core_in) for e in loads) / edge_room)
             leaving, entering = sum(e.core_out for e in loads), sum(e.core_in for e in loads)
             core_links = max(core_links, leaving / core_room, entering / core_room)
@@ -125,8 +85,8 @@ class SubnetPlanner:
                 least_planes, least_width = planes.count, width.count + 1
             else:
                 least_planes, least_width = planes.count + 1, width.count
-        planes.follow(max(uplinks, core_links / width.most, least_planes), now)
-        width.follow(max(core_links / planes.count, least_width), now)
+        planes.follow(max(uplinks, core_links / width.most), now, least_planes)
+        width.follow(core_links / planes.count, now, least_width)
 
     def _pairs(self, edges: tuple[str, ...], faults: Faults) -> set[frozenset[str]]:
         """What each kind of pair of these edges has lost. Without faults, all pairs are of one kind."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-POD, CORE = "pod", "core"  # the tables for egress edges in the same pod and in other pods
+POD, CORE = "pod", "core"  # the scopes of egress edges, and the paper's table for each
 MAX_FLOW_SETS = 4096
 
 
@@ -15,8 +15,9 @@ class FlowSetPolicy:
 
     count: int = 64  # K. Open vSwitch hashes evenly only over a power of two, 256 at most
     idle_timeout: float = 10.0
-    patience: float = 0.5  # how long lazy rerouting waits for a busy flow-set to pause
+    patience: float = 1.5  # how long lazy rerouting waits for a busy flow-set to pause
     smoothing: float = 2.0  # the time constant of a flow-set's rate
+    by_destination: bool = False  # as a central of the first release means it, which does not send this
 
     def __post_init__(self) -> None:
         if not 1 <= self.count <= MAX_FLOW_SETS:
@@ -26,16 +27,21 @@ class FlowSetPolicy:
                 raise ValueError(f"{name} must be zero or more seconds, not {getattr(self, name)}")
 
 
+DEFAULT_POLICY = FlowSetPolicy(smoothing=1.0, by_destination=True)
+
+
 @dataclass(slots=True)
 class FlowSet:
     table: str
     index: int
     route: str
-    rate: float = 0.0  # bits a second; a guess until `counter` first moves
+    rate: float = 0.0  # bits a second
     counter: int = 0  # bytes
     last_used: float = 0.0
     quiet: bool = False  # nothing was sent between the last two readings
     due: float | None = None  # the paper's ChangeRoute flag: when lazy rerouting stops waiting
+    bound_for: str | None = None  # the route that central wants it to take then
+    measured: bool = False  # until then its rate is a guess
 
 
 @dataclass
@@ -44,7 +50,6 @@ class RouteTable:
 
     routes: dict[int, list[str]] = field(default_factory=dict)  # those in the subnet, by plane
     usable: frozenset[str] = frozenset()  # the same, as a set
-    order: dict[int, list[str]] = field(default_factory=dict)  # the same, as ties are broken
     broken: frozenset[str] = frozenset()
     opened: frozenset[str] = frozenset()  # what the last change of subnet added to `routes`
     flow_sets: dict[int, FlowSet] = field(default_factory=dict)
@@ -52,6 +57,7 @@ class RouteTable:
 
 class Cause(StrEnum):
     CREATED = "created"
+    SPLIT = "split"
     LAZY = "lazy"
     ADAPTIVE = "adaptive"
     FAILURE = "failure"

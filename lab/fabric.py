@@ -90,9 +90,11 @@ class FabricBuilder:
 
     def _port(self, switch: str, other: str) -> list[str]:
         port = holder = device(other)
+        # What a stalled switch sends at once must fit the bucket, or stalls would look like congestion.
+        burst = min(max(32, round(64 * self._plan.mbps)), 256)
         lines = [
             self._machines.offloads(port),
-            f"tc qdisc add dev {port} root tbf rate {self._plan.mbps}mbit burst 32kb latency 100ms",
+            f"tc qdisc add dev {port} root tbf rate {self._plan.mbps}mbit burst {burst}kb latency 100ms",
         ]
         own = [f"{self._ends[switch, other]}/30"]
         if switch in self._spec.edges:

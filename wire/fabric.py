@@ -35,3 +35,13 @@ class RouteAddresses:
 
     def address(self, route: str, egress: str) -> int:
         return self.blocks[route] + self.numbers[egress]
+
+    def path(self, address: int) -> tuple[str, str] | None:
+        """The egress edge and the route that an address stands for."""
+        block, number = divmod(address - int(self._network.network_address), 1 << self.edge_bits)
+        edges, routes = self._fabric.edges, self._fabric.turning_points
+        return (
+            (edges[number - 1], routes[block])
+            if 0 <= block < len(routes) and 0 < number <= len(edges)
+            else None
+        )

@@ -1,12 +1,13 @@
 """Takes the fabric from one subnet to the next without losing a packet.
 
 wake    the driver powers the new switches
-check   every edge probes the new routes
+check   the edges probe every link, each its share
 use     the edges get the subnet, and reroute lazily
 drain   every edge reports that no flow-set is left outside it
 sleep   the driver powers the rest down
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from ...flowsets import (
+    DEFAULT_POLICY,
     EdgeLoad,
     Fabric,
     Faults,
@@ -27,7 +29,9 @@ from ...flowsets import (
 )
 from ...wire.links.messages import FabricPlan, FabricReport
 
-CHECK_PATIENCE = 3.0  # after which a silent edge no longer holds a larger subnet back
+CHECK_PATIENCE = 3.0  # after which a silent edge's share of the checks goes to the others
+STUCK_PATIENCE = 10.0  # the same for one that reports, and gets no further
+_MEASURE_EVERY = 0.5
 LINGER = 1.0  # for the switches' caches and queues to empty
 
 
@@ -36,7 +40,7 @@ class FabricConfig:
     fabric: Fabric
     network: str
     subnet: SubnetPolicy = field(default_factory=SubnetPolicy)
-    flow_sets: FlowSetPolicy = field(default_factory=FlowSetPolicy)
+    flow_sets: FlowSetPolicy = DEFAULT_POLICY
     model: PowerModel = field(default_factory=PowerModel)
     hook: tuple[str, ...] = ()  # with none, routes follow the subnet but nothing is powered down
 
@@ -67,7 +71,11 @@ def locate(fabric: Fabric, reports: Mapping[str, FabricReport]) -> Faults:
 
 
 class Power:
-    """`plan` is what the edges should be told. Carry out each order of `step`, and then call `done`."""
+    """`plan` is what the edges should be told. Carry out each order of `step`, and then call `done`.
+
+    The subnet is the one that `steer` was last given. While a link has failed, or an agent of the first
+    release is there, it also has the planner's, whose planes are on in every pod and which knows of spares.
+    """
 
     def __init__(self, config: FabricConfig, now: float) -> None:
         self.config = config
@@ -75,8 +83,28 @@ class Power:
         self.powered: frozenset[str] = frozenset()  # for certain
         self._doubtful = frozenset(config.fabric.turning_points)  # may be on or off
         self._planner = SubnetPlanner(config.fabric, config.subnet)
-        self._since = now
+        self._steered: frozenset[str] | None = None
+        self._plain: set[str] = set()  # the edges whose tables are not by destination
+        self._late: set[str] = set()  # those that have not done their share of this trial
+        self._since = self._trial_since = now
+        self._measured_at = -math.inf
         self._drained_at: float | None = None
+
+    def steer(self, switches: frozenset[str]) -> None:
+        self._steered = switches
+
+    def fitting(self, reports: Mapping[str, FabricReport], dead: Collection[str]) -> dict[str, FabricReport]:
+        """An edge may still be on the fabric that central had before a restart."""
+        fabric = self.config.fabric
+        return {
+            edge: report
+            for edge, report in reports.items()
+            if edge not in dead
+            and all(
+                egress in fabric.edges and fabric.has_route(edge, egress, route)
+                for egress, route in (*report.dead, *report.alive)
+            )
+        }
 
     def step(
         self,
@@ -87,29 +115,32 @@ class Power:
     ) -> Order | None:
         """`addresses` has the fabric's edges that are known, and `dead` those whose switches are down."""
         fabric = self.config.fabric
-        self._revise(now, addresses=dict(addresses))
-        reports = {
-            edge: report for edge, report in reports.items() if edge not in dead and self._fits(edge, report)
+        reports = self.fitting(reports, dead)
+        self._plain = (self._plain - reports.keys()) | {
+            edge for edge, one in reports.items() if not one.steered
         }
-        wanted = self._planner.update(self._loads(reports), now, locate(fabric, reports))
+        absent = frozenset((*self._plain, *self._late, *dead)).intersection(addresses)
+        self._revise(now, addresses=dict(addresses), absent=absent)
+        wanted = self._wanted(reports, now)
         if not wanted.switches <= self.powered:
             return Order(True, wanted.switches - self.powered)
         # An edge whose agent is silent may still forward, so it holds every power-down back.
-        current = [reports.get(edge) for edge in addresses if edge not in dead]
-        current = [report if report and report.epoch == self.plan.epoch else None for report in current]
-        in_use = self.plan.subnet
+        current = {edge: reports.get(edge) for edge in addresses if edge not in dead}
+        current = {
+            edge: one if one and one.epoch == self.plan.epoch else None for edge, one in current.items()
+        }
+        in_use = self.plan.usable()
         if wanted != in_use:
             is_new = in_use is None or not wanted.switches <= in_use.switches
             if is_new and (self.plan.trial is None or self.plan.trial.switches != wanted.switches):
                 self._revise(now, trial=wanted)
-            elif (
-                not is_new
-                or all(report and report.checked for report in current)
-                or now - self._since > CHECK_PATIENCE
-            ):
-                self._revise(now, subnet=wanted, trial=None)
+                self._trial_since = now
+            elif not is_new or self._is_checked(current, now):
+                offer = self.plan.offering(wanted)
+                self._revise(now, subnet=offer.subnet, partial=offer.partial, trial=None)
             return None
         self._revise(now, trial=None)
+        self._late = {edge for edge in self._late if not current.get(edge)}
         # A dead route stays powered, so that probes can find it mended.
         watched = {
             name
@@ -118,7 +149,7 @@ class Power:
             for name in fabric.path(edge, *path)
         }
         spare = (self.powered | self._doubtful) - wanted.switches - watched
-        if not spare or not all(report and report.drained for report in current):
+        if not spare or not all(report and report.drained for report in current.values()):
             self._drained_at = None
         elif self._drained_at is None:
             self._drained_at = now
@@ -132,7 +163,7 @@ class Power:
 
     def describe(self) -> dict[str, object]:
         fabric, plan, model = self.config.fabric, self.plan, self.config.model
-        in_use = plan.subnet or Subnet(frozenset())
+        in_use = plan.usable() or Subnet(frozenset())
         states = dict.fromkeys(fabric.turning_points, "off") | dict.fromkeys(
             self.powered | self._doubtful, "draining"
         )
@@ -165,13 +196,27 @@ class Power:
             self.plan = replace(self.plan, epoch=self.plan.epoch + 1, **changes)
             self._since, self._drained_at = now, None
 
-    def _fits(self, edge: str, report: FabricReport) -> bool:
-        """An edge may still be on the fabric that central had before a restart."""
-        fabric = self.config.fabric
-        return all(
-            egress in fabric.edges and route in fabric.routes(edge, egress)
-            for egress, route in (*report.dead, *report.alive)
+    def _wanted(self, reports: Mapping[str, FabricReport], now: float) -> Subnet:
+        loads = {}
+        if now - self._measured_at >= _MEASURE_EVERY:
+            loads, self._measured_at = self._loads(reports), now
+        uniform = self._planner.update(loads, now, locate(self.config.fabric, reports))
+        if self._steered is None:
+            return uniform
+        if uniform.faults or self._plain:
+            return Subnet(uniform.switches | self._steered, uniform.faults)
+        return Subnet(self._steered)
+
+    def _is_checked(self, current: Mapping[str, FabricReport | None], now: float) -> bool:
+        """An agent of the first release probes every route, which takes too long in a large fabric."""
+        unchecked = {edge for edge, report in current.items() if not (report and report.checked)}
+        awaited = unchecked - self.plan.absent
+        self._late.update(
+            edge
+            for edge in awaited
+            if now - self._since > (STUCK_PATIENCE if current[edge] else CHECK_PATIENCE)
         )
+        return not awaited and (unchecked.isdisjoint(self._plain) or now - self._trial_since > CHECK_PATIENCE)
 
     def _loads(self, reports: Mapping[str, FabricReport]) -> dict[str, EdgeLoad]:
         fabric = self.config.fabric

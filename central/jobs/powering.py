@@ -4,17 +4,16 @@ import asyncio
 import logging
 from collections.abc import Callable
 
-from ...flowsets import rebalance
 from ...wire.links.messages import FabricReport, Moves
 from ..core import Central
 from ..fabric.power import Order, Power
+from ..fabric.rounds import ROUND, Rounds
 from .hook import run_hook
 
 log = logging.getLogger(__name__)
 
 STEP = 0.1
 RESEND = 0.5
-REBALANCE = 4.0
 _AFTER_FAILURE = 2.0
 
 
@@ -25,10 +24,14 @@ def _reports(central: Central, power: Power) -> dict[str, FabricReport]:
     }
 
 
+def _dead(central: Central) -> set[str]:
+    return set(map(central.edges.name, central.wheel.outages()))
+
+
 async def keep_powering(central: Central, power: Power, flush: Callable[[], None]) -> None:
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(_keep_planning(central, power, flush))
-        tasks.create_task(_keep_rebalancing(central, power, flush))
+        tasks.create_task(_keep_steering(central, power, flush))
 
 
 async def _keep_planning(central: Central, power: Power, flush: Callable[[], None]) -> None:
@@ -42,9 +45,7 @@ async def _keep_planning(central: Central, power: Power, flush: Callable[[], Non
             if name in central.edges.by_name
         }
         reports = _reports(central, power)
-        order = power.step(
-            addresses, reports, set(map(central.edges.name, central.wheel.outages())), loop.time()
-        )
+        order = power.step(addresses, reports, _dead(central), loop.time())
         if power.plan is not sent or loop.time() - sent_at >= RESEND:
             if (
                 power.plan.subnet
@@ -78,21 +79,13 @@ async def _drive(central: Central, power: Power, order: Order) -> None:
         await asyncio.sleep(_AFTER_FAILURE)
 
 
-async def _keep_rebalancing(central: Central, power: Power, flush: Callable[[], None]) -> None:
+async def _keep_steering(central: Central, power: Power, flush: Callable[[], None]) -> None:
+    loop = asyncio.get_running_loop()
+    rounds = await asyncio.to_thread(Rounds, power.config)
     while True:
-        await asyncio.sleep(REBALANCE)
-        plan = power.plan
-        reports = {
-            name: one.flow_sets for name, one in _reports(central, power).items() if one.epoch == plan.epoch
-        }
-        if plan.subnet is None or not any(reports.values()):
-            continue
-        try:
-            moves = await asyncio.to_thread(rebalance, plan.fabric, plan.subnet, reports)
-        except ValueError as error:
-            log.warning("no adaptive rerouting this time: %s", error)
-            continue
-        central.outbox.agents += [
-            (plan.addresses[name], Moves(tuple(its))) for name, its in moves.items() if its
-        ]
+        plan, reports = power.plan, power.fitting(_reports(central, power), _dead(central))
+        switches, moves = await asyncio.to_thread(rounds.run, plan, reports, loop.time())
+        power.steer(switches)
+        central.outbox.agents += [(plan.addresses[name], Moves(tuple(its))) for name, its in moves.items()]
         flush()
+        await asyncio.sleep(ROUND)

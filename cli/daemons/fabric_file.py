@@ -1,12 +1,13 @@
 """Reads the description of a fabric."""
 
 import shlex
+from dataclasses import replace
 from typing import Literal
 
 import msgspec
 
 from ...central.fabric.power import FabricConfig
-from ...flowsets import Fabric, FlowSetPolicy, PowerModel, SubnetPolicy
+from ...flowsets import DEFAULT_POLICY, Fabric, PowerModel, SubnetPolicy
 from ...wire.fabric import RouteAddresses
 from ..documents import read_toml
 
@@ -21,13 +22,14 @@ class _File(msgspec.Struct, forbid_unknown_fields=True):
     core_mbps: float | None = None
     k: int | None = None
     spines: int | None = None
-    flow_sets: int = 64
-    idle_timeout: float = 10.0
-    patience: float = 1.5
+    flow_sets: int = DEFAULT_POLICY.count
+    idle_timeout: float = DEFAULT_POLICY.idle_timeout
+    patience: float = DEFAULT_POLICY.patience
     margin: float = _SUBNET.margin
     hysteresis: float = _SUBNET.hysteresis
     hold: float = _SUBNET.hold
     redundancy: int = _SUBNET.redundancy
+    relief: float = _SUBNET.relief
     switch_watts: float = _POWER.switch_watts
     port_watts: float = _POWER.port_watts
     sleep_watts: float = _POWER.sleep_watts
@@ -47,8 +49,10 @@ def read_fabric(path: str) -> FabricConfig:
         return FabricConfig(
             fabric,
             file.network,
-            SubnetPolicy(file.margin, file.hysteresis, file.hold, file.redundancy),
-            FlowSetPolicy(file.flow_sets, file.idle_timeout, file.patience),
+            SubnetPolicy(file.margin, file.hysteresis, file.hold, file.redundancy, file.relief),
+            replace(
+                DEFAULT_POLICY, count=file.flow_sets, idle_timeout=file.idle_timeout, patience=file.patience
+            ),
             PowerModel(file.switch_watts, file.port_watts, file.sleep_watts),
             tuple(shlex.split(file.power_hook)),
         )

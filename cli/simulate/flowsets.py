@@ -1,10 +1,12 @@
-"""`lazyctrl simulate flowsets`: AggreFlow against two flow-level schedulers and ECMP."""
+"""`lazyctrl simulate flowsets`: AggreFlow against flow-level schedulers and ECMP."""
 
 import argparse
 import io
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ...flowsets import DEFAULT_POLICY, PowerModel, SubnetPolicy
 from ..output import print_json, print_table
 from ..progress_bar import ProgressBar
 from ..values import number, whole
@@ -13,6 +15,7 @@ if TYPE_CHECKING:
     from ...sim.flowsets.sizes import FlowSizes
 
 _PLOT_FORMATS = ("png", "svg", "pdf")
+_SIZING, _POWER = SubnetPolicy(), PowerModel()
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,25 +29,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     option("--peak", number(0.01, 1), 0.6, "SHARE", "share of the hosts' links that a wave fills")
     option("--flow-sizes", str, None, "FILE", "lines of `bytes cdf`; rates follow this distribution")
     option("--encoding", str, None, "NAME", "encoding of that file, if it is not UTF-8 or UTF-16")
-    option("--flow-sets", whole(1, 256), 40, "K", "flow-sets in a route table")
+    parser.add_argument(
+        "--paper",
+        action="store_true",
+        help="the paper's tables and LP, with 40 flow-sets, a patience of 0.5 s and a hold of 2 s",
+    )
+    option(
+        "--flow-sets", whole(1, 256), None, "K", f"as a fabric's flow_sets (default: {DEFAULT_POLICY.count})"
+    )
+    option(
+        "--hold", number(0, 1000), None, "SECONDS", f"before the subnet shrinks (default: {_SIZING.hold:g})"
+    )
     option(
         "--threshold",
         number(0.001, 1),
         None,
         "SHARE",
-        "share of a link by which its load may differ from the mean (default: about its random spread)",
+        "share of a link that a move must gain (default: 0.08); with --paper, by which a link may differ "
+        "from the mean (default: about its random spread)",
     )
-    option("--margin", number(0, 0.9), 0.2, "SHARE", "safety margin of each link")
-    option("--redundancy", whole(1, 32), 2, "N", "least number of separate routes between two edges")
+    option("--margin", number(0, 0.9), _SIZING.margin, "SHARE", "safety margin of each link")
+    option("--redundancy", whole(1, 32), _SIZING.redundancy, "N", "least separate routes between two edges")
+    option("--relief", number(0, 1), _SIZING.relief, "SHARE", "share of the switches that hot links may wake")
     parser.add_argument(
         "--grow-on",
         choices=("load", "link"),
-        default="load",
-        help="grow the subnet by total load (default), or also when any one link passes the margin",
+        default="link",
+        help="grow the subnet by total load alone, or also for a link past the margin (default)",
     )
-    option("--switch-watts", number(0, 1e6), 150.0, "W", "power of a switch with no port up")
-    option("--port-watts", number(0, 1e6), 0.7, "W", "power of each end of a link")
-    option("--sleep-watts", number(0, 1e6), 0.0, "W", "power of a switch outside the subnet")
+    option("--switch-watts", number(0, 1e6), _POWER.switch_watts, "W", "power of a switch with no port up")
+    option("--port-watts", number(0, 1e6), _POWER.port_watts, "W", "power of each end of a link")
+    option("--sleep-watts", number(0, 1e6), _POWER.sleep_watts, "W", "power of a switch outside the subnet")
     option("--plot", Path, None, "FILE", "draw the results to a .png, .svg or .pdf file")
     parser.add_argument("--json", action="store_true", help="print one JSON document")
 
@@ -54,19 +69,19 @@ def run(args: argparse.Namespace) -> int:
         _check_plot(args.plot)
     sizes = None if args.flow_sizes is None else _read_sizes(args.flow_sizes, args.encoding)
 
-    from ...flowsets import PowerModel
-    from ...sim.flowsets.experiment import Experiment, simulate
+    from ...sim.flowsets.experiment import PAPER_POLICY, PAPER_SIZING, Experiment, simulate
     from ...sim.flowsets.traffic import SLOTS
 
+    policy, sizing = (PAPER_POLICY, PAPER_SIZING) if args.paper else (DEFAULT_POLICY, _SIZING)
+    hold = sizing.hold if args.hold is None else args.hold
     experiment = Experiment(
         pods=args.pods,
         seed=args.seed,
         flows=args.flows,
         peak=args.peak,
-        flow_sets=args.flow_sets,
+        policy=replace(policy, count=args.flow_sets or policy.count),
         threshold=args.threshold,
-        margin=args.margin,
-        redundancy=args.redundancy,
+        sizing=replace(sizing, margin=args.margin, hold=hold, redundancy=args.redundancy, relief=args.relief),
         grow_on=args.grow_on,
         power=PowerModel(args.switch_watts, args.port_watts, args.sleep_watts),
         sizes=sizes,
@@ -113,7 +128,7 @@ def _show(value: float | None, style: str) -> str:
 
 
 def _print_report(report: dict[str, Any]) -> None:
-    print("Simulated: {pods} pods, {flows:,} flows, {flow_sets} flow-sets a table\n".format_map(report))
+    print("Simulated: {pods} pods, {flows:,} flows, K = {flow_sets}\n".format_map(report))
     print_table(
         ("scheme", "control messages", "energy (kJ)", "of all on", "load RMSE", "loss"),
         (
@@ -133,7 +148,8 @@ def _print_report(report: dict[str, Any]) -> None:
         "\nAggreFlow:\n"
         f"  {_show(ratios['messages_over_balance_aware'], '.2%')} of balance-aware's messages, "
         f"at {_show(ratios['energy_over_balance_aware'], '.3f')} times its energy\n"
-        f"  {_show(ratios['load_rmse_over_ecmp'], '.3f')} times ECMP's load RMSE\n"
+        f"  {_show(ratios['energy_over_ecmp'], '.3f')} times ECMP's energy, "
+        f"and {_show(ratios['load_rmse_over_ecmp'], '.3f')} times its load RMSE\n"
         f"  {_show(ratios['saving_over_balance_oblivious'], '.1%')} of balance-oblivious's energy saved "
         f"(the paper: {ratios['saving_in_paper']:.0%})"
     )

@@ -216,10 +216,10 @@ def _routes_to(flow_sets: FlowSets | None, address: int, egress: int) -> dict[st
     if table is not None:
         for index, flow_set in sorted(table.flow_sets.items()):
             by_route[flow_set.route].append(index)
-        first = next((routes[0] for routes in table.order.values()), None)
+        first = flow_sets.scheduler.default_route(name)
     return {
         "table": name,
-        "count": flow_sets.plan.policy.count,
+        "count": len(set(range(1 << flow_sets.scheduler.first_bits)).union(*by_route.values())),
         "routes": [
             {
                 "route": route,

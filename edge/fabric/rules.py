@@ -1,6 +1,7 @@
 """The rules and the select group that route flow-sets over the fabric."""
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 from ...wire.layout import EGRESS, FLOW_SET, ORIGIN, PEER, TENANT, Flag, Reason, Table
 from ...wire.openflow import actions, fields
@@ -23,6 +24,13 @@ def buckets(count: int) -> list[bytes]:
     ]
 
 
+@lru_cache(maxsize=4096)
+def _to_edge(peer: int, table: int, egress: int) -> Rule:
+    """Kept, since a failover waits for the rules, and a large fabric has thousands of these."""
+    steps = set_field(FLOW_SET, table << INDEX_BITS), set_field(EGRESS, egress), actions.group(GROUP)
+    return rule(Tunnel.FABRIC, PEER(peer), *steps)
+
+
 def flow_set_rules(flow_sets: FlowSets, address: int, port: int) -> Iterator[Rule]:
     scheduler, addresses = flow_sets.scheduler, flow_sets.addresses
 
@@ -33,24 +41,33 @@ def flow_set_rules(flow_sets: FlowSets, address: int, port: int) -> Iterator[Rul
     yield rule(Tunnel.FABRIC_SIGNAL, TENANT(0), encapsulate(address, port))
     for name, peer in flow_sets.plan.addresses.items():
         if peer != address:
-            number = flow_sets.table_number(scheduler.table_for(name)) << INDEX_BITS
-            steps = (
-                set_field(FLOW_SET, number),
-                set_field(EGRESS, addresses.numbers[name]),
-                actions.group(GROUP),
-            )
-            yield rule(Tunnel.FABRIC, PEER(peer), *steps)
+            yield _to_edge(peer, flow_sets.table_number(scheduler.table_for(name)), addresses.numbers[name])
     # With no route left, the tunnel address is the last resort.
     yield rule(FlowSet.NO_ROUTE, b"", encapsulate(address, port))
     tell_agent = actions.clone(move(FLOW_SET, ORIGIN) + Flag.NOTICE.raised() + punt(Reason.NEW_FLOW_SET))
     for name, table in scheduler.tables.items():
         number = flow_sets.table_number(name) << INDEX_BITS
         # A flow-set's first packets wait for nobody: they take this route while the agent chooses theirs.
-        for routes in list(table.order.values())[:1]:
-            yield rule(FlowSet.DEFAULT_ROUTE, FLOW_SET(number, _TABLE_MASK), by(routes[0]), tell_agent)
+        if route := scheduler.default_route(name):
+            yield rule(FlowSet.DEFAULT_ROUTE, FLOW_SET(number, _TABLE_MASK), by(route), tell_agent)
         for index, flow_set in table.flow_sets.items():
-            yield rule(FlowSet.OWN_ROUTE, FLOW_SET(number | index), by(flow_set.route))
+            bits = max(index.bit_length(), scheduler.first_bits)
+            match, steps = FLOW_SET(number | index, _TABLE_MASK | (1 << bits) - 1), by(flow_set.route)
+            if bits > scheduler.first_bits:
+                yield rule(FlowSet.SPLIT, match, steps, below=INDEX_BITS - bits)
+            else:
+                yield rule(FlowSet.OWN_ROUTE, match, steps)
 
 
-def byte_counts(flows: Iterable[Flow], priority: int, field: fields.Field) -> dict[int, int]:
-    return {fields.Values(flow.match)[field]: flow.octets for flow in flows if flow.priority == priority}
+def bytes_by_flow_set(flows: Iterable[Flow]) -> dict[int, int]:
+    """Each such rule matches one register, whose value comes before its mask."""
+    return {
+        int.from_bytes(entry[4:8]): flow.octets
+        for flow in flows
+        if flow.priority >= FlowSet.OWN_ROUTE
+        for _, entry in fields.split_match(flow.match)
+    }
+
+
+def bytes_by_peer(flows: Iterable[Flow]) -> dict[int, int]:
+    return {fields.Values(one.match)[PEER]: one.octets for one in flows if one.priority == Tunnel.FABRIC}

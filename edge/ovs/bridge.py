@@ -11,8 +11,6 @@ from ...wire.layout import (
     AGENT_ID,
     CENTRALS_TABLES,
     FLAGS,
-    FLOW_SET,
-    PEER,
     TENANT,
     Flag,
     Table,
@@ -25,7 +23,7 @@ from ...wire.openflow.switch import Rejected
 from ..budgets.rules import lanes, oversized
 from ..core import Edge
 from ..fabric.flowsets import READING
-from ..fabric.rules import GROUP, buckets, byte_counts
+from ..fabric.rules import GROUP, buckets, bytes_by_flow_set, bytes_by_peer
 from ..firewall.tables import Verdict
 from ..headless import lease
 from ..hosts.ports import Port
@@ -33,7 +31,7 @@ from ..neighbors import notes
 from ..pipeline.injection import packet_outs, signal_outs
 from ..pipeline.reconciler import Reconciler
 from ..pipeline.rules import is_of
-from ..pipeline.tables import FlowSet, Tunnel
+from ..pipeline.tables import Tunnel
 from .conntrack import Zones
 from .inbox import Inbox
 from .lanes import Lanes, Subscriber
@@ -192,11 +190,7 @@ class Bridge(Subscriber):
                     for table in (Table.FLOW_SET, Table.TUNNEL)
                 ]
                 now = asyncio.get_running_loop().time()
-                flow_sets.read(
-                    byte_counts(sets, FlowSet.OWN_ROUTE, FLOW_SET),
-                    byte_counts(peers, Tunnel.FABRIC, PEER),
-                    now,
-                )
+                flow_sets.read(bytes_by_flow_set(sets), bytes_by_peer(peers), now)
                 self._flush()
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -355,6 +355,7 @@ class Tunnel(Priority):
 class FlowSet(Priority):
     """Each flow-set's route and counter, and a route for those that have none yet."""
 
+    SPLIT = 110  # and below: the more bits of the hash a flow-set matches, the higher
     OWN_ROUTE = 100
     DEFAULT_ROUTE = 50
     NO_ROUTE = 1

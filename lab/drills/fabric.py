@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +18,7 @@ _FRAME_BYTES = 1400
 
 def fabric_spec() -> Spec:
     spec = standard_spec(8, size=8)
-    spec.fabric = FabricSpec(mbps=4, settings={"hold": 2, "margin": 0.5})
+    spec.fabric = FabricSpec(mbps=2, settings={"hold": 2})
     return spec
 
 
@@ -36,6 +37,27 @@ def is_dark(lab: Lab, switch: str) -> bool:
     return not any("UP" in port["flags"] for port in ports(lab, switch))
 
 
+def carried(lab: Lab, switch: str) -> int:
+    """The bytes that a switch has forwarded."""
+    return sum(port["stats64"]["tx"]["bytes"] for port in ports(lab, switch))
+
+
+def packet_rate(lab: Lab, links: float) -> float:
+    """Of full frames that fill this many links."""
+    assert lab.spec.fabric is not None
+    return links * lab.spec.fabric.mbps * 1e6 / 8 / _FRAME_BYTES
+
+
+def filling(lab: Lab, pairs: list[Pair], links: float, connections: int) -> Streams:
+    """The load holds on a busy machine too, in bursts that the links' queues can take."""
+    return Streams(lab, pairs, packet_rate(lab, links), connections, _FRAME_BYTES - 42, catch_up=0.25)
+
+
+def _limit(lab: Lab) -> float:
+    assert lab.spec.fabric is not None
+    return 1 - lab.spec.fabric.settings.get("margin", SubnetPolicy().margin)
+
+
 def at_rest(run: Run) -> list[Pair]:
     """Waits for the least subnet, and returns pairs of hosts from the first pod to the last."""
     lab = run.lab
@@ -50,20 +72,18 @@ def at_rest(run: Run) -> list[Pair]:
 
 def surge(run: Run) -> None:
     lab, pairs = run.lab, at_rest(run)
-    assert lab.spec.fabric is not None
     spare, lit = cores(lab, "off"), cores(lab, "on")
     # Past the margin, and short of filling a link: loss to congestion would hide loss to a planned change.
-    share = 1 - 0.7 * lab.spec.fabric.settings.get("margin", SubnetPolicy().margin)
-    rate = share * len(lit) * lab.spec.fabric.mbps * 1e6 / 8 / _FRAME_BYTES / len(pairs)
-    with run.traffic(pairs, lossless=True, rate=200, connections=32):
-        with Streams(lab, pairs, rate, connections=512, size=_FRAME_BYTES - 42) as load:
+    links = (_limit(lab) + 0.04) * len(lit) / len(pairs)
+    with run.traffic(pairs, lossless=True, rate=100, connections=32):
+        with filling(lab, pairs, links, connections=512) as load:
             run.started = load.started
             run.result.detect = run.until(lambda: cores(lab, "waking", "on") - lit, "a core to wake")
             run.result.recover = run.until(lambda: cores(lab, "on") - lit, "it to be used")
             woken = cores(lab, "on") - lit
             if any(is_dark(lab, core) for core in woken):
                 run.result.faults.append("a core is in use while its links are down")
-            load.await_flow(packets=int(3 * rate))
+            load.await_flow(packets=int(3 * packet_rate(lab, links)))
             run.result.notes.append(
                 f"the surge itself lost {(tally := load.finish()).lost} of {tally.sent} packets"
             )
@@ -73,6 +93,35 @@ def surge(run: Run) -> None:
             60,
         )
     run.result.verdict = f"woke {', '.join(sorted(woken))}"
+
+
+def hot_link(run: Run) -> None:
+    """Three connections fit into two core links by their sum, but no two of them into one."""
+    lab, (first, second, *_) = run.lab, at_rest(run)
+    spare, lit, limit = cores(lab, "off"), cores(lab, "on"), _limit(lab)
+    if len(lit) != 2:
+        raise ValueError("this drill needs the default redundancy of 2")
+    links = 0.6 * limit
+    with filling(lab, [first, second, (first[0], second[1])], links, connections=1) as load:
+        run.started = load.started
+        run.result.detect = run.until(lambda: cores(lab, "waking", "on") - lit, "a core to wake")
+
+        def fullest() -> float:
+            """All of a core's traffic comes up one link, from the first pod."""
+            assert lab.spec.fabric is not None
+            before = {core: (time.monotonic(), carried(lab, core)) for core in cores(lab, "on")}
+            load.await_flow(packets=int(packet_rate(lab, links)))
+            rates = [
+                (carried(lab, core) - count) / (time.monotonic() - at) for core, (at, count) in before.items()
+            ]
+            return 8 * max(rates) / lab.spec.fabric.mbps / 1e6
+
+        run.until(lambda: cores(lab, "on") - lit, "it to be used")
+        run.result.recover = run.until(lambda: fullest() < limit, "the hot link to cool")
+        run.result.verdict = f"woke {', '.join(sorted(cores(lab, 'on') - lit))}"
+        tally = load.finish()
+    run.result.sent, run.result.lost, run.result.reordered = tally.sent, tally.lost, tally.reordered
+    run.until(lambda: cores(lab, "off") == spare, "the core to sleep", 60)
 
 
 @contextlib.contextmanager
@@ -122,5 +171,6 @@ def core_failure(run: Run) -> None:
 
 DRILLS = {
     "surge": Drill("the load outgrows the subnet, and then ends", surge, None, fabric_spec),
-    "core-failure": Drill("a core link in use silently drops everything", core_failure, 0.3, fabric_spec),
+    "hot-link": Drill("one link passes the margin, though the total load fits", hot_link, None, fabric_spec),
+    "core-failure": Drill("a core link in use silently drops everything", core_failure, 0.25, fabric_spec),
 }

@@ -8,10 +8,10 @@ must, since every needless move would flatter AggreFlow's count of messages.
 import numpy as np
 from numpy.typing import NDArray
 
-from ...flowsets import Fabric, Subnet
+from ...flowsets import Fabric, Subnet, SubnetPolicy
 from .links import Shape
 from .schemes import Scheme
-from .traffic import ON_SHARE, Floats, Flows, Ints, Slot
+from .traffic import ON_SHARE, Flows, Ints, Slot
 
 Loads = NDArray[np.float32]
 
@@ -41,9 +41,9 @@ class _FlowLevel(Scheme):
         self._place(np.arange(slot.fresh, slot.arrived))
         self.messages["created"] += ENTRIES * (slot.arrived - slot.fresh)
 
-    def reroute(self, slot: Slot, subnet: Subnet, loads: Floats) -> None:
+    def reroute(self, slot: Slot, subnet: Subnet) -> None:
         before, self.shape = self.shape, Shape.of(self.fabric, subnet)
-        self.crowded = False
+        self.subnet, self.crowded = subnet, False
         if self.shape != before:
             closed = ~self.shape.holds(self.paths.route[: slot.arrived])
             which = np.flatnonzero(slot.alive & (closed | self._surplus(slot, before)))
@@ -135,11 +135,11 @@ class BalanceAware(_FlowLevel):
 
 
 class BalanceOblivious(_FlowLevel):
-    """Takes the leftmost route with room inside the safety margin, or else the least full one."""
+    """Takes the leftmost route that the flow fills to no more than `limit`, or else the least full one."""
 
-    def __init__(self, fabric: Fabric, margin: float) -> None:
-        super().__init__(fabric)
-        self._limit = 1 - margin
+    def __init__(self, fabric: Fabric, sizing: SubnetPolicy, limit: float) -> None:
+        super().__init__(fabric, sizing)
+        self._limit = limit
 
     def _choose(
         self, edge_up: Loads, core_up: Loads, core_down: Loads, edge_down: Loads, rate: Loads
@@ -148,7 +148,7 @@ class BalanceOblivious(_FlowLevel):
         np.maximum(core_up, np.maximum(edge_up, edge_down)[:, :, None], out=core_up)
         fullest = core_up.reshape(len(rate), -1)
         least = fullest.min(axis=1)
-        # A flow too large for the margin still fits an empty route.
+        # A flow too large for the limit still fits an empty route.
         room = np.maximum(self._limit - rate, 1e-6)
         self.crowded = self.crowded or bool((least > room).any())
         return np.asarray((fullest <= np.maximum(room, least)[:, None]).argmax(axis=1))

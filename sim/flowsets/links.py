@@ -11,7 +11,7 @@ from .traffic import Floats, Flows, Ints, totals
 
 @dataclass(frozen=True)
 class Shape:
-    """A subnet without faults is the leftmost planes, and the leftmost cores of each."""
+    """A baseline's subnet: the leftmost planes, and equally many of the leftmost cores of each."""
 
     half: int
     planes: int
@@ -72,8 +72,9 @@ class Paths:
         return float(rates[which].sum() - passed.sum())
 
 
-def active_loads(loads: Floats, shape: Shape) -> Floats:
-    half = shape.half
-    edge_links = loads[[0, 3]].reshape(-1, half)[:, : shape.planes]
-    core_links = loads[[1, 2]].reshape(-1, half, half)[:, : shape.planes, : shape.width]
-    return np.concatenate([edge_links.ravel(), core_links.ravel()])
+def active_loads(loads: Floats, fabric: Fabric, subnet: Subnet) -> Floats:
+    """Of the links between switches that are on."""
+    pods = np.array([[name in subnet.switches for name in pod.aggregation] for pod in fabric.pods])
+    cores = np.array([[name in subnet.switches for name in plane] for plane in fabric.cores])
+    edge_links, core_links = pods.repeat(fabric.planes, axis=0).ravel(), (pods[:, :, None] & cores).ravel()
+    return np.asarray(loads[np.array([edge_links, core_links, core_links, edge_links])])

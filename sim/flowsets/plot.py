@@ -15,6 +15,12 @@ _STYLES: dict[str, dict[str, Any]] = {
         "linewidth": 1.4,
         "linestyle": "--",
     },
+    "oblivious-slack": {
+        "label": "the same with slack",
+        "color": "#E69F00",
+        "linewidth": 1.2,
+        "linestyle": "-.",
+    },
     "ecmp": {"label": "ECMP", "color": "#000000", "linewidth": 1.2, "linestyle": ":"},
 }
 
@@ -23,7 +29,7 @@ def draw(report: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(11, 7.5), layout="constrained")
     figure.suptitle(
         f"Simulated: a fat-tree of {report['pods']} pods, {report['flows']:,} ON/OFF flows, "
-        f"{report['flow_sets']} flow-sets a table"
+        f"K = {report['flow_sets']}"
     )
     power, rmse, loss, messages = figure.subplots(2, 2, sharex=True).ravel()
     slots, all_on = report["slots"], report["all_on_watts"] or 1.0
@@ -47,5 +53,5 @@ def draw(report: dict[str, Any]) -> Figure:
         axes.set_xlabel("slot (s)")
     for axes in figure.axes:
         axes.grid(alpha=0.3)
-    figure.legend(*power.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*power.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
     return figure

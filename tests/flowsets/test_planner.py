@@ -48,6 +48,19 @@ def test_it_grows_at_the_margin_and_shrinks_only_well_below_it_after_the_hold():
     assert [spines(plan, load, now) for load, now in steps] == [4, 1, 1, 2, 2, 2, 2, 2, 2, 1]
 
 
+def test_a_falling_load_is_followed_one_hold_behind():
+    plan = planner(SPINES, hold=3)
+    assert [spines(plan, load, now) for now, load in enumerate([3, 2, 1, 0, 0, 0, 0])] == [
+        4,
+        4,
+        4,
+        3,
+        2,
+        1,
+        1,
+    ]
+
+
 def test_an_edge_that_does_not_report_keeps_its_load():
     plan = planner(SPINES)
     assert spines(plan, 2, 0) == len(plan.update({}, 100).switches) == 3

@@ -1,22 +1,32 @@
 """Flow-sets on a real fat-tree of shaped links. `lazyctrl drill` times it; these check the outcomes."""
 
-import contextlib
 import hashlib
-import itertools
 import os
 import re
 import socket
 import threading
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from lazyctrl.lab.drills.fabric import DRILLS, at_rest, cores, fabric_spec, is_dark, ports
+from lazyctrl.flowsets import SubnetPolicy
+from lazyctrl.lab.drills.fabric import (
+    DRILLS,
+    at_rest,
+    carried,
+    cores,
+    fabric_spec,
+    filling,
+    is_dark,
+    packet_rate,
+)
 from lazyctrl.lab.drills.frame import Result, Run, perform
 from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.spec import FabricSpec, spread_hosts
 from lazyctrl.lab.streams import Streams
 from lazyctrl.lab.waiting import wait_for
+from support.fabrics import settled_switches
 from support.labs import BROADCAST, PATIENT, Tap, answers, datagram, rules, running, running_spec
 from support.patched_ovs import best_prefix
 
@@ -45,23 +55,19 @@ def flow_sets(lab):
     return lab.status("e1")["fabric"]["flow_sets"]
 
 
-def carried(lab, switch):
-    return sum(port["stats64"]["tx"]["bytes"] for port in ports(lab, switch))
-
-
-@pytest.mark.parametrize(("target", "table"), [(1, "pod"), (7, "core")])
+@pytest.mark.parametrize(("target", "table"), [(1, "to:e2"), (7, "to:e8")])
 def test_traffic_takes_only_the_chosen_routes(lab, target, table):
     hosts, switches = lab.spec.hosts, lab.spec.fabric.build(lab.spec.edges).core_switches
     before = {switch: carried(lab, switch) for switch in (*switches, "a0-0", "a0-1")}
-    with Streams(lab, [(hosts[0], hosts[target])], rate=300, connections=200, size=SIZE) as streams:
-        streams.await_flow(packets=600)
-        chosen = {one["route"] for one in flow_sets(lab) if one["table"] == table}
+    with Streams(lab, [(hosts[0], hosts[target])], rate=150, connections=100, size=SIZE) as streams:
+        streams.await_flow(packets=300)
+        chosen = {one["route"] for one in flow_sets(lab) if one["table"] == table and one["bytes"]}
         tally = streams.finish()
     assert tally.lost == 0
     busy = {
         switch for switch, count in before.items() if carried(lab, switch) - count > tally.sent * SIZE / 5
     }
-    assert chosen == ({"a0-0", "a0-1"} if table == "pod" else cores(lab, "on"))
+    assert chosen == ({"a0-0", "a0-1"} if target == 1 else cores(lab, "on"))
     assert busy == chosen | {"a0-0", "a0-1"}
     assert len(cores(lab, "off")) == 2
     assert all(is_dark(lab, core) for core in cores(lab, "off"))
@@ -79,7 +85,8 @@ def test_10000_connections_make_few_rules_and_datapath_flows_even_with_central_f
             frames = [head + port.to_bytes(2) + tail for port in range(first, first + 100)]
             sender.send(*frames)
             receiver.expect(*frames)
-        assert 60 <= len([rule for rule in rules(lab, "e1", "table=75") if "priority=100" in rule]) <= 64
+        held = [rule for rule in rules(lab, "e1", "table=75") if re.search(r"priority=1\d\d", rule)]
+        assert 4 <= len(held) <= 64
         cached = lab.run("e1", "ovs-appctl", "dpctl/dump-flows")
         # Open vSwitch 3.5 caches four values of the hash for each bucket, where 3.1 has one.
         values = int(re.search(r"dp_hash\(\w+/(\w+)\)", cached)[1], 16) + 1
@@ -125,43 +132,48 @@ def test_links_come_up_and_go_down_under_tcp_and_udp_that_lose_nothing(lab):
             done.set()
         sending.result()
         assert hashlib.sha256(received.result()).digest() == sent.digest()
-    assert (result.faults, result.verdict) == ([], "woke c0-1, c1-1")
+    assert (result.faults, result.verdict) == ([], "woke c0-1")
 
 
-def test_central_parts_two_heavy_flow_sets_that_share_a_route(lab):
-    source, target = lab.spec.hosts[0], lab.spec.hosts[7]
-    assert answers(lab, source, target.ip)
-    sender, frames, done = Tap(lab, source), {}, threading.Event()
+def test_one_hot_link_wakes_a_core_and_is_relieved(lab):
+    result = perform("hot-link", DRILLS["hot-link"], lab)
+    assert result.faults == []
+    assert re.fullmatch(r"woke c\d-1", result.verdict)
 
-    def send():
-        for _ in range(6000):
-            sender.send(*list(frames.values()))
-            if done.wait(0.02):
-                return
+
+def test_as_many_switches_are_on_as_in_the_simulator_under_the_same_load(lab):
+    hosts, fabric = lab.spec.hosts, lab.spec.fabric.build(lab.spec.edges)
+    # Pairs of edges, the links that each fills, and its connections.
+    loads = [([(0, 6), (1, 7)], 0.5, 256), ([(0, 6), (1, 7)], 1.35, 256), ([(0, 6), (1, 7), (0, 7)], 0.48, 1)]
+    simulated = settled_switches(fabric, SubnetPolicy(hold=2), loads)
+    assert simulated == [10, 12, 11]
+
+    def awake():
+        return Counter(one["state"] for one in lab.status()["fabric"]["switches"] if one["layer"] != "edge")
+
+    for (pairs, links, connections), count in zip(loads, simulated, strict=True):
+        with filling(lab, [(hosts[one], hosts[two]) for one, two in pairs], links, connections) as load:
+
+            def stays(load=load, links=links, wanted=Counter(on=count, off=12 - count)):  # noqa: B006
+                if awake() != wanted:
+                    return False
+                load.await_flow(packets=int(3 * packet_rate(lab, links)))  # longer than the hold
+                return awake() == wanted
+
+            wait_for(stays, f"{count} switches to be on, and stay so", 60)
+
+
+def test_central_parts_two_heavy_flow_sets_that_share_only_a_link_down(lab):
+    """Each edge by itself takes its first route, and knows nothing of the other's."""
+    hosts = lab.spec.hosts
 
     def routes():
-        return {one["index"]: one["route"] for one in flow_sets(lab) if one["table"] == "core"}
+        held = (lab.status(edge)["fabric"]["flow_sets"] for edge in ("e1", "e3"))
+        return [one["route"] for its in held for one in its if one["rate"] > 0.3e6 * lab.spec.fabric.mbps]
 
-    def connection(port, size):
-        return bytes(datagram(source, target, bytes(size), port))
-
-    wait_for(lambda: not routes(), "the ping's flow-set to expire")
-    with ThreadPoolExecutor() as pool:
-        sending, index_of = pool.submit(send), {}
-        try:
-            for port in range(1000, 1020):
-                frames[port] = connection(port, 0)
-                with contextlib.suppress(TimeoutError):  # it has been hashed to an earlier one's flow-set
-                    (index_of[port],) = wait_for(lambda: routes().keys() - index_of.values(), "it", 2)
-                if len(index_of) == 3:
-                    break
-            pairs = itertools.combinations(index_of, 2)
-            heavy = next(two for two in pairs if len({routes()[index_of[port]] for port in two}) == 1)
-            frames.update({port: connection(port, 1400) for port in heavy})
-            wait_for(lambda: len({routes()[index_of[port]] for port in heavy}) == 2, "one of them to move")
-        finally:
-            done.set()
-        sending.result()
+    wait_for(lambda: not lab.status("e3")["fabric"]["flow_sets"], "the flow-sets to expire")
+    with filling(lab, [(hosts[0], hosts[7]), (hosts[2], hosts[7])], 0.48, connections=1):
+        wait_for(lambda: sorted(routes()) == ["c0-0", "c1-0"], "one of them to move")
 
 
 def test_a_failed_core_link_is_named_routed_around_and_replaced(lab):

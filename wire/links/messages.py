@@ -217,12 +217,13 @@ class FabricReport(Message, frozen=True):
     """An edge's load and flow-sets, and how far it has followed the plan of this epoch."""
 
     epoch: int
-    checked: bool  # every route of the plan has answered a probe, or is listed as dead
+    checked: bool  # every route that is its share of the plan's has answered a probe, or is listed as dead
     drained: bool
     rates: dict[str, Annotated[float, Meta(ge=0, le=1e18)]] = {}  # bits a second, by egress edge
     flow_sets: tuple[FlowSet, ...] = ()
     dead: tuple[tuple[str, str], ...] = ()  # egress edges and routes
     alive: tuple[tuple[str, str], ...] = ()  # the same; only while some are dead
+    steered: bool = False  # its tables are by destination, and it shares the checking of links
 
 
 # From central to an edge.
@@ -295,6 +296,17 @@ class FabricPlan(Message, frozen=True):
     addresses: dict[str, Address] = {}  # of those of the fabric's edges that have joined
     subnet: Subnet | None = None  # to use
     trial: Subnet | None = None  # to probe
+    partial: frozenset[str] = frozenset()  # more cores to use, which only tables by destination can
+    absent: frozenset[str] = frozenset()  # edges whose share of the checks falls to the others
+
+    def usable(self) -> Subnet | None:
+        return self.subnet and Subnet(self.subnet.switches | self.partial, self.subnet.faults)
+
+    def offering(self, subnet: Subnet) -> "FabricPlan":
+        """An agent of the first release takes every core of `subnet` to lead to every pod."""
+        partial = subnet.partial_cores(self.fabric)
+        common = Subnet(subnet.switches - partial, subnet.faults)
+        return msgspec.structs.replace(self, subnet=common, partial=partial, trial=None)
 
 
 class Moves(Message, frozen=True):

@@ -1,6 +1,7 @@
 import pytest
 
 from lazyctrl.cli.daemons.fabric_file import read_fabric
+from lazyctrl.sim.flowsets.experiment import Experiment
 
 GOOD = {
     "kind": '"leaf-spine"',
@@ -25,6 +26,15 @@ def test_a_fabric_reads_however_it_was_saved(tmp_path, encoding):
     assert (config.subnet.redundancy, config.hook) == (1, ("/bin/power", "rack 1"))
 
 
+def test_the_simulator_has_the_defaults_of_a_real_fabric(tmp_path):
+    config, simulated = read(tmp_path), Experiment()
+    assert (config.flow_sets, config.subnet, config.model) == (
+        simulated.policy,
+        simulated.sizing,
+        simulated.power,
+    )
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
@@ -33,6 +43,7 @@ def test_a_fabric_reads_however_it_was_saved(tmp_path, encoding):
         ({"network": '"10.9.0.0/30"'}, "needs a network of /29"),
         ({"flow_sets": "40"}, "hashes evenly"),
         ({"margin": "1.5"}, "the margin must be"),
+        ({"relief": "5"}, "the relief must be"),
         ({"mbps": "0"}, "above zero"),
         ({"edges": '["a", "a"]'}, "a name of its own"),
         ({"spine": "2"}, "unknown field `spine`"),

@@ -6,9 +6,10 @@ import signal
 
 import pytest
 
+from lazyctrl.lab.drills.fabric import broken, is_dark
 from lazyctrl.lab.faults import frozen
 from lazyctrl.lab.network import Lab
-from lazyctrl.lab.spec import Host, Spec
+from lazyctrl.lab.spec import FabricSpec, Host, Spec
 from lazyctrl.lab.streams import ALWAYS_NEW, Streams, all_pairs
 from lazyctrl.lab.waiting import wait_for
 from support.labs import DATAPATH, PATIENT, answers, located, new_hosts, require_lab
@@ -146,3 +147,32 @@ def test_what_the_release_has_stored_opens_whole(start, etcd):
         lab.upgrade("e1")
         wait_for(lambda: own(lab.status("e1")) == at_edge, "the agent's state")
         assert lab.is_new("e1")
+
+
+def test_a_fabric_sleeps_and_fails_over_with_old_and_new_agents_under_either_central(start):
+    def routes(edge):
+        return {one["route"] for one in lab.status(edge)["fabric"]["flow_sets"]}
+
+    def failed():
+        return [
+            (one["lower"], one["upper"])
+            for one in lab.status()["fabric"]["links"]
+            if one["state"] == "failed"
+        ]
+
+    with start(fabric=FabricSpec("leaf-spine", 3, settings={"hold": 1})) as lab:
+        old, new = lab.spec.hosts[:2]
+        for node, table in (("e2", "pod"), ("central", "to:e1")):
+            lab.upgrade(node)
+            lab.settle()
+            wait_for(lambda: is_dark(lab, "s2"), "the spare spine to sleep")
+            with Streams(lab, [(old, new), (new, old)], 100, connections=64) as streams:
+                wait_for(lambda: routes("e1") == routes("e2") == {"s0", "s1"}, "flow-sets on both spines")
+                assert {one["table"] for one in lab.status("e2")["fabric"]["flow_sets"]} == {table}
+                with broken(lab, "s0", "e2"):
+                    wait_for(lambda: ("e2", "s0") in failed() and not is_dark(lab, "s2"), "the spare to wake")
+                    streams.await_flow(packets=64)
+                    with Streams(lab, [(old, new), (new, old)], 200, connections=64) as later:
+                        later.await_flow(packets=64)
+                        assert later.finish().lost == 0
+                wait_for(lambda: not failed(), "the link to be found mended")

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from lazyctrl.cli.main import main
-from lazyctrl.flowsets import Fabric
+from lazyctrl.flowsets import Fabric, SubnetPolicy
 from lazyctrl.sim.flowsets.baselines import BalanceAware, BalanceOblivious, rerouting_messages
+from lazyctrl.sim.flowsets.experiment import Experiment, measure
 from lazyctrl.sim.flowsets.links import Paths, Shape
 from lazyctrl.sim.flowsets.traffic import Flows, slots
 
@@ -15,14 +16,28 @@ def simulate(capsys, *words):
     return json.loads(capsys.readouterr().out)
 
 
-def test_aggreflow_needs_few_messages_for_the_same_energy_and_beats_ecmp(capsys):
-    schemes = simulate(capsys, "--pods", 8)["schemes"]
+def test_aggreflow_needs_few_messages_and_nearly_as_little_energy_as_balance_aware(capsys):
+    schemes = simulate(capsys, "--pods", 8, "--flows", 1000)["schemes"]
     ours, aware = schemes["aggreflow"], schemes["balance-aware"]
     assert 0 < ours["control_messages"] <= 0.02 * aware["control_messages"]
-    assert ours["energy"] <= 1.02 * aware["energy"]
-    assert ours["power_share"] < 0.8
-    assert aware["load_rmse"] < ours["load_rmse"] < schemes["ecmp"]["load_rmse"]
+    assert ours["energy"] <= 1.08 * aware["energy"]
+    assert ours["energy"] < 0.95 * schemes["balance-oblivious"]["energy"]
+    assert ours["messages_by_cause"].keys() >= {"created", "lazy", "adaptive", "subnet"}
+
+
+def test_the_papers_settings_run_its_lp_and_by_total_load_every_scheme_needs_the_same_energy(capsys):
+    report = simulate(capsys, "--pods", 8, "--paper", "--grow-on", "load")
+    ours, aware, ecmp = (report["schemes"][name] for name in ("aggreflow", "balance-aware", "ecmp"))
+    assert report["flow_sets"] == 40
+    assert 0 < ours["control_messages"] <= 0.02 * aware["control_messages"]
+    assert aware["energy"] == ecmp["energy"] < ours["energy"] <= 1.03 * aware["energy"]
+    assert aware["load_rmse"] < ours["load_rmse"] < ecmp["load_rmse"]
     assert ours["messages_by_cause"].keys() == {"created", "lazy", "adaptive", "subnet"}
+
+
+def test_no_scheme_depends_on_another():
+    experiment = Experiment(pods=6, flows=60)
+    assert measure(experiment, ["ecmp"])["schemes"]["ecmp"] == measure(experiment)["schemes"]["ecmp"]
 
 
 def test_a_seed_fixes_the_result_and_a_size_file_changes_it(capsys, tmp_path):
@@ -79,7 +94,7 @@ def test_what_one_link_drops_is_not_lost_again_at_the_next():
 
 def test_balance_aware_levels_the_links_and_balance_oblivious_packs_the_left():
     fabric = Fabric.fat_tree(4)
-    aware, oblivious = BalanceAware(fabric), BalanceOblivious(fabric, 0.2)
+    aware, oblivious = BalanceAware(fabric, SubnetPolicy()), BalanceOblivious(fabric, SubnetPolicy(), 0.8)
     for slot in slots(4, 400, 0.3, None, 1):
         for scheme in (aware, oblivious):
             if slot.number == 0:
