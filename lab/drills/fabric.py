@@ -73,6 +73,12 @@ def at_rest(run: Run) -> list[Pair]:
 def surge(run: Run) -> None:
     lab, pairs = run.lab, at_rest(run)
     spare, lit = cores(lab, "off"), cores(lab, "on")
+    # Those of an earlier drill may all be on one core, which the surge would overflow before they move.
+    run.until(
+        lambda: not any(lab.status(one.edge)["fabric"]["flow_sets"] for one, _ in pairs),
+        "the flow-sets to expire",
+        60,
+    )
     # Past the margin, and short of filling a link: loss to congestion would hide loss to a planned change.
     links = (_limit(lab) + 0.04) * len(lit) / len(pairs)
     with run.traffic(pairs, lossless=True, rate=100, connections=32):
@@ -145,9 +151,13 @@ def core_failure(run: Run) -> None:
     lab, pairs = run.lab, at_rest(run)
     assert lab.spec.fabric is not None
     lit = cores(lab, "on")
-    _, _, core, below, _ = lab.spec.fabric.build(lab.spec.edges).path(
-        pairs[0][0].edge, pairs[0][1].edge, min(lit)
-    )
+
+    def is_measured(edge: str) -> bool:
+        """At more than the trickle of a broadcast."""
+        return (
+            sum(one["rate"] for one in lab.status(edge)["fabric"]["flow_sets"] if one["route"] in lit)
+            > 20_000
+        )
 
     def failed() -> list[str]:
         links = lab.status()["fabric"]["links"]
@@ -155,9 +165,14 @@ def core_failure(run: Run) -> None:
 
     with run.traffic(pairs, rate=400, connections=16) as streams:
         run.until(
-            lambda: all(lab.status(one.edge)["fabric"]["rates"] for one, _ in pairs),
+            lambda: all(is_measured(one.edge) for one, _ in pairs),
             "the traffic to be measured",
         )
+        # Flow-sets stay where an earlier failure has put them, so not every core need have any.
+        source, target = (host.edge for host in pairs[0])
+        used = [one for one in lab.status(source)["fabric"]["flow_sets"] if one["route"] in lit]
+        route = max(used, key=lambda one: one["rate"])["route"]
+        _, _, core, below, _ = lab.spec.fabric.build(lab.spec.edges).path(source, target, route)
         with broken(lab, core, below):
             run.start_clock()
             run.result.detect = run.until(failed, "central to name a link")
