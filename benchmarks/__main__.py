@@ -19,6 +19,7 @@ NAMES = (
     "replay",
     "reading",
     "grouping",
+    "flowsets",
 )
 
 parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
