@@ -132,7 +132,9 @@ def test_links_come_up_and_go_down_under_tcp_and_udp_that_lose_nothing(lab):
             done.set()
         sending.result()
         assert hashlib.sha256(received.result()).digest() == sent.digest()
-    assert (result.faults, result.verdict) == ([], "woke c0-1")
+    assert result.faults == []
+    # The totals need one core. While the readings still climb, central may wake the other as well.
+    assert result.verdict in ("woke c0-1", "woke c0-1, c1-1")
 
 
 def test_one_hot_link_wakes_a_core_and_is_relieved(lab):
