@@ -20,6 +20,7 @@ NAMES = (
     "reading",
     "grouping",
     "advice",
+    "flowsets",
 )
 
 parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)

@@ -44,6 +44,7 @@ class Streams:
     """On entry every stream is flowing.
 
     Each sends `rate` datagrams a second, of `size` bytes, which take this many `connections` in turn.
+    A sender that the machine has stalled makes up for at most `catch_up` seconds.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Streams:
         rate: float = 100.0,
         connections: int = 1,
         size: int = 8,
+        catch_up: float = 0.01,
     ) -> None:
         if (
             not pairs
@@ -78,7 +80,7 @@ class Streams:
             "size": size,
         }
         # New flows are a controller's load, which must not sag when a busy machine stalls the sender.
-        self._settings["catch_up"] = 0.25 if connections == ALWAYS_NEW else 0.01
+        self._settings["catch_up"] = 0.25 if connections == ALWAYS_NEW else catch_up
         names = sorted({host.name for pair in self._pairs for host in pair})
         self._machines = {name: lab.sandbox.machine_of(name) for name in names}
         self._sending = False
