@@ -119,7 +119,9 @@ class Replay:
         after = lab.status()
 
         switches = {edge: switch for switch, edge in self.edges.items()}
-        groups = [[switches[edge] for edge in group["members"]] for group in after["groups"]]
+        # A borrowed lab may have more edges than the trace has switches.
+        groups = [[switches[edge] for edge in one["members"] if edge in switches] for one in after["groups"]]
+        groups = [members for members in groups if members]
         labels = {switch: label for label, members in enumerate(groups) for switch in members}
         label_of = np.array([labels.get(name, -1) for name in script.sites.switches])[script.sites.switch]
         inside = label_of[script.src] == label_of[script.dst]
