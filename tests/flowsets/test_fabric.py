@@ -85,7 +85,7 @@ import sys
 from lazyctrl.flowsets import *
 fabric = Fabric.fat_tree(4)
 scheduler = Scheduler(fabric, "e0-0", Subnet.whole(fabric), 0)
-assert scheduler.packet(CORE, 0, 0) and scheduler.fail(["c0-0"], 1)
+assert scheduler.packet(CORE, 0, 0) and scheduler.fail([("e1-0", "c0-0")], 1)
 assert not {"numpy", "scipy"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)

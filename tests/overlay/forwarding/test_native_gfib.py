@@ -53,7 +53,7 @@ def test_a_member_that_was_never_addressed_is_reached_with_all_of_python_frozen(
     )
     lab.settle()
     with contextlib.ExitStack() as stack:
-        for node, process in (("central"), *((edge, "agent") for edge in lab.spec.edges)):
+        for node, process in (("central", "central"), *((edge, "agent") for edge in lab.spec.edges)):
             stack.enter_context(lab.freeze(node, process))
         assert answers(lab, one, two.ip)
 
