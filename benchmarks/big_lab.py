@@ -1,6 +1,6 @@
 """A lab of many real edges replays the busiest part of a matrix, beside the simulator. Needs root.
 
-By default that is all 272 switches of the LazyCtrl authors' matrix, if it is at hand. The lab takes 12 GB.
+By default that is all 272 switches of the LazyCtrl authors' matrix, if it is at hand. The lab takes 13 GB.
 """
 
 import os
