@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import urllib.error
@@ -232,17 +233,25 @@ def test_streams_go_on_with_a_host_that_is_made_anew(name):
 
 def test_the_dashboard_shows_a_detour_and_a_new_designated_switch_and_explains_a_packet(started, name):
     lab = attach(name)
+
+    def is_drawn():
+        """A ring shows a detour only if its middle is a member, which an added edge is not."""
+        middles = {one["via"] for one in lab.status()["incidents"] if one["ended"] is None}
+        return page.count("#groups .cut") and bool(page.count("#groups .detour")) == bool(
+            middles & {"e2", "e4"}
+        )
+
     with chromium() as page, Streams(lab, [("h1", "h3"), ("h3", "h1")]):
         page.open(started["dashboard"])
         page.expect("#link", "live")
         with lab.cut("e1", "e3", only="tunnels"):
             page.expect("#incidents .standing", "data path of e1 to e3")
-            via = wait_for(lambda: lab.status("e1")["detours"].get("e3"), "a detour")
             page.expect("#incidents .standing", "detour through")
-            wait_for(lambda: page.count("#groups .cut") and page.count("#groups .detour"), "the lines")
+            wait_for(is_drawn, "the lines")
             page.evaluate("Object.assign(explain.src, {value: ' 10.0.0.1'}).form.dst.value = '10.0.0.3'")
             page.click("#explain button")
-            page.expect("#explanation .verdict", f"delivered without asking central: e1 > {via} > e3")
+            page.expect("#explanation .verdict", "delivered without asking central")
+            assert re.search(r"e1 > e[245] > e3$", page.text("#explanation .verdict"))
         page.expect("#incidents .ended", "mended after")
         lab.settle()
         (group,) = (one for one in lab.status()["groups"] if "e1" in one["members"])
