@@ -133,13 +133,14 @@ def _up(args: argparse.Namespace) -> None:
         options |= {"groups": record.groups, "guests": record.guests}
     if args.networks:
         options["networks"] = read_declarations(args.networks)
+    given = Options.of(options)
     if home := vagrant_home(args.name):
-        lab: Lab = VagrantLab.provide(home, Options.of(options))
+        lab: Lab = VagrantLab.provide(home, given)
         _show(lab, args.json, args.dashboard_port, _MOST_HOSTS)
         return
-    spec = Options.of(options).spec()
+    spec = given.spec()
     progress(f"starting {len(spec.edges)} edges" + f" and {len(spec.hosts)} hosts" * (not args.networks))
-    lab = Lab.up(name=args.name, **options)
+    lab = Lab.up(spec, args.name, networks=given.networks)
     _show(lab, args.json, args.dashboard_port, _MOST_HOSTS)
     lab.keep()
 

@@ -112,7 +112,7 @@ class VagrantLab(Lab):
 
     def login(self, node: str, argv: Sequence[str]) -> list[str]:
         ssh, *rest = self.sandbox.command(
-            node, argv or ["bash"], self.machines.environment(self.spec.check_node(node)), "/root"
+            node, argv or ["bash"], self.machines.environment(self.spec.check_node(node)), self._workplace()
         )
         return [ssh, *["-t"] * (sys.stdin.isatty() and sys.stdout.isatty()), *rest]
 
