@@ -116,12 +116,15 @@ def test_chaos_passes(run):
 
 
 def test_a_replay_delivers_everything_in_both_modes(lab, run, tmp_path):
-    rows = (f"{n / 10},h{n % 12},h{(n * 5 + 1) % 12}\n" for n in range(300))
+    # Host n is in rack n % 3. Most flows join racks 0 and 1, and a few of each go to rack 2, in another group.
+    racks = [(0, 1), (1, 0)] * 4 + [(0, 2), (2, 1)]
+    pairs = ((one + n % 4 * 3, two + n // 4 % 4 * 3) for n, (one, two) in enumerate(racks * 20))
+    rows = (f"{n / 10},h{source},h{target}\n" for n, (source, target) in enumerate(pairs))
     (tmp_path / "flows.csv").write_text("time,src,dst\n" + "".join(rows))
     (tmp_path / "hosts.csv").write_text("".join(f"h{host},rack{host % 3}\n" for host in range(12)))
     flags = "--host-map", tmp_path / "hosts.csv", "--rules", "flow", "--speed", 1
-    report = run("replay", tmp_path / "flows.csv", *flags)
+    report = run("replay", tmp_path / "flows.csv", *flags, "--group-size", 2, "--no-guests")
     normal, lazy = report["modes"].values()
-    assert normal["delivered"] == lazy["delivered"] == normal["requests"] == report["flows"] > 100
-    assert lazy["requests"] < normal["requests"] / 2
+    assert normal["delivered"] == lazy["delivered"] == normal["requests"] == report["flows"] == 200
+    assert 0 < lazy["requests"] < normal["requests"] / 2
     assert all_answer(attach(lab.name))
