@@ -63,11 +63,11 @@ class Relief:
         without = grid.barriers(Subnet(grid.switches(needed), subnet.faults))
         which = np.flatnonzero(rerouter.barred(without) & ~rerouter.barred(grid.barriers(subnet)))
         which = which[np.argsort(-loads.rate[which], kind="stable")[:_MOST_WEIGHED]]
-        routes, peaks = loads.route[which], loads.peaks(which)
-        rerouter.evacuate(which, without)
-        worse = loads.peaks(which) > np.maximum(peaks, self._limit)
+        routes = loads.route[which]
+        # One that finds no room stays where it is, and so takes none from the others.
+        helped = rerouter.evacuate(which, without, np.maximum(loads.peaks(loads.all), self._limit))
         loads.move(which, routes)
-        return which[worse]
+        return helped
 
 
 def _keys(loads: LinkLoads, which: Ints) -> list[Key]:

@@ -47,19 +47,25 @@ class Rerouter:
         closed += np.where(loads.crosses, core_links.take(links[1]) + core_links.take(links[2]), 0)
         return closed > 0
 
-    def evacuate(self, waiting: Ints, barriers: Barriers) -> None:
-        """Finds these flow-sets other routes, largest first. The edges place any that are left."""
+    def evacuate(self, waiting: Ints, barriers: Barriers, ceilings: Floats | None = None) -> Ints:
+        """Finds these flow-sets other routes, largest first. The edges place any that are left.
+
+        `ceilings` has the highest peak that each flow-set takes. Returns those that have no such route.
+        """
         loads = self._loads
         waiting = waiting[np.argsort(-loads.rate[waiting], kind="stable")]
+        refused = waiting[:0]
         for _ in range(2 * _PASSES):
             if not len(waiting):
-                return
+                break
             offer = self.offer(waiting, barriers)
-            possible = np.isfinite(offer.peak)
+            possible = np.isfinite(offer.peak) if ceilings is None else offer.peak <= ceilings[waiting]
+            refused = np.concatenate([refused, waiting[~possible]])
             waiting, routes = waiting[possible], offer.route[possible]
             taken = self.first_on_each_link(waiting, routes)
             loads.move(waiting[taken], routes[taken])
             waiting = waiting[~taken]
+        return refused
 
     def cool(self, barriers: Barriers) -> None:
         """Where swamped links cannot be cooled, what room there is stays free for their flow-sets."""

@@ -1,5 +1,5 @@
 from collections import Counter
-from itertools import pairwise, permutations
+from itertools import pairwise, permutations, product
 
 import numpy as np
 import pytest
@@ -137,6 +137,22 @@ def test_a_link_that_no_move_can_cool_wakes_one_core_which_stays_on_only_as_long
     history = list(steady(Fabric.fat_tree(4), SubnetPolicy(hold=2), [THREE_FLOWS, ([(0, 6)], 0.1, 1)], 30))
     assert {(len(switches), round(peak, 2)) for switches, peak in history[15:30]} == {(11, 0.48)}
     assert len(history[-1][0]) == 10
+
+
+@pytest.mark.parametrize("rates", list(permutations([0.47, 0.48, 0.49])))
+def test_one_core_is_all_that_stays_on_for_them_wherever_they_start(rates):
+    a, b, *_, y, z = TREE.edges
+    for routes in product(TREE.core_switches, repeat=3):
+        one, two, three = map(FlowSet, (f"to:{y}", f"to:{z}", f"to:{z}"), range(3), routes, rates)
+        steering = Steering(TREE, SubnetPolicy(hold=2), 64)
+        matrix = steering.matrix({a: {y: one.rate, z: three.rate}, b: {z: two.rate}})
+        counts = []
+        for now in range(20):
+            counts.append(len(on := steering.plan(matrix, now)))
+            for moves in steering.reroute(Subnet(on), {a: [one, three], b: [two]}, matrix).values():
+                for move in moves:
+                    (one, two, three)[move.flow_set].route = move.new
+        assert set(counts[-8:]) == {11}, (routes, counts)
 
 
 def test_a_core_that_the_totals_have_woken_stays_on_if_a_link_would_be_hot_without_it():
