@@ -1,4 +1,4 @@
-"""Turns a Vagrant lab's `lab.toml` into one folder for each machine, which vagrant/provision installs.
+"""Turns a Vagrant lab's `lab.toml` into one folder for each machine, which its `provision` installs.
 
 The Vagrantfile runs `python -m lazyctrl.lab.vagrant.plan FOLDER CHECKOUT`, and reads the machines as JSON.
 """

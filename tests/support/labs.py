@@ -103,6 +103,11 @@ def answers(lab, source, address, *options, wait=5):
     return True
 
 
+def all_answer(lab):
+    first, *others = lab.hosts.values()
+    return all(answers(lab, first, other.ip) for other in others)
+
+
 def located(lab, host):
     listed = lab.status(route="/hosts")["hosts"]
     return [one["edge"] for one in listed if (one["tenant"], one["mac"]) == (host.tenant, host.mac)]

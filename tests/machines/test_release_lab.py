@@ -1,4 +1,4 @@
-"""A Vagrant lab that scripts/test-vagrant has brought up with the last release. The tests go in order."""
+"""A Vagrant lab that has come up with the last release. The tests go in order."""
 
 import json
 import os
@@ -7,41 +7,14 @@ import subprocess
 import urllib.request
 from pathlib import Path
 
-import pytest
 from scapy.layers.inet import ICMP
 from scapy.layers.vxlan import VXLAN
 from scapy.utils import rdpcap
 
-from lazyctrl.cli.main import main
 from lazyctrl.lab import attach
 from lazyctrl.lab.drills import edges, headless
 from lazyctrl.lab.waiting import wait_for
-from support.labs import answers
-
-
-@pytest.fixture
-def lab():
-    lab = attach(os.environ["LAZYCTRL_TEST_LAB"])
-    lab.settle()
-    return lab
-
-
-@pytest.fixture
-def run(lab, capsys):
-    def run(*words):
-        status = main([*map(str, words), "--name" if words[0] == "lab" else "--lab", lab.name, "--json"])
-        printed = capsys.readouterr()
-        with capsys.disabled():
-            print(printed.out if words[0] in ("drill", "replay") else "", printed.err, end="")
-        assert status == 0
-        return json.loads(printed.out)
-
-    return run
-
-
-def all_answer(lab):
-    first, *others = lab.hosts.values()
-    return all(answers(lab, first, other.ip) for other in others)
+from support.labs import all_answer, answers
 
 
 def is_new(lab, machine):
