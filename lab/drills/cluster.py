@@ -33,7 +33,7 @@ def cluster_spec(controllers: int = 3, etcd: int = 3, pool: int = 0) -> Spec:
         "--idle-timeout",
         "2",
         "--capacity",
-        str(CAPACITY),
+        str(CAPACITY / slowdown()),
     ]
     spec.edge_flags += ["--port-misses", "10000", "--tenant-misses", "10000"]
     return spec
@@ -171,7 +171,8 @@ def _loaded(run: Run, share: float) -> Iterator[None]:
         if firsts.index(pair[1]) == (firsts.index(pair[0]) + 1) % len(firsts)
     ]
     capacity = run.before["controllers"][0]["capacity"]
-    with run.traffic(pairs, lossless=True, rate=share * capacity, connections=ALWAYS_NEW):
+    rate = share * capacity * slowdown()  # which the streams take off again
+    with run.traffic(pairs, lossless=True, rate=rate, connections=ALWAYS_NEW):
         yield
 
 

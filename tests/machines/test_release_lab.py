@@ -89,7 +89,7 @@ def test_chaos_passes(run):
 
 
 def test_a_replay_delivers_everything_in_both_modes(lab, run, tmp_path):
-    # Host n is in rack n % 3. Most flows join racks 0 and 1, and a few of each go to rack 2, in another group.
+    # Host n is in rack n % 3. Most flows join racks 0 and 1, and a few go to rack 2, in another group.
     racks = [(0, 1), (1, 0)] * 4 + [(0, 2), (2, 1)]
     pairs = ((one + n % 4 * 3, two + n // 4 % 4 * 3) for n, (one, two) in enumerate(racks * 20))
     rows = (f"{n / 10},h{source},h{target}\n" for n, (source, target) in enumerate(pairs))
