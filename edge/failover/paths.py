@@ -103,7 +103,7 @@ class DataPaths(Part):
 
     def signal(self, sender: int, signal: Signal, now: float) -> None:
         if isinstance(signal, Probe):
-            self._probes.answered(sender)
+            self._probes.answered(sender, signal.serial)
             self._quick.answered(sender)
             self._detours.end(sender)
         elif sender in self._config.roster:
@@ -122,7 +122,7 @@ class DataPaths(Part):
         if assignment is None or not self._switch.up or self._switch.lags:
             return
         quiet = [edge for edge, ticks in self._member.silence.items() if ticks >= 2]
-        probed = self._probes.tick(settings.misses, [*quiet, *self.via], now)
+        probed = self._probes.tick(settings.misses, quiet, self.via, now)
         in_use = [edge for edge in self._in_use() if edge not in assignment.outages]
         self._quick.start(in_use, probed, settings.moment, now)
         if in_use:

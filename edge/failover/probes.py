@@ -2,6 +2,8 @@
 
 Probing every edge now and then has a second use: the userspace datapath drops the first packet to a tunnel
 address that is not in its neighbour cache, and that packet had better be a probe.
+
+A switch whose agent is *quiet* is vouched for only by probes with a serial, which no cache can answer.
 """
 
 import math
@@ -10,7 +12,7 @@ from collections.abc import Collection, Iterable
 
 from ...wire.timers import Timers
 from ..outbox import Outbox
-from ..signals import Probe
+from ..signals import SERIALS, Probe
 
 BUSY_BUDGET = 64  # probes a tick, while tenants' traffic is leaving this edge
 IDLE_INTERVAL = 0.95  # at least, between two probes otherwise
@@ -30,6 +32,7 @@ class Probes:
         self._watched: deque[int] = deque()
         self._roster: deque[int] = deque()
         self._awaited: set[int] = set()
+        self._quiet: Collection[int] = ()
         self._ticks = 0
         self._idle_due = 0.0
         self._refreshed: float | None = None  # up to when the roster has had its turns
@@ -44,7 +47,9 @@ class Probes:
         self._roster = deque(sorted(edges))
         self._greet(new, now)
 
-    def answered(self, edge: int) -> None:
+    def answered(self, edge: int, serial: int) -> None:
+        if not serial and edge in self._quiet:
+            return
         self._awaited.discard(edge)
         self.unanswered.pop(edge, None)
         if edge in self.missed:
@@ -56,15 +61,16 @@ class Probes:
         self.missed = dict.fromkeys(self.missed, 0)
         self._greet(self._roster, now)
 
-    def tick(self, misses: int, quiet: Collection[int], now: float) -> set[int]:
-        """Returns whom it has probed: out of turn, edges that have missed a probe, and the `quiet` ones."""
+    def tick(self, misses: int, quiet: Collection[int], detoured: Collection[int], now: float) -> set[int]:
+        """Returns whom it has probed: out of turn, edges that have missed a probe, and the given ones."""
         self._ticks += 1
+        self._quiet = quiet
         for edge in self._awaited & self.missed.keys():
             self.missed[edge] += 1
         suspects = {
             edge
             for edge, count in self.missed.items()
-            if (count or edge in quiet) and (count < 5 * misses or self._ticks % 4 == 0)
+            if (count or edge in quiet or edge in detoured) and (count < 5 * misses or self._ticks % 4 == 0)
         }
         if is_due := now >= self._idle_due:
             self._idle_due = now + IDLE_INTERVAL
@@ -72,7 +78,8 @@ class Probes:
         rate, then = len(self._roster) / REFRESH, now if self._refreshed is None else self._refreshed
         due, self._refreshed = math.floor(now * rate) - math.floor(then * rate), now
         probed = self._awaited | self._next_unanswered() | _next(self._roster, min(due, GREETING_BUDGET))
-        self._send(probed)
+        self._send(probed.difference(quiet))
+        self._send(probed.intersection(quiet), 1 + self._ticks % (SERIALS - 1))
         return probed
 
     def is_alert(self) -> bool:
@@ -96,8 +103,8 @@ class Probes:
                 del self.unanswered[edge]
         return set(chosen)
 
-    def _send(self, edges: Collection[int]) -> None:
-        self._outbox.signal(Probe(), sorted(edges), direct=True)
+    def _send(self, edges: Collection[int], serial: int = 0) -> None:
+        self._outbox.signal(Probe(serial), sorted(edges), direct=True)
 
 
 def _next(rotation: deque[int], count: int) -> set[int]:

@@ -1,3 +1,5 @@
+import pytest
+
 from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
 from lazyctrl.edge.hosts.ports import Limits
@@ -8,8 +10,11 @@ from support.overlay_parts import drain
 STEP = 0.005
 
 
-def play(seconds, *, busy, cut_at=99.0, mended_at=99.0, pause=0.0):
-    """Edge 1 has sent to edge 2 alone. Returns the times of its probes and `Carry`s, and the edge."""
+def play(seconds, *, busy, cut_at=99.0, mended_at=99.0, pause=0.0, silent_at=99.0, cached=False):
+    """Edge 1 has sent to edge 2 alone. Returns the times of its probes and `Carry`s, and the edge.
+
+    Once edge 2's agent is silent, its switch may have only `cached` flows.
+    """
     edge, probes, carries = Edge(1, Limits(), 1), {2: [], 3: []}, []
     edge.switch.set_up(True, 0)
     edge.configure(m.Assignment(m.Settings(), (1, 2, 3)), 0)
@@ -23,7 +28,7 @@ def play(seconds, *, busy, cut_at=99.0, mended_at=99.0, pause=0.0):
         edge.timers.expire(now + 1e-9)
         edge.paths.set_busy(busy and not 0 < now < pause)
         if step % 40 == 0:
-            for peer in (2, 3):
+            for peer in (2, 3) if now < silent_at else (3,):
                 edge.member.heard(peer, m.PeerKeepAlive())
             edge.tick(now)
         edge.committed(edge.switch.generation)
@@ -32,7 +37,8 @@ def play(seconds, *, busy, cut_at=99.0, mended_at=99.0, pause=0.0):
             carries += [now] * isinstance(signal, signals.Carry)
             for peer in peers if isinstance(signal, signals.Probe) else ():
                 probes[peer] += [now] * (now >= pause + 1)
-                if peer == 3 or not cut_at <= now < mended_at:
+                is_lost = cut_at <= now < mended_at or (cached and signal.serial and now >= silent_at)
+                if peer == 3 or not is_lost:
                     edge.signal(peer, signal, now)
     return probes, carries, edge
 
@@ -50,6 +56,13 @@ def test_a_path_stays_in_use_over_a_pause_that_the_datapaths_cache_outlasts():
 def test_a_cut_at_the_worst_time_asks_for_a_detour_within_a_fifth_of_a_second():
     _, carries, _ = play(2, busy=True, cut_at=1.001)
     assert 1.001 < carries[0] < 1.201
+
+
+@pytest.mark.parametrize("is_dead", [True, False])
+def test_a_kernels_cache_does_not_vouch_for_the_switch_of_a_silent_agent(is_dead):
+    *_, edge = play(3, busy=True, silent_at=1, cached=is_dead)
+    last = [one for one in edge.outbox.central if isinstance(one, m.EdgeKeepAlive)][-1]
+    assert (last.unheard, last.unreachable) == ((2,), (2,) * is_dead)
 
 
 def test_central_hears_nothing_of_a_path_that_was_only_slow():
