@@ -72,7 +72,7 @@ class Edge:
         self.conflicts = Conflicts(address, lfib, self.outbox, floods.edges_of, pacer.defer)
         self.learner = Learner(common, lfib, filters, self.conflicts, pacer, self.peering)
         self.announcer = Announcer(common, lfib, self.learner, pacer, self.peering, floods, version)
-        delivery, notes = Delivery(self.switch, self.outbox), Notes(self.outbox)
+        delivery, notes = Delivery(self.switch, pacer, self.outbox), Notes(self.outbox)
         self.forwarder = Forwarder(
             common, lfib, filters, cache, self.conflicts, self.peering, delivery, notes
         )

@@ -96,6 +96,7 @@ class Announcer(Part):
             needs_ips = self._switch.native or not changed.isdisjoint(self._lfib.routing.tenants)
             if self._pacer.take_deferred() or (self._has_turn and needs_ips):
                 self._switch.mark_rules_stale()
+                self._pacer.turned.notify()
         if self._switch.is_current:
             self._publish()
 

@@ -8,6 +8,7 @@ work grows with the tenant's addresses, so a large tenant pays more for it.
 from collections.abc import Callable, Collection
 
 from ...wire.budgets import Buckets
+from ...wire.notifier import Notifier
 from ...wire.timers import Timers
 
 RATE, SECONDS = 5.0, 20.0  # turns a second, and how many seconds' worth may be taken at once
@@ -17,6 +18,7 @@ ADDRESSES_IN_A_TURN, DEAREST = 2048, 10
 class Pacer:
     def __init__(self, timers: Timers, addresses_of: Callable[[int], int]) -> None:
         self.deferred: set[int] = set()  # the tenants whose rules wait for a turn
+        self.turned: Notifier[[]] = Notifier()  # those rules are now in the switch's latest generation
         self._timers = timers
         self._addresses_of = addresses_of
         self._turns = Buckets(SECONDS)

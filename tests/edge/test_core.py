@@ -88,6 +88,21 @@ def test_a_frame_for_a_new_local_host_waits_until_the_switch_has_its_rule():
     assert [(one.frame.data, one.table) for one in edge.outbox.injects] == [(frame, Table.LFIB)] * 2
 
 
+def test_that_frame_also_waits_for_the_turn_in_which_the_rule_is_made():
+    """As when a busy agent reads it in one batch with the host's first frame."""
+    edge, frame = seated(1), mac(1) + mac(2) + bytes(50)
+    edge.set_ports([Port("a", 1, 1), Port("b", 2, 1)], 0)
+    edge.settle(0)
+    edge.committed(edge.switch.generation)
+    edge.packet(Context(1, 1, Reason.NEW_SOURCE), mac(9) + mac(1) + bytes(50), 0)
+    edge.packet(Context(2, 1, Reason.MISS), frame, 0)
+    edge.committed(edge.switch.generation)
+    edge.settle(1)
+    assert edge.outbox.injects == []
+    edge.committed(edge.switch.generation)
+    assert [(one.frame.data, one.table) for one in edge.outbox.injects] == [(frame, Table.LFIB)]
+
+
 def test_on_the_kernel_datapath_the_agent_counts_each_segment_against_the_ports_budget():
     edge = seated(1)
     edge.switch.set_datapath(False, 2, 0)
