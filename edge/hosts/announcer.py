@@ -45,6 +45,7 @@ class Announcer(Part):
         self._is_assigned = False
         peering.advertise(self.advert)
         lfib.rerouted.listen(self._publisher.mark_stale)
+        lfib.noted.listen(self._noted)
 
     @property
     def version(self) -> int:
@@ -92,9 +93,7 @@ class Announcer(Part):
         if (self._pacer.deferred or (changed and not self._has_turn)) and self._pacer.allows(changed, now):
             self._has_turn = bool(self._lfib.changed)
             self._learner.take_turn(now)
-            # Routed IP addresses have rules, and the patched switch has a filter of all local ones.
-            needs_ips = self._switch.native or not changed.isdisjoint(self._lfib.routing.tenants)
-            if self._pacer.take_deferred() or (self._has_turn and needs_ips):
+            if self._pacer.take_deferred():
                 self._switch.mark_rules_stale()
                 self._pacer.turned.notify()
         if self._switch.is_current:
@@ -105,6 +104,11 @@ class Announcer(Part):
 
     def counters(self) -> Mapping[str, int]:
         return {"resyncs": self._counts["resyncs"]}
+
+    def _noted(self, tenant: int) -> None:
+        """Routed IP addresses have rules, and the patched switch has a filter of all local ones."""
+        if self._switch.native or tenant in self._lfib.routing.tenants:
+            self._pacer.defer(tenant)
 
     def _publish(self) -> None:
         if not (self._has_turn or self._publisher.stale):

@@ -55,6 +55,7 @@ class LocalFib:
         self.refused = 0
         self.routing = Routing()
         self.rerouted: Notifier[[]] = Notifier()
+        self.noted: Notifier[[int]] = Notifier()  # a host of this tenant has changed
         self._limits = limits
         self._by_tenant: dict[int, tuple[int, ...]] | None = None
         self._holders: dict[tuple[int, bytes], bytes] = {}
@@ -398,6 +399,7 @@ class LocalFib:
     def _note(self, key: HostKey) -> None:
         self.changed.add(key)
         self.changed_tenants.add(key[0])
+        self.noted.notify(key[0])
 
     def _note_move(self, key: HostKey) -> None:
         left = self._left[key[0]]

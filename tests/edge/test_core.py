@@ -4,9 +4,11 @@ from lazyctrl.bloom import BloomFilter, ip_key
 from lazyctrl.edge import signals
 from lazyctrl.edge.core import Edge
 from lazyctrl.edge.hosts.ports import Limits, Port
-from lazyctrl.wire.addresses import pack_addresses
+from lazyctrl.wire.addresses import BY_ADDRESS, ROUTER_MAC, pack_addresses
 from lazyctrl.wire.layout import Context, Reason, Table
 from lazyctrl.wire.links import messages as m
+from lazyctrl.wire.links.networks import Network
+from lazyctrl.wire.links.routers import Router, RouterPlan, RouterPlans
 from support.overlay_parts import advert, drain, mac
 
 
@@ -101,6 +103,25 @@ def test_that_frame_also_waits_for_the_turn_in_which_the_rule_is_made():
     assert edge.outbox.injects == []
     edge.committed(edge.switch.generation)
     assert [(one.frame.data, one.table) for one in edge.outbox.injects] == [(frame, Table.LFIB)]
+
+
+def test_a_routed_address_that_is_heard_during_a_commit_gets_its_rule_and_then_its_frames():
+    edge, network = seated(1), Network("n", ("10.0.0.0/24",), 1)
+    edge.configure(RouterPlans((RouterPlan(Router("r", ("n",), number=1), (network,)),)), 0)
+    edge.set_ports([Port("a", 1, 1, mac(1)), Port("b", 2, 1)], 0)
+    edge.settle(0)
+    under_way, rules = edge.switch.generation, set(edge.rules())
+    edge.lfib.bind((1, mac(1)), address := bytes((10, 0, 0, 9)))
+    frame = BY_ADDRESS + ROUTER_MAC + bytes.fromhex("0800 45") + bytes(15) + address + bytes(30)
+    edge.from_central(m.Flood(tenant=1, frame=frame, in_port=0), 0)
+    edge.settle(0)
+    edge.committed(under_way)
+    edge.settle(0)
+    assert set(edge.rules()) > rules
+    assert not edge.switch.is_current
+    assert edge.outbox.injects == []
+    edge.committed(edge.switch.generation)
+    assert [one.frame.data for one in edge.outbox.injects] == [frame]
 
 
 def test_on_the_kernel_datapath_the_agent_counts_each_segment_against_the_ports_budget():
