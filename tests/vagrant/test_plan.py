@@ -110,6 +110,10 @@ def test_vagrant_validates_the_vagrantfile(tmp_path, require, settings, said):
     require("vagrant")
     (tmp_path / "Vagrantfile").symlink_to(CHECKOUT / "vagrant/Vagrantfile")
     (tmp_path / "lab.toml").write_text(settings)
+    # Another project's machine, whose id starts with the name of one of the lab's.
+    other = {"name": "other", "provider": "docker", "vagrantfile_path": str(tmp_path / "gone")}
+    (index := tmp_path / "home/data/machine-index/index").parent.mkdir(parents=True)
+    index.write_text(json.dumps({"version": 1, "machines": {"e1".ljust(32, "0"): other}}))
     environment = os.environ | {"VAGRANT_HOME": str(tmp_path / "home"), "VAGRANT_CHECKPOINT_DISABLE": "1"}
     done = subprocess.run(
         ["vagrant", "validate", "--ignore-provider"],
