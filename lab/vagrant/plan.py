@@ -116,8 +116,10 @@ def machine_files(spec: Spec, machine: str) -> dict[str, str]:
         config |= {"store": commands.store_url()} if spec.etcd else {}
         files["lazyctrl/groups.json"] = json.dumps({"groups": spec.groups})
     else:
-        flags = [word for word in commands.etcd(machine) if str(word).startswith("--")]
-        return files | {"default/etcd": environment_line("DAEMON_ARGS", flags)}
+        # Debian's unit sets some of these variables, and etcd refuses a flag that a variable sets too.
+        flags = (str(word)[2:].split("=", 1) for word in commands.etcd(machine) if str(word).startswith("--"))
+        lines = (f"ETCD_{key.upper().replace('-', '_')}={value}\n" for key, value in flags)
+        return files | {"default/etcd": "".join(lines)}
     return files | {
         f"lazyctrl/{role}.toml": "".join(f"{key} = {json.dumps(value)}\n" for key, value in config.items()),
         f"default/lazyctrl-{role}": environment_line(

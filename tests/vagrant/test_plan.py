@@ -2,7 +2,6 @@
 
 import json
 import os
-import shlex
 import subprocess
 import tomllib
 from pathlib import Path
@@ -47,8 +46,9 @@ def test_several_controllers_share_an_etcd_that_demands_certificates(tmp_path):
     store = tomllib.loads((machines["c2"] / "etc/lazyctrl/central.toml").read_text())["store"]
     for number, endpoint in enumerate(store.removeprefix("etcd://").split(","), 1):
         member = machines[f"etcd{number}"]
-        flags = shlex.split(json.loads((member / "etc/default/etcd").read_text().partition("=")[2]))
-        assert {f"--listen-client-urls=https://{endpoint}", "--client-cert-auth=true"} <= set(flags)
+        settings = set((member / "etc/default/etcd").read_text().splitlines())
+        assert {f"ETCD_LISTEN_CLIENT_URLS=https://{endpoint}", "ETCD_CLIENT_CERT_AUTH=true"} <= settings
+        assert f"ETCD_NAME=etcd{number}" in settings
         assert Security(member / "pki", CONTROLLER).own.addresses == {endpoint.partition(":")[0]}
 
 
