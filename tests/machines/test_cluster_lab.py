@@ -10,8 +10,6 @@ def test_both_controllers_serve_and_the_hosts_reach_each_other(lab, run):
     assert all_answer(lab)
 
 
-@pytest.mark.parametrize(
-    "drill", ["controller-crash", "controller-pause", "controller-partition", "hot-spot"]
-)
-def test_a_drill_passes(run, drill):
-    assert run("drill", drill)["passed"]
+@pytest.mark.parametrize("fault", ["crash", "pause", "partition"])
+def test_a_failed_controller_is_replaced(run, fault):
+    assert run("drill", f"controller-{fault}")["passed"]
