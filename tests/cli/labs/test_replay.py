@@ -122,7 +122,8 @@ def test_ctrl_c_in_the_middle_of_a_replay_leaves_nothing_behind(inputs, tmp_path
                 pass
         return found
 
-    command = [*COMMAND, "replay", *inputs, "--speed", "0.5"]
+    # A test run that a script has put in the background ignores the signal, and so would its children.
+    command = ["env", "--default-signal=INT", *COMMAND, "replay", *inputs, "--speed", "0.5"]
     env = os.environ | {"LAZYCTRL_LABS": str(labs)}
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=env, process_group=0) as replay:
         assert any("[###" in line for line in replay.stderr)
