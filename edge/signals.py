@@ -38,6 +38,11 @@ class Probe(Signal, frozen=True):
     serial: Annotated[int, Meta(ge=0, lt=SERIALS)] = 0
 
 
+def serial_for(count: int) -> int:
+    """Of a sender's probe with this running number. It is never 0, which is a plain one's."""
+    return 1 + count % (SERIALS - 1)
+
+
 class WhoHas(Signal, frozen=True):
     tenant: Tenant
     mac: MacOrIp

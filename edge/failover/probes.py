@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable
 
 from ...wire.timers import Timers
 from ..outbox import Outbox
-from ..signals import SERIALS, Probe
+from ..signals import Probe, serial_for
 
 BUSY_BUDGET = 64  # probes a tick, while tenants' traffic is leaving this edge
 IDLE_INTERVAL = 0.95  # at least, between two probes otherwise
@@ -79,7 +79,7 @@ class Probes:
         due, self._refreshed = math.floor(now * rate) - math.floor(then * rate), now
         probed = self._awaited | self._next_unanswered() | _next(self._roster, min(due, GREETING_BUDGET))
         self._send(probed.difference(quiet))
-        self._send(probed.intersection(quiet), 1 + self._ticks % (SERIALS - 1))
+        self._send(probed.intersection(quiet), serial_for(self._ticks))
         return probed
 
     def is_alert(self) -> bool:

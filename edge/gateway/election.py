@@ -21,7 +21,7 @@ from ...wire.budgets import Buckets
 from ...wire.notifier import Notifier
 from ..part import Common, Part
 from ..routing.topology import Team
-from ..signals import SERIALS, Probe, Serves, Signal, Unfit
+from ..signals import Probe, Serves, Signal, Unfit, serial_for
 
 ROUND = 4  # moments
 MISSES, STAGGER = 4, 3  # rounds; the second for each standby that comes earlier in the team
@@ -160,7 +160,7 @@ class Election(Part):
         self._has_beaconed = False
         witnesses = self._witnesses() if any(self._missed.values()) else []
         self._missed.update(list(self._missed))
-        self._outbox.signal(Probe(1 + self._round % (SERIALS - 1)), list(self._missed), direct=True)
+        self._outbox.signal(Probe(serial_for(self._round)), list(self._missed), direct=True)
         self._outbox.signal(Probe(), witnesses, direct=True)
 
     def _witnesses(self) -> list[int]:
