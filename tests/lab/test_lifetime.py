@@ -12,7 +12,7 @@ import pytest
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.sandbox import labs_folder, living_labs
 from lazyctrl.lab.waiting import wait_for
-from support.labs import require_lab
+from support.labs import heed_interrupts, require_lab
 
 
 @pytest.fixture
@@ -75,9 +75,8 @@ def test_two_labs_run_side_by_side_and_one_goes_down_alone(name):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_a_lab_that_is_interrupted_while_it_starts_leaves_nothing(name, number):
     command = [*COMMAND, "lab", "up", "--name", name, "--edges", "8"]
-    default = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
     with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, process_group=0, preexec_fn=default
+        command, stderr=subprocess.PIPE, text=True, process_group=0, preexec_fn=heed_interrupts
     ) as starting:
         _, namespace = keeper_and_namespace(name)
         wait_for(lambda: (labs_folder() / name / "e1/ovs-vswitchd.pid").exists(), "a switch")

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import signal
 import socket
 import struct
 from collections import Counter
@@ -101,6 +102,11 @@ def answers(lab, source, address, *options, wait=5):
     except OSError:
         return False
     return True
+
+
+def heed_interrupts():
+    """A `preexec_fn`. A test run in a script's background ignores SIGINT, and so would its children."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def all_answer(lab):

@@ -17,7 +17,7 @@ from lazyctrl.lab import Streams, attach
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.waiting import wait_for
 from support.browser import chromium
-from support.labs import answers, require_lab
+from support.labs import answers, heed_interrupts, require_lab
 
 NETWORKS = """
 [[network]]
@@ -206,9 +206,10 @@ def test_a_capture_ends_at_its_count_or_at_ctrl_c_with_a_whole_file(name, tmp_pa
     file, lab = tmp_path / "a file.pcap", attach(name)
     for end in (["--count", "1"], []):
         command = [*COMMAND, "lab", "capture", "--name", name, "h3", "-o", file, "--json", *end]
-        default = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        with subprocess.Popen(command, **pipes, text=True, process_group=0, preexec_fn=default) as capture:
+        with subprocess.Popen(
+            command, **pipes, text=True, process_group=0, preexec_fn=heed_interrupts
+        ) as capture:
             assert "capturing" in capture.stderr.readline()
             assert reaches(name, "h1", "h3")
             if not end:

@@ -11,7 +11,7 @@ import pytest
 from lazyctrl.cli.main import main
 from lazyctrl.lab.commands import COMMAND
 from lazyctrl.lab.waiting import wait_for
-from support.labs import require_lab
+from support.labs import heed_interrupts, require_lab
 from support.patched_ovs import patched_prefix
 
 
@@ -122,10 +122,11 @@ def test_ctrl_c_in_the_middle_of_a_replay_leaves_nothing_behind(inputs, tmp_path
                 pass
         return found
 
-    # A test run that a script has put in the background ignores the signal, and so would its children.
-    command = ["env", "--default-signal=INT", *COMMAND, "replay", *inputs, "--speed", "0.5"]
+    command = [*COMMAND, "replay", *inputs, "--speed", "0.5"]
     env = os.environ | {"LAZYCTRL_LABS": str(labs)}
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=env, process_group=0) as replay:
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, env=env, process_group=0, preexec_fn=heed_interrupts
+    ) as replay:
         assert any("[###" in line for line in replay.stderr)
         assert len(survivors()) > 10
         os.killpg(replay.pid, signal.SIGINT)
